@@ -1,0 +1,57 @@
+"""Array types, and the sparse-matrix operations that every layer needs."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+Shape: TypeAlias = tuple[int, ...]
+Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no stubs
+
+
+def widen(matrix: Sparse, width: int) -> Sparse:
+    """The same rows over `width` columns, sharing their memory."""
+    if matrix.shape[1] == width:
+        return matrix
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
+
+
+def stack_rows(matrices: Sequence[Sparse], width: int) -> Sparse:
+    if not matrices:
+        return sparse.csr_array((0, width))
+    return sparse.vstack([widen(matrix, width) for matrix in matrices], format="csr")
+
+
+def with_values(matrix: Sparse, values: Floats) -> Sparse:
+    """The same sparsity pattern with other values, less those that are zero."""
+    result = sparse.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+    result.eliminate_zeros()
+    return result
+
+
+def row_of_entry(matrix: Sparse) -> Ints:
+    """The row of each stored value."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def row_range(matrix: Sparse, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The least and the greatest value of each row over the box `lower <= x <= upper`."""
+    lower, upper = lower[: matrix.shape[1]], upper[: matrix.shape[1]]
+    rising = with_values(matrix, np.maximum(matrix.data, 0.0))
+    falling = with_values(matrix, np.minimum(matrix.data, 0.0))
+    return rising @ lower + falling @ upper, rising @ upper + falling @ lower
+
+
+def spread(value: Any, shape: Shape) -> Floats:
+    """`value` broadcast to `shape`, as a flat array of its own."""
+    return np.array(np.broadcast_to(value, shape), dtype=float).ravel()
+
+
+def joined(arrays: Sequence[NDArray[Any]], dtype: type = float) -> NDArray[Any]:
+    """Concatenation that also takes no arrays at all."""
+    return np.concatenate([np.empty(0, dtype), *arrays])

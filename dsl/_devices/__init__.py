@@ -1,0 +1,1 @@
+"""The built-in devices, written in the same algebra as a plug-in."""

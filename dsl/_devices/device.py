@@ -1,0 +1,63 @@
+"""What a device is: parameters, and a `build` that writes its behaviour in the algebra."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from flexwright.dsl._expression import Expression
+from flexwright.dsl._plugins import Registry
+from flexwright.dsl._section import InputPath, Section, check_name
+
+if TYPE_CHECKING:
+    from flexwright.dsl._devices.site import Site
+
+DEVICES = Registry(
+    "flexwright.devices",
+    "device type",
+    {
+        name: f"flexwright.dsl._devices.{name}:{name.title()}"
+        for name in ("battery", "building", "generator", "renewable")
+    },
+)
+
+
+def _check_buses(value: Any) -> str | list[str]:
+    if not isinstance(value, list | tuple | range | np.ndarray):
+        return check_name(value)
+    if not len(value):
+        raise ValueError("the list is empty. Name at least one bus.")
+    return [check_name(bus) for bus in value]
+
+
+Buses = Annotated[Any, PlainValidator(_check_buses, json_schema_input_type=int | str | list[int | str])]
+
+
+@dataclass(frozen=True, eq=False)
+class Behaviour:
+    """What a device does. Arrays have the shape `(scenarios, steps, units)`, or broadcast to it.
+
+    Injections are positive into the feeder. `quantities` go into the schedule and must include `p_kw`.
+    """
+
+    injection_kw: Expression
+    injection_kvar: Expression | float
+    quantities: Mapping[str, Expression]
+    cost: Expression | None = None
+    limits: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # of quantities, for the report
+
+
+class Device(Section):
+    """The base of all devices. A list of buses makes one unit at each; a `table` gives units their own values."""
+
+    bus: Buses | None = None
+    table: InputPath | None = None
+
+    @abstractmethod
+    def build(self, site: Site) -> Behaviour:
+        """Declare variables and constraints on `site`."""

@@ -1,0 +1,105 @@
+"""Devices once they are built, and their injections bus by bus."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexwright.dsl._devices.device import Behaviour, Device
+from flexwright.dsl._devices.site import Site
+from flexwright.dsl._errors import InputError, suggestion
+from flexwright.dsl._expression import Expression, as_expression, concatenate
+from flexwright.dsl._market import Market
+from flexwright.dsl._model import Model
+from flexwright.dsl._origins import Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Installed:
+    """A device in a model. Its arrays all have the shape `(scenarios, steps, units)`."""
+
+    device: Device
+    origin: Origin
+    buses: list[str]
+    is_single: bool
+    behaviour: Behaviour
+
+    @property
+    def name(self) -> str:
+        return self.origin.name
+
+    @property
+    def unit_labels(self) -> list[str]:
+        return [str(label) for label in self.origin.axes[-1].labels]
+
+
+def install(model: Model, market: Market, name: str, device: Device) -> Installed:
+    site = Site(model, market, name, device)
+    built = device.build(site)
+    site.checked()
+    if "p_kw" not in built.quantities:
+        raise InputError(f"{type(device).__name__}.build must give a `p_kw` quantity.")
+
+    def full(value: object) -> Expression:
+        return as_expression(value).broadcast_to(site.shape)
+
+    quantities = {quantity: full(value) for quantity, value in built.quantities.items()}
+    behaviour = Behaviour(full(built.injection_kw), full(built.injection_kvar), quantities, built.cost, built.limits)
+    if built.cost is not None:
+        model.add_cost(name, built.cost)
+    return Installed(device, site._origin, site.buses, site._is_single, behaviour)
+
+
+@dataclass(frozen=True, eq=False)
+class Injections:
+    """What all units put into the feeder, with the shape `(scenarios, steps, units)`."""
+
+    kw: Expression
+    kvar: Expression
+    buses: list[str]
+
+    @staticmethod
+    def of(model: Model, market: Market, fleet: Sequence[Installed]) -> Injections:
+        nothing = as_expression(0.0).broadcast_to((*market.shape, 0))
+        kw = concatenate([nothing, *(unit.behaviour.injection_kw for unit in fleet)], axis=-1)
+        kvar = concatenate([nothing, *(unit.behaviour.injection_kvar for unit in fleet)], axis=-1)
+        return Injections(model.own(kw), model.own(kvar), [bus for unit in fleet for bus in unit.buses])
+
+    @property
+    def constant_kva(self) -> np.ndarray:
+        return np.asarray(self.kw.offset + 1j * self.kvar.offset)
+
+    def decided(self) -> Injections:
+        """The part that depends on variables, of the units that have one."""
+        terms = np.diff(self.kw.matrix.indptr) + np.diff(self.kvar.matrix.indptr)
+        units = np.flatnonzero(terms.reshape(self.kw.shape).any(axis=(0, 1)))
+        kw, kvar = ((power - power.offset)[..., units] for power in (self.kw, self.kvar))
+        return Injections(kw, kvar, [self.buses[unit] for unit in units])
+
+
+class Quantities:
+    """A device's quantities as attributes, such as `offices.p_kw`.
+
+    Each has the shape `(steps, units)`, or `(steps,)` for a device at a single bus. They are those of the
+    baseline; with regulation, `offices.upper.p_kw` and `offices.lower.p_kw` are those of the other scenarios.
+    """
+
+    def __init__(self, name: str, arrays: Mapping[str, Expression], scenarios: Sequence[str], at: int = 0) -> None:
+        self._name, self._arrays, self._scenarios, self._at = name, arrays, scenarios, at
+
+    def __dir__(self) -> list[str]:
+        return [*self._arrays, *self._scenarios]
+
+    def __getattr__(self, name: str) -> Expression | Quantities:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in self._scenarios:
+            return Quantities(self._name, self._arrays, self._scenarios, self._scenarios.index(name))
+        if name not in self._arrays:
+            raise AttributeError(f"{self._name} has no quantity {name!r}. {suggestion(name, dir(self))}")
+        return self._arrays[name][self._at]
+
+    def __repr__(self) -> str:
+        return f"<{self._name}: {', '.join(self._arrays)}>"

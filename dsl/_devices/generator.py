@@ -1,0 +1,22 @@
+"""A dispatchable generator."""
+
+from flexwright.dsl._data.series import Series
+from flexwright.dsl._devices.device import Behaviour, Device
+from flexwright.dsl._devices.site import Site
+from flexwright.dsl._market import BASELINE
+
+
+class Generator(Device):
+    """A source of active and reactive power within limits, at a price."""
+
+    p_kw: tuple[Series, Series] | None = None
+    q_kvar: tuple[Series, Series] = (0.0, 0.0)
+    cost_per_kwh: Series = 0.0
+
+    def build(self, site: Site) -> Behaviour:
+        limits = {name: site.band(name) for name in ("p_kw", "q_kvar")}
+        cost_per_kwh = site.series("cost_per_kwh")
+        site.checked()
+        output = {name: site.variable(name, site.shape, *band) for name, band in limits.items()}
+        cost = site.horizon.step_h * cost_per_kwh * output["p_kw"][BASELINE]
+        return Behaviour(output["p_kw"], output["q_kvar"], output, cost, limits)

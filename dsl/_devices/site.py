@@ -1,0 +1,157 @@
+"""Where a device builds itself: its units, its parameters as arrays, and its corner of the model."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from flexwright.dsl._arrays import Floats, Mask, Shape, spread
+from flexwright.dsl._data.series import unit_values
+from flexwright.dsl._data.table import Table, read_table
+from flexwright.dsl._devices.device import Device
+from flexwright.dsl._errors import Faults, InputError, Key, suggestion, under
+from flexwright.dsl._expression import Comparison, Expression, as_expression, concatenate
+from flexwright.dsl._market import BASELINE, Market
+from flexwright.dsl._model import Exclusion, Model
+from flexwright.dsl._origins import Axis, Origin
+from flexwright.dsl._scope import Scope
+
+_ENDS = ("min", "max")
+
+
+class Site(Scope):
+    """Parameters are read by name. A bad one is noted and read as 1, so that `checked` can report them all."""
+
+    def __init__(self, model: Model, market: Market, name: str, device: Device) -> None:
+        self._device, self._market, self._faults = device, market, Faults()
+        self._key: Key = ("devices", name)
+        with under("table"):
+            self._table, self.buses = _units(device)
+        self._is_single = self._table is None and not isinstance(device.bus, list)
+        self.horizon = market.horizon
+        axes = (*market.axes, Axis("bus", _distinct(self.buses)))
+        super().__init__(model, Origin(name, (*market.shape, len(self.buses)), axes, model.locate(self._key)))
+
+    @property
+    def shape(self) -> Shape:
+        """`(scenarios, steps, units)`."""
+        return self._origin.shape
+
+    @property
+    def price_is_negative(self) -> Mask:
+        """For each step and unit, whether wasting energy earns money."""
+        negative = np.minimum(self._market.buy_per_kwh, self._market.sell_per_kwh) < 0
+        return np.broadcast_to(negative[:, None], self.shape[1:])
+
+    def series(self, name: str, *, least: float = -np.inf, above: float = -np.inf, most: float = np.inf) -> Floats:
+        """The parameter `name` for each step and unit."""
+        return self._parameter(name, None, least, above, most)
+
+    def number(self, name: str, *, least: float = -np.inf, above: float = -np.inf, most: float = np.inf) -> Floats:
+        """The parameter `name` for each unit."""
+        return np.asarray(self._parameter(name, None, least, above, most)[0])
+
+    def band(self, name: str) -> tuple[Floats, Floats]:
+        """A `[lower, upper]` parameter for each step and unit. A table has `<name>_min` and `<name>_max`."""
+        faults_before = len(self._faults.found)
+        lower, upper = (self._parameter(name, end, -np.inf, -np.inf, np.inf) for end in (0, 1))
+        if len(self._faults.found) == faults_before:
+            self.insist(name, lower <= upper, "the lower limit is above the upper one", "Write [lower, upper].")
+        return lower, upper
+
+    def given(self, name: str) -> bool:
+        return getattr(self._device, name) is not None or bool(self._table and self._table.has(name))
+
+    def insist(self, name: str, holds: Mask, fault: str, remedy: str) -> None:
+        """Note a fault of the parameter `name` at the first step and unit where `holds` is false."""
+        broken = ~np.broadcast_to(holds, self.shape[1:])
+        if broken.any():
+            step, unit = np.argwhere(broken)[0]
+            place = "" if broken[:, unit].all() else f" in step {step}"
+            place += "" if broken[step].all() else f" at bus {self.buses[unit]}"
+            with self._faults.gather(name):
+                raise InputError(f"{fault}{place}. {remedy}")
+
+    def checked(self) -> None:
+        """Raise the faults of all parameters read so far."""
+        self._faults.raise_any()
+
+    def _parameter(self, name: str, end: int | None, least: float, above: float, most: float) -> Floats:
+        column = name if end is None else f"{name}_{_ENDS[end]}"
+        value = getattr(self._device, name)
+        with self._faults.gather(name):
+            if self._table and self._table.has(column):
+                values = np.broadcast_to(self._table.numbers(column), self.shape[1:])
+            elif value is None:
+                raise InputError("this is required. Add it, here or as a column of the device's table.")
+            else:
+                values = unit_values(value if end is None else value[end], self.horizon, self.buses)
+            self.insist(name, values >= least, f"must be at least {least:g}", "Correct the value.")
+            self.insist(name, values > above, f"must be above {above:g}", "Correct the value.")
+            self.insist(name, values <= most, f"must be at most {most:g}", "Correct the value.")
+            return values
+        return np.ones(self.shape[1:])
+
+    def require(self, name: str, comparison: Comparison, *, parameter: str | None = None) -> None:
+        """Add a constraint. `parameter` names the spec key that messages about it point to."""
+        origin = self._part(name, comparison.body.shape)
+        place = self._model.locate((*self._key, parameter)) if parameter else origin.place
+        self._model.require(Origin(origin.name, origin.shape, origin.axes, place), comparison)
+
+    def state(self, name: str) -> Expression:
+        """A variable for a stored quantity of the baseline, at the end of each step."""
+        return self.variable(name, self.shape[1:])
+
+    def before(self, state: Expression, initial: Any) -> Expression:
+        """`state` at the start of each step. Every scenario starts a step from the baseline's state."""
+        return concatenate([as_expression(initial).broadcast_to(self.shape[2:])[None], state[:-1]])
+
+    def advance(self, name: str, state: Expression, after: Expression) -> Expression:
+        """Tie `state` to the baseline of `after`, and return the end-of-step values of all scenarios."""
+        self.require(name, state == after[BASELINE])
+        return concatenate([state[None], after[BASELINE + 1 :]])
+
+    def exclusive(self, name: str, first: Expression, second: Expression, expected: Any) -> None:
+        """At most one of two bounded, non-negative variables is positive.
+
+        Binaries go where a conflict is `expected`, and are added wherever else a solution shows one.
+        """
+        enforced = spread(expected, first.shape).astype(bool)
+        pair = (first.matrix.indices, second.matrix.indices)
+        self._model.exclusions.append(Exclusion(*pair, enforced, self._part(name, first.shape)))
+
+
+def _units(device: Device) -> tuple[Table | None, list[str]]:
+    listed = device.bus if isinstance(device.bus, list) else [device.bus or ""]
+    if device.table is None:
+        return None, listed
+    table = read_table(device.table)
+    fields = [name for name in type(device).model_fields if name != "table"]
+    known = [*fields, *(f"{name}_{end}" for name in fields for end in _ENDS), "name"]
+    used = {table.position(name) for name in known if table.has(name)}
+    for position, column in enumerate(table.header):
+        if position not in used:
+            raise InputError(f"{table.name} has an unknown column {column!r}. {suggestion(column, fields)}")
+    if not table.has("bus"):
+        if len(listed) > 1:
+            raise InputError(f"{table.name} needs a `bus` column, to tell which row is which unit.")
+        return table, listed * len(table)
+    buses = table.texts("bus")
+    if device.bus is None:
+        return table, buses
+    counts = Counter(buses)
+    if unclear := [bus for bus in listed if counts[bus] != 1]:
+        raise InputError(f"{table.name} has {counts[unclear[0]]} rows for bus {unclear[0]}. Give it one.")
+    return table.rows(np.array([buses.index(bus) for bus in listed])), listed
+
+
+def _distinct(buses: list[str]) -> list[str]:
+    """Labels that tell apart units at the same bus: 7, 7#2, 7#3."""
+    seen: Counter[str] = Counter()
+    labels = []
+    for bus in buses:
+        seen[bus] += 1
+        labels.append(bus if seen[bus] == 1 else f"{bus}#{seen[bus]}")
+    return labels

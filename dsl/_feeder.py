@@ -1,0 +1,60 @@
+"""The declaration of a feeder. The `grid` package gives it meaning."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_validator
+
+from flexwright.dsl._data.series import Series
+from flexwright.dsl._section import Name, Positive, Section, resolve_path
+
+BUILT_IN_FEEDERS = ("ieee13", "ieee33", "ieee37", "ieee123", "ieee8500")
+
+
+def _path_or_object(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str | Path):
+        return resolve_path(Path(value), info)
+    if type(value) in (bool, int, float, list, dict):
+        raise ValueError(f"expected a name or a path, not {value!r:.60}.")
+    return value
+
+
+def _source(value: Any, info: ValidationInfo) -> Any:
+    return value if isinstance(value, str) and value in BUILT_IN_FEEDERS else _path_or_object(value, info)
+
+
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+PathOrObject = Annotated[Any, PlainValidator(_path_or_object, json_schema_input_type=str)]
+
+
+class Learned(Section):
+    """Networks that stand in for a feeder. Their inputs are the kW injected at `buses`, then the kvar."""
+
+    buses: list[Name] | None = None
+    safe_distance: Annotated[list[PathOrObject], BeforeValidator(as_list, json_schema_input_type=str | list[str])] = []
+    loss_kw: PathOrObject | None = None
+
+
+class Feeder(Section):
+    """A radial feeder, its limits, and the model of it that the optimiser sees."""
+
+    positional = ("source",)
+
+    source: Annotated[Any, PlainValidator(_source, json_schema_input_type=str)] = None
+    model: Literal["lindistflow", "learned", "none"] = "lindistflow"
+    slack_pu: Positive | None = None
+    load_scale: Series = 1.0
+    voltage_pu: tuple[Positive, Positive] | None = None
+    max_current_ka: Positive | None = None
+    learned: Learned | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.voltage_pu and self.voltage_pu[0] >= self.voltage_pu[1]:
+            raise ValueError("voltage_pu must be [lower, upper], with the lower limit first.")
+        if self.source is None and self.model != "learned":
+            raise ValueError(f"give a `source`: a path, or one of {', '.join(BUILT_IN_FEEDERS)}.")
+        return self

@@ -1,0 +1,239 @@
+"""A model: variables, constraints and costs, and the non-linear terms that passes will lower."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from flexwright.dsl._arrays import Floats, Ints, Mask, Shape, row_of_entry, row_range, spread, widen
+from flexwright.dsl._blocks import Columns, Cones, Rows
+from flexwright.dsl._errors import InputError, Locate, nowhere
+from flexwright.dsl._expression import Comparison, Expression, as_expression, shared_model
+from flexwright.dsl._origins import Origin, Origins
+
+if TYPE_CHECKING:
+    from flexwright.dsl._random import Distribution, Risk
+    from flexwright.dsl._surrogates.predictor import Predictor
+
+ConvexKind = Literal["sum_squares", "norm", "relative_entropy"]
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """`outputs[i] = predictor(inputs[i])` for each copy `i`. `origin` has one entry a copy."""
+
+    predictor: Predictor
+    inputs: Expression
+    outputs: Ints
+    origin: Origin
+    built_in: bool = False  # a maximum or an absolute value, not a user's network
+
+
+@dataclass(frozen=True, eq=False)
+class ConvexTerm:
+    """`outputs[i]` is a convex function of `arguments[i]`."""
+
+    kind: ConvexKind
+    arguments: Expression
+    outputs: Ints
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Exclusion:
+    """Of two non-negative, bounded columns at most one is positive. `enforced` pairs get a binary."""
+
+    first: Ints
+    second: Ints
+    enforced: Mask
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class RandomVector:
+    distribution: Distribution
+    columns: Ints
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Column `columns[i]` stands for the random column `random[i]` times the decision `decision[i]`."""
+
+    columns: Ints
+    random: Ints
+    decision: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Chance:
+    """Rows and cones with random terms. Those of one step form a group for the `joint` scope."""
+
+    name: str
+    risk: Risk
+    rows: Rows
+    cones: tuple[Cones, ...] = ()
+
+
+@dataclass(eq=False)
+class Model:
+    """Grows by appending only, so an expression stays valid in every later copy."""
+
+    locate: Locate = nowhere
+    maximize: bool = False  # costs are always minimised; this is the sign in which they are reported
+    width: int = 0
+    blocks: list[Columns] = field(default_factory=list)
+    rows: list[Rows] = field(default_factory=list)
+    rarely_binding: list[Rows] = field(default_factory=list)
+    cones: list[Cones] = field(default_factory=list)
+    costs: list[tuple[str, Expression]] = field(default_factory=list)
+    calls: list[Call] = field(default_factory=list)
+    convex_terms: list[ConvexTerm] = field(default_factory=list)
+    exclusions: list[Exclusion] = field(default_factory=list)
+    random_vectors: list[RandomVector] = field(default_factory=list)
+    products: list[Products] = field(default_factory=list)
+    chances: list[Chance] = field(default_factory=list)
+    known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
+    lineage: list[object] = field(default_factory=lambda: [object()])
+    place: str = ""  # of the spec line being read, for terms that have no name of their own
+
+    def copy(self) -> Model:
+        twin = copy.copy(self)
+        vars(twin).update({name: [*value] for name, value in vars(self).items() if isinstance(value, list)})
+        twin.lineage.append(object())
+        return twin
+
+    def own(self, value: Any) -> Expression:
+        """`value` as an expression over all of this model's columns."""
+        expression = as_expression(value)
+        if shared_model([self.column(np.empty(0, np.int64)), expression]) is not self:
+            raise InputError("this expression belongs to a different problem.")
+        return Expression(self, widen(expression.matrix, self.width), expression.offset)
+
+    def columns(self) -> Columns:
+        if len(self.blocks) != 1:
+            self.blocks = [Columns.join(self.blocks)]
+        return self.blocks[0]
+
+    def column(self, indices: Ints) -> Expression:
+        count = indices.size
+        matrix = sparse.csr_array((np.ones(count), indices.ravel(), np.arange(count + 1)), (count, self.width))
+        return Expression(self, matrix, np.zeros(indices.shape))
+
+    def add_columns(
+        self, origin: Origin | Origins, lower: Any = -np.inf, upper: Any = np.inf, *, integer: bool = False
+    ) -> Ints:
+        shape: Shape = origin.shape if isinstance(origin, Origin) else (len(origin),)
+        origins = Origins.of(origin) if isinstance(origin, Origin) else origin
+        block = Columns(spread(lower, shape), spread(upper, shape), np.full(len(origins), integer), origins)
+        self.blocks.append(block)
+        self.width += len(block)
+        return np.arange(self.width - len(block), self.width).reshape(shape)
+
+    def variable(
+        self, origin: Origin | Origins, lower: Any = -np.inf, upper: Any = np.inf, *, integer: bool = False
+    ) -> Expression:
+        return self.column(self.add_columns(origin, lower, upper, integer=integer))
+
+    def ranges(self) -> tuple[Floats, Floats]:
+        """Column bounds, narrowed by ranges that are known to follow from the rows."""
+        lower, upper = self.columns().lower.copy(), self.columns().upper.copy()
+        for columns, least, greatest in self.known_ranges:
+            lower[columns] = np.maximum(lower[columns], least)
+            upper[columns] = np.minimum(upper[columns], greatest)
+        return lower, upper
+
+    def range_of(self, expression: Expression) -> tuple[Floats, Floats]:
+        return interval(expression, *self.ranges())
+
+    def random_mask(self) -> Mask:
+        """Which columns are random entries or their products with decisions."""
+        mask = np.zeros(self.width, bool)
+        for columns in [vector.columns for vector in self.random_vectors] + [part.columns for part in self.products]:
+            mask[columns] = True
+        return mask
+
+    def is_random(self, expression: Expression) -> bool:
+        return bool(self.random_vectors) and bool(self.random_mask()[expression.matrix.indices].any())
+
+    def as_rows(self, origin: Origin | Origins, comparison: Comparison) -> Rows:
+        if not isinstance(comparison, Comparison):
+            raise InputError("a constraint must compare expressions with <=, >= or ==.")
+        body = self.own(comparison.body)
+        origins = Origins.of(origin) if isinstance(origin, Origin) else origin
+        lower, upper = (np.ravel(limit - body.offset) for limit in (comparison.lower, comparison.upper))
+        return Rows(body.matrix, lower, upper, origins)
+
+    def require(self, origin: Origin | Origins, comparison: Comparison) -> None:
+        self.rows.append(self.as_rows(origin, comparison))
+
+    def as_cones(self, origin: Origin | Origins, members: Expression) -> Cones:
+        """Second-order cones `|members[..., 1:]| <= members[..., 0]`."""
+        origins = Origins.of(origin) if isinstance(origin, Origin) else origin
+        offset = members.offset.reshape(-1, members.shape[-1])
+        return Cones("second_order", self.own(members).matrix, offset, origins)
+
+    def add_cost(self, name: str, cost: Any) -> None:
+        self.costs.append((name, self.own(cost).sum()))
+
+    def total_cost(self) -> Expression:
+        return self.own(sum((cost for _, cost in self.costs), as_expression(0.0)))
+
+    def _certain(self, expression: Expression, what: str) -> Expression:
+        if self.is_random(expression):
+            raise InputError(f"{what} cannot take a random term. Keep random terms linear.")
+        return self.own(expression)
+
+    def call(self, predictor: Predictor, inputs: Expression, origin: Origin, *, built_in: bool = False) -> Expression:
+        """Apply a predictor along the last axis of `inputs`."""
+        inputs = self._certain(inputs, origin.name).reshape(-1, predictor.input_size)
+        origin = replace(origin, place=origin.place or self.place)
+        outputs = self.add_columns(origin.part("output", predictor.output_size))
+        self.calls.append(Call(predictor, inputs, outputs.reshape(len(inputs), -1), origin, built_in))
+        return self.column(outputs)
+
+    def convex(self, kind: ConvexKind, arguments: Expression, origin: Origin | None = None) -> Expression:
+        """Apply a convex function along the last axis of `arguments`."""
+        origin = origin or Origin(kind, arguments.shape[:-1], place=self.place)
+        arguments = self._certain(arguments, "a square or a norm").reshape(origin.size, -1)
+        outputs = self.add_columns(origin, -np.inf if kind == "relative_entropy" else 0.0)
+        self.convex_terms.append(ConvexTerm(kind, arguments, outputs.ravel(), origin))
+        return self.column(outputs)
+
+    def random(self, origin: Origin, distribution: Distribution) -> Expression:
+        columns = self.add_columns(origin)
+        self.random_vectors.append(RandomVector(distribution, columns.ravel(), origin))
+        return self.column(columns)
+
+    def product(self, left: Expression, right: Expression) -> Expression:
+        """Multiply two linear forms entry by entry: one purely random, one purely of decisions."""
+        if self.is_random(right):
+            left, right = right, left
+        plain_random = np.zeros(self.width, bool)
+        for vector in self.random_vectors:
+            plain_random[vector.columns] = True
+        if self.is_random(right) or not plain_random[left.matrix.indices].all():
+            raise InputError(
+                "this product is not linear: only a constant or a random vector can multiply a decision. "
+                "Write a square as x**2, and use a surrogate for other products."
+            )
+        random, decisions = left.matrix, right.matrix
+        rows = row_of_entry(random)
+        paired = decisions[rows]  # one row of decisions for each random term
+        term = row_of_entry(paired)
+        columns = self.add_columns(Origin("product", (paired.nnz,)))
+        self.products.append(Products(columns, random.indices[term], paired.indices))
+        values = random.data[term] * paired.data
+        matrix = sparse.csr_array((values, (rows[term], columns)), (left.size, self.width))
+        return Expression(self, matrix, np.zeros(left.shape))
+
+
+def interval(expression: Expression, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The range of each entry while the columns stay in a box."""
+    least, greatest = row_range(expression.matrix, lower, upper)
+    shape = expression.shape
+    return least.reshape(shape) + expression.offset, greatest.reshape(shape) + expression.offset

@@ -1,0 +1,139 @@
+"""Random vectors, and the risk that a constraint on them may carry."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+import numpy as np
+from pydantic import Field, PlainValidator, ValidationInfo, model_validator
+from scipy import sparse
+
+from flexwright.dsl._arrays import Floats, Ints, Sparse
+from flexwright.dsl._data.series import Numbers, check_numbers
+from flexwright.dsl._data.table import read_table
+from flexwright.dsl._errors import InputError, under
+from flexwright.dsl._section import Number, Section, resolve_path
+
+Probability = Annotated[Number, Field(gt=0, lt=1)]
+RiskScope = Literal["individual", "joint", "horizon"]
+
+
+class Risk(Section):
+    """How often limits may be broken, and the method that sees to it."""
+
+    positional = ("epsilon",)
+
+    epsilon: Probability
+    scope: RiskScope = "joint"
+    method: str = "auto"
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """`mean + factor @ z` for standard normal `z`."""
+
+    mean: Floats
+    factor: Sparse
+
+    def select(self, entries: Ints) -> Normal:
+        factor = self.factor[entries]
+        return Normal(self.mean[entries], factor[:, np.unique(factor.indices)])
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return np.asarray(self.mean + (self.factor @ rng.standard_normal((self.factor.shape[1], count))).T)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Draws, one a row."""
+
+    values: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return np.asarray(self.values.mean(axis=0))
+
+    def select(self, entries: Ints) -> Samples:
+        return replace(self, values=self.values[:, entries])
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Some of the samples, each at most once."""
+        return np.asarray(rng.permutation(self.values)[:count])
+
+
+@dataclass(frozen=True, eq=False)
+class Polyhedron:
+    """All that is known is `A @ value <= b`."""
+
+    A: Floats
+    b: Floats
+
+
+Distribution: TypeAlias = Normal | Samples | Polyhedron
+
+
+def check_samples(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str | Path):
+        return resolve_path(Path(value), info)
+    return value if hasattr(value, "columns") else check_numbers(value)
+
+
+SampleSource = Annotated[Any, PlainValidator(check_samples, json_schema_input_type=str | list[Any])]
+
+
+class Random(Section):
+    """A random vector: normal (`mean`, `cov`), given by `samples`, or within the set `A @ w <= b`."""
+
+    mean: Numbers | None = None
+    cov: Numbers | None = None
+    samples: SampleSource | None = None
+    A: Numbers | None = None
+    b: Numbers | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        given = {name for name, value in self if value is not None}
+        if given not in ({"mean", "cov"}, {"samples"}, {"A", "b"}):
+            raise ValueError("give either mean and cov, or samples, or A and b.")
+        return self
+
+    def _distribution(self) -> tuple[Distribution, int]:
+        if self.samples is not None:
+            with under("samples"):
+                values = _sample_matrix(self.samples)
+            return Samples(values), values.shape[1]
+        if self.mean is not None and self.cov is not None:
+            mean = np.atleast_1d(self.mean)
+            with under("cov"):
+                return Normal(mean, covariance_factor(np.atleast_2d(self.cov), mean.size)), mean.size
+        normals, limits = np.asarray(self.A), np.asarray(self.b)
+        if normals.ndim != 2 or limits.shape != normals.shape[:1] or not normals.size:
+            raise InputError("A must be a list of rows, and b must have one number for each row.")
+        return Polyhedron(normals, limits), normals.shape[1]
+
+
+def _sample_matrix(source: Any) -> Floats:
+    if isinstance(source, Path):
+        table = read_table(source)
+        return np.column_stack([table.numbers(column) for column in table.header])
+    values = np.asarray(source, float)
+    if values.ndim not in (1, 2) or not values.size or not np.isfinite(values).all():
+        raise InputError("give finite samples, one a row.")
+    return values.reshape(len(values), -1)
+
+
+def covariance_factor(covariance: Floats, size: int) -> Sparse:
+    """A matrix `F` with `F @ F.T == covariance`, which may be singular."""
+    if covariance.shape != (size, size):
+        raise InputError(f"expected a {size} by {size} matrix, not one of shape {covariance.shape}.")
+    # Scaling to a correlation matrix keeps a small variance from being taken for rounding noise.
+    scale = np.sqrt(abs(np.diag(covariance)))
+    divisor = np.where(scale > 0, scale, 1.0)
+    correlation = covariance / np.outer(divisor, divisor)
+    variances, directions = np.linalg.eigh(correlation)
+    if not np.allclose(correlation, correlation.T, atol=1e-9) or variances.min(initial=0.0) < -1e-8:
+        raise InputError("a covariance matrix must be symmetric and positive semidefinite. Check its entries.")
+    kept = variances > 1e-13
+    return sparse.csr_array(scale[:, None] * directions[:, kept] * np.sqrt(variances[kept]))

@@ -1,0 +1,1 @@
+"""The spec file: its schema, its YAML and its expressions."""

@@ -1,0 +1,1 @@
+"""Trained models, read into forms that the compiler can lower."""

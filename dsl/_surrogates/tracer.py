@@ -1,0 +1,42 @@
+"""Builds a network's normal form by running it on symbols instead of numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from flexwright.dsl._errors import InputError
+from flexwright.dsl._expression import Expression, as_expression
+from flexwright.dsl._model import Model
+from flexwright.dsl._origins import Origin
+from flexwright.dsl._surrogates.network import Layer, ReluNetwork
+
+MAX_WEIGHTS = 100_000_000
+
+
+class Tracer:
+    """Affine steps compose in the algebra, so scalers, reshapes and skips fold in by themselves."""
+
+    def __init__(self, input_size: int) -> None:
+        self._model = Model()
+        self._hidden: list[Layer] = []
+        self.inputs = self._model.variable(Origin("inputs", (input_size,)))
+
+    def _layer(self, value: Expression) -> Layer:
+        if value.size * self._model.width + sum(layer.weights.size for layer in self._hidden) > MAX_WEIGHTS:
+            raise InputError(f"the network unfolds to more than {MAX_WEIGHTS:,} weights. Use a smaller one.")
+        return Layer(self._model.own(value).matrix.T.toarray(), value.offset.ravel())
+
+    def relu(self, value: Any) -> Any:
+        if not isinstance(value, Expression):
+            return np.maximum(value, 0)
+        self._hidden.append(self._layer(value))
+        return self._model.variable(Origin("neurons", value.shape))
+
+    def maximum(self, first: Any, second: Any) -> Any:
+        return self.relu(first - second) + second
+
+    def minimum(self, first: Any, second: Any) -> Any:
+        return second - self.relu(second - first)
+
+    def network(self, outputs: Any) -> ReluNetwork:
+        return ReluNetwork(self.inputs.size, tuple(self._hidden), self._layer(as_expression(outputs)))
