@@ -1,0 +1,1 @@
+"""Feeders: their data, their models in the algebra, and AC power flow."""
