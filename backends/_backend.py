@@ -1,0 +1,68 @@
+"""What a backend is, and how one is found."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from flexwright.compilers._program import Feature, Outcome, Program
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._errors import InputError, SolverError
+from flexwright.dsl._plugins import Registry
+
+BACKENDS = Registry(
+    "flexwright.backends",
+    "backend",
+    {name: f"flexwright.backends._{name}:{name.title()}" for name in ("highs", "clarabel", "pulp", "pyomo", "gurobi")},
+)
+
+LINEAR = frozenset({Feature.INTEGERS})
+CONIC = LINEAR | {Feature.QUADRATIC_COST, Feature.SECOND_ORDER_CONES}
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """`gap` is relative to the objective, constant term included. A backend may ignore `start` and `basis`."""
+
+    time_limit_s: float
+    gap: float = 1e-6
+    seed: int = 0
+    start: Floats | None = None
+    basis: Any = None
+
+
+class Backend(Protocol):
+    """A solver interface. Its class is called with the name of a solver, or `None`."""
+
+    @property
+    def takes(self) -> Collection[frozenset[Feature]]:
+        """The combinations of features that it solves as they are."""
+
+    def solve(self, program: Program, settings: Settings) -> Outcome:
+        """Minimise. Raise `SolverError` if the solver is missing or fails."""
+
+
+def load_backend(name: str, solver: str | None) -> Backend:
+    backend: Backend = BACKENDS.load(name)(solver)
+    return backend
+
+
+def default_backend(features: frozenset[Feature]) -> str:
+    """Clarabel where it spares an approximation, and HiGHS for all else."""
+    return "clarabel" if features and Feature.INTEGERS not in features else "highs"
+
+
+def only_solver(name: str, solver: str | None) -> None:
+    if solver not in (None, name):
+        raise InputError(f"the {name} backend cannot run {solver!r}. Use the pyomo or pulp backend to name a solver.")
+
+
+def optional_import(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise SolverError(
+            f"{module} is not installed. Install Flexwright with the `{extra}` extra, or use the highs backend."
+        ) from None

@@ -1,0 +1,79 @@
+"""Clarabel, an interior-point solver for cones. It takes no integers."""
+
+from __future__ import annotations
+
+import threading
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from flexwright.backends._backend import Settings, only_solver
+from flexwright.backends._interrupt import run_interruptibly
+from flexwright.compilers._program import Feature, Outcome, Program, Stop
+from flexwright.dsl._errors import SolverError
+
+_STOPS: dict[str, Stop] = {
+    "Solved": "optimal",
+    "AlmostSolved": "optimal",  # the audit, and the gap to the dual bound, judge it
+    "PrimalInfeasible": "infeasible",
+    "AlmostPrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
+    "AlmostDualInfeasible": "unbounded",
+    "MaxTime": "limit",
+    "MaxIterations": "limit",
+    "InsufficientProgress": "limit",
+    "CallbackTerminated": "interrupted",
+}
+
+
+class Clarabel:
+    takes = (frozenset({Feature.QUADRATIC_COST, Feature.SECOND_ORDER_CONES, Feature.EXPONENTIAL_CONES}),)
+
+    def __init__(self, solver: str | None = None) -> None:
+        only_solver("clarabel", solver)
+
+    def solve(self, program: Program, settings: Settings) -> Outcome:
+        size = len(program.columns)
+        matrix = sparse.vstack([program.rows.matrix, sparse.eye_array(size)], format="csr")
+        lower = np.concatenate([program.rows.lower, program.columns.lower])
+        upper = np.concatenate([program.rows.upper, program.columns.upper])
+        equal = lower == upper
+        above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+        # Clarabel's form is A x + s = b, with s in the cones.
+        blocks = [matrix[equal], matrix[above], -matrix[below], *(-cones.matrix for cones in program.cones)]
+        limits = [upper[equal], upper[above], -lower[below], *(cones.offset.ravel() for cones in program.cones)]
+        kinds = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(above.sum() + below.sum()))]
+        for cones in program.cones:
+            is_second_order = cones.kind == "second_order"
+            kinds += [
+                clarabel.SecondOrderConeT(cones.dimension) if is_second_order else clarabel.ExponentialConeT()
+            ] * len(cones)
+        quadratic = (
+            sparse.csc_array((size, size))
+            if program.quadratic is None
+            else 2 * sparse.triu(program.quadratic, format="csc")
+        )
+
+        options = clarabel.DefaultSettings()
+        options.verbose, options.time_limit = False, settings.time_limit_s
+        solver = clarabel.DefaultSolver(
+            quadratic, program.cost, sparse.vstack(blocks, format="csc"), np.concatenate(limits), kinds, options
+        )
+        cancelled = threading.Event()
+        solver.set_termination_callback(lambda info: cancelled.is_set())
+        solution, interrupted = run_interruptibly(solver.solve, cancelled.set)
+
+        if str(solution.status) not in _STOPS:
+            raise SolverError(f"Clarabel failed: {solution.status}. Try the highs backend.")
+        stop: Stop = "interrupted" if interrupted else _STOPS[str(solution.status)]
+        if stop in ("infeasible", "unbounded"):
+            return Outcome(stop)
+        if stop != "optimal":
+            return Outcome(stop, np.array(solution.x))
+        prices = np.split(np.array(solution.z), np.cumsum([equal.sum(), above.sum(), below.sum()]))
+        duals = np.zeros(len(lower))
+        duals[equal] -= prices[0]
+        duals[above] -= prices[1]
+        duals[below] += prices[2]
+        return Outcome(stop, np.array(solution.x), solution.obj_val_dual + program.offset, duals[: len(program.rows)])

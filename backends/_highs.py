@@ -1,0 +1,82 @@
+"""HiGHS, through its array interface."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from flexwright.backends._backend import LINEAR, Settings, only_solver
+from flexwright.backends._interrupt import run_interruptibly
+from flexwright.compilers._linear import load_highs
+from flexwright.compilers._program import Outcome, Program, Stop
+from flexwright.dsl._errors import SolverError
+
+_STOPS: dict[str, Stop] = {
+    "kOptimal": "optimal",
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
+    "kUnboundedOrInfeasible": "unbounded",
+    "kTimeLimit": "limit",
+    "kIterationLimit": "limit",
+    "kSolutionLimit": "limit",
+    "kMemoryLimit": "limit",
+    "kInterrupt": "interrupted",
+}
+
+
+class Highs:
+    takes = (LINEAR,)
+
+    def __init__(self, solver: str | None = None) -> None:
+        only_solver("highs", solver)
+
+    def solve(self, program: Program, settings: Settings) -> Outcome:
+        highs = load_highs(program)
+        highs.setOptionValue("time_limit", float(settings.time_limit_s))
+        highs.setOptionValue("mip_rel_gap", float(settings.gap))
+        highs.setOptionValue("mip_abs_gap", 1e-9)
+        highs.setOptionValue("random_seed", settings.seed)
+        is_mixed_integer, found_s = program.columns.integer.any(), []
+        if is_mixed_integer:
+            highs.cbMipImprovingSolution += lambda event: found_s.append(event.data_out.running_time)
+            if settings.start is not None:
+                start = highspy.HighsSolution()
+                start.col_value = settings.start
+                highs.setSolution(start)
+        elif settings.basis is not None:
+            _start_warm(highs, program, settings.basis)
+        # The callback that listens for a stop is called in every simplex iteration, and small LPs need none.
+        highs.HandleUserInterrupt = bool(is_mixed_integer or program.rows.matrix.nnz > 500_000)
+        _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
+
+        status, info = highs.getModelStatus(), highs.getInfo()
+        if status.name not in _STOPS:
+            if settings.basis is not None and not is_mixed_integer:  # a stale basis can be too ill-conditioned
+                return self.solve(program, Settings(settings.time_limit_s, settings.gap, settings.seed))
+            raise SolverError(f"HiGHS failed: {highs.modelStatusToString(status)}. Try another backend.")
+        stop: Stop = "interrupted" if interrupted else _STOPS[status.name]
+        solution = highs.getSolution()
+        has_point = info.primal_solution_status == highspy.kSolutionStatusFeasible or status.name == "kOptimal"
+        point = np.array(solution.col_value) if has_point and stop != "unbounded" else None
+        if is_mixed_integer:
+            return Outcome(stop, point, info.mip_dual_bound, first_point_s=min(found_s, default=None))
+        if stop != "optimal":
+            return Outcome(stop, point)
+        basis = (len(program.columns), len(program.rows), highs.getBasis())
+        return Outcome(stop, point, info.objective_function_value, np.array(solution.row_dual), basis)
+
+
+def _start_warm(highs: Any, program: Program, earlier: tuple[int, int, Any]) -> None:
+    columns, rows, basis = earlier
+    if columns != len(program.columns) or rows > len(program.rows) or not basis.valid:
+        return
+    if rows < len(program.rows):
+        longer = highspy.HighsBasis()
+        longer.col_status, longer.valid = basis.col_status, True
+        longer.row_status = basis.row_status + [highspy.HighsBasisStatus.kBasic] * (len(program.rows) - rows)
+        basis = longer
+    highs.setBasis(basis)
+    # Steepest-edge weights for a given basis take one solve for each row, far longer than the few pivots ahead.
+    highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)

@@ -1,0 +1,62 @@
+"""Lets Ctrl-C stop a solver that is busy outside Python, and keep what it has found."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_GRACE_S = 3.0
+
+
+def run_interruptibly(run: Callable[[], T], cancel: Callable[[], object], limit_s: float = math.inf) -> tuple[T, bool]:
+    """Returns the result, and whether Ctrl-C was pressed. `cancel` is also called on a solver that overruns."""
+    results: list[T] = []
+    errors: list[BaseException] = []
+    finished, interrupted, started = threading.Event(), False, time.monotonic()
+
+    def work() -> None:
+        try:
+            results.append(run())
+        except BaseException as error:
+            errors.append(error)
+        finally:
+            finished.set()
+
+    threading.Thread(target=work, daemon=True).start()
+    while not finished.is_set():
+        try:
+            if interrupted or time.monotonic() - started > limit_s + _GRACE_S:
+                cancel()
+            finished.wait(0.1)
+        except KeyboardInterrupt:
+            interrupted = True
+    if errors:
+        raise KeyboardInterrupt if interrupted else errors[0]
+    return results[0], interrupted
+
+
+def child_stopper(program: str) -> Callable[[], None]:
+    """A `cancel` for a solver that runs as a child process: it asks once, and kills after a few seconds."""
+    import psutil
+
+    earlier, asked = set(psutil.Process().children(recursive=True)), {}
+
+    def cancel() -> None:
+        for child in set(psutil.Process().children(recursive=True)) - earlier:
+            with contextlib.suppress(psutil.Error, ValueError):
+                if program.lower() not in " ".join(child.cmdline()[:2]).lower():
+                    continue
+                if child not in asked:
+                    asked[child] = time.monotonic()
+                    child.send_signal(signal.SIGINT)
+                elif time.monotonic() - asked[child] > _GRACE_S:
+                    child.kill()
+
+    return cancel

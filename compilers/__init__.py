@@ -1,0 +1,1 @@
+"""Passes that lower a model to a sparse program."""

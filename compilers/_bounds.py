@@ -1,0 +1,40 @@
+"""Bounds on columns that follow from the rows."""
+
+import numpy as np
+
+from flexwright.dsl._arrays import Floats, row_of_entry
+from flexwright.dsl._blocks import Rows
+from flexwright.dsl._model import Model
+
+_ROUNDS = 8
+
+
+def implied_bounds(model: Model, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Tighten each column by what each row leaves it once the row's other terms are at their best."""
+    rows = Rows.join(model.rows, model.width)
+    values, columns, row = rows.matrix.data, rows.matrix.indices, row_of_entry(rows.matrix)
+    lower, upper, rising = lower.copy(), upper.copy(), values > 0
+
+    def others(terms: Floats, infinity: float) -> Floats:
+        infinite = np.isinf(terms)
+        finite = np.where(infinite, 0.0, terms)
+        total = np.bincount(row, finite, len(rows))[row] - finite
+        rounding = 1e-13 * np.bincount(row, abs(finite), len(rows))[row]
+        unbounded = np.bincount(row, infinite, len(rows))[row] > infinite
+        return np.asarray(np.where(unbounded, infinity, total + np.sign(infinity) * rounding))
+
+    for _ in range(_ROUNDS):
+        ends = values * lower[columns], values * upper[columns]
+        at_most = (rows.upper[row] - others(np.minimum(*ends), -np.inf)) / values
+        at_least = (rows.lower[row] - others(np.maximum(*ends), np.inf)) / values
+        new_lower, new_upper = lower.copy(), upper.copy()
+        np.maximum.at(new_lower, columns, np.where(rising, at_least, at_most))
+        np.minimum.at(new_upper, columns, np.where(rising, at_most, at_least))
+        # Bounds that cross mean no solution. The rows still say so; the last sound box is kept.
+        crossed = new_lower > new_upper
+        new_lower[crossed], new_upper[crossed] = lower[crossed], upper[crossed]
+        settled = np.allclose(new_lower, lower, rtol=1e-3) and np.allclose(new_upper, upper, rtol=1e-3)
+        lower, upper = new_lower, new_upper
+        if settled:
+            break
+    return lower, upper

@@ -1,0 +1,1 @@
+"""Chance constraints to deterministic counterparts."""

@@ -1,0 +1,75 @@
+"""Separates rows with random terms into a nominal part and an exposure to each random entry."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from flexwright.dsl._arrays import Ints, Sparse, row_of_entry, with_values
+from flexwright.dsl._errors import InputError
+from flexwright.dsl._expression import Expression
+from flexwright.dsl._model import Model
+from flexwright.dsl._random import Distribution, Normal, Polyhedron, Samples
+
+
+class RandomTerms:
+    """For each column of a model: the random column it involves, and the decision it multiplies, or -1."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._random, self._decision = np.full(model.width, -1), np.full(model.width, -1)
+        for vector in model.random_vectors:
+            self._random[vector.columns] = vector.columns
+        for products in model.products:
+            self._random[products.columns], self._decision[products.columns] = (products.random, products.decision)
+
+    def count_in_rows(self, matrix: Sparse) -> Ints:
+        return np.bincount(row_of_entry(matrix)[self._random[matrix.indices] >= 0], minlength=matrix.shape[0])
+
+    def entries(self, *matrices: Sparse) -> Ints:
+        """The random columns in use. A polyhedron comes whole, since its projection is not at hand."""
+        used = np.zeros(len(self._random) + 1, bool)
+        for matrix in matrices:
+            used[self._random[matrix.indices]] = True
+        for vector in self._model.random_vectors:
+            if isinstance(vector.distribution, Polyhedron) and used[vector.columns].any():
+                used[vector.columns] = True
+        return np.flatnonzero(used[:-1])
+
+    def split(self, values: Expression, entries: Ints) -> tuple[Expression, Expression]:
+        """`values == nominal + exposure @ w`, where `w` holds the random columns `entries`."""
+        matrix, width = values.matrix, len(self._random)
+        random, decision = self._random[matrix.indices], self._decision[matrix.indices]
+        nominal = Expression(self._model, with_values(matrix, matrix.data * (random < 0)), values.offset)
+        slot = row_of_entry(matrix) * len(entries) + np.searchsorted(entries, random)
+        size, alone, paired = values.size * len(entries), (random >= 0) & (decision < 0), decision >= 0
+        constant = np.bincount(slot[alone], matrix.data[alone], size).astype(float)
+        decided = sparse.csr_array((matrix.data[paired], (slot[paired], decision[paired])), (size, width))
+        decided.eliminate_zeros()
+        return nominal, Expression(self._model, decided, constant.reshape(*values.shape, len(entries)))
+
+    def distribution(self, entries: Ints, seed: int) -> Distribution:
+        """The joint distribution of `entries`. Vectors that were declared apart are independent."""
+        parts: list[Distribution] = []
+        for vector in self._model.random_vectors:
+            if (own := np.flatnonzero(np.isin(vector.columns, entries))).size:
+                whole = vector.distribution
+                parts.append(whole if isinstance(whole, Polyhedron) else whole.select(own))
+        return parts[0] if len(parts) == 1 else _independent(parts, np.random.default_rng(seed))
+
+
+def _independent(parts: list[Distribution], rng: np.random.Generator) -> Distribution:
+    sets = [part for part in parts if isinstance(part, Polyhedron)]
+    normals = [part for part in parts if isinstance(part, Normal)]
+    if len(sets) == len(parts):
+        return Polyhedron(
+            sparse.block_diag([part.A for part in sets]).toarray(), np.concatenate([part.b for part in sets])
+        )
+    if sets:
+        raise InputError("a set and a distribution cannot share a constraint. Describe both in the same way.")
+    if len(normals) == len(parts):
+        factor = sparse.csr_array(sparse.block_diag([part.factor for part in normals]))
+        return Normal(np.concatenate([part.mean for part in normals]), factor)
+    count = min(len(part.values) for part in parts if isinstance(part, Samples))
+    draws = [part.draw(count, rng) for part in parts if not isinstance(part, Polyhedron)]
+    return Samples(np.hstack(draws))

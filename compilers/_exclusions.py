@@ -1,0 +1,51 @@
+"""Binaries for pairs that must not both be positive, such as a battery's charging and discharging."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flexwright.compilers._passes import Guarantee, Ledger, PassRecord
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._model import Exclusion, Model
+from flexwright.dsl._origins import Origins
+
+
+def lower_exclusions(model: Model, ledger: Ledger) -> None:
+    upper = model.columns().upper
+    for pair in model.exclusions:
+        origins, first, second = (
+            Origins.of(pair.origin)[pair.enforced],
+            pair.first[pair.enforced],
+            pair.second[pair.enforced],
+        )
+        if not np.isfinite(upper[first] + upper[second]).all():
+            raise pair.origin.refusal("exclusive variables need upper bounds. Give both one.")
+        if len(origins):
+            chosen = model.variable(origins, 0, 1, integer=True)
+            model.require(origins.part("first"), model.column(first) <= upper[first] * chosen)
+            model.require(origins.part("second"), model.column(second) <= upper[second] * (1 - chosen))
+        complete = ledger.lazy or pair.enforced.all()
+        detail = "Binaries stand where wasting energy pays. " + (
+            "Every solution is checked, and more are added if it needs them."
+            if complete
+            else "Elsewhere an exported model lets both be positive; `solve` would check and forbid it."
+        )
+        guarantee: Guarantee = "exact" if complete else "relaxed"
+        ledger.records.append(
+            PassRecord("exclusion", pair.origin.name, guarantee, detail, len(pair.first), len(origins))
+        )
+
+
+def enforce_conflicts(model: Model, point: Floats) -> Model | None:
+    """A copy of `model` with binaries wherever `point` has both of a pair positive, if it has anywhere."""
+    upper = model.columns().upper
+
+    def conflicts(pair: Exclusion) -> np.ndarray:
+        overlap = np.minimum(point[pair.first], point[pair.second])
+        return np.asarray((overlap > 1e-6 * np.maximum(1.0, upper[pair.first])) & ~pair.enforced)
+
+    if not any(conflicts(pair).any() for pair in model.exclusions):
+        return None
+    stricter = model.copy()
+    stricter.exclusions = [replace(pair, enforced=pair.enforced | conflicts(pair)) for pair in model.exclusions]
+    return stricter

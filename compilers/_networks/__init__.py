@@ -1,0 +1,1 @@
+"""Surrogates to mixed-integer rows."""

@@ -1,0 +1,158 @@
+"""Runs the passes in their fixed order, and maps solutions back."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from flexwright.compilers._chance.lowering import lower_chances
+from flexwright.compilers._cones import linearise_cones
+from flexwright.compilers._convex import cost_features, evaluate, lower_convex_constraints, lower_convex_costs
+from flexwright.compilers._exclusions import lower_exclusions
+from flexwright.compilers._networks.lowering import lower_surrogates
+from flexwright.compilers._networks.patterns import Patterns
+from flexwright.compilers._passes import Ledger
+from flexwright.compilers._program import TOLERANCE, Feature, Program, first_breach
+from flexwright.compilers._screening import hold_back_limits, screen_limits
+from flexwright.dsl._arrays import Floats, Ints, widen
+from flexwright.dsl._blocks import Rows
+from flexwright.dsl._errors import InputError
+from flexwright.dsl._expression import Expression
+from flexwright.dsl._model import Call, ConvexTerm, Model
+from flexwright.dsl._options import SolveOptions
+
+MAX_COEFFICIENT = 1e14
+
+
+@dataclass(frozen=True, eq=False)
+class Lowered:
+    """A model after the passes that do not depend on the backend."""
+
+    source: Model
+    model: Model
+    options: SolveOptions
+    ledger: Ledger
+    patterns: Patterns
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        """What a backend must take, to be given this model with no approximation."""
+        present = {Feature.INTEGERS} if self.model.columns().integer.any() else set()
+        return cost_features(self.model) | present | ({Feature.SECOND_ORDER_CONES} if self.model.cones else set())
+
+
+def lower(source: Model, options: SolveOptions, *, lazy: bool) -> Lowered:
+    model, ledger = source.copy(), Ledger(lazy)
+    screen_limits(model, ledger)
+    patterns = lower_surrogates(model, options, ledger)
+    lower_exclusions(model, ledger)
+    lower_convex_constraints(model)
+    lower_chances(model, options, ledger)
+    return Lowered(source, model, options, ledger, patterns)
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A program, and the way from its solutions back to the source model."""
+
+    program: Program
+    source: Model
+    ledger: Ledger
+    patterns: Patterns
+    kept: Ints  # the model's column for each of the program's
+    width: int  # of the model
+
+    def expand(self, solution: Floats) -> Floats:
+        point = np.zeros(self.width)
+        point[self.kept] = solution
+        return point
+
+    def settle(self, solution: Floats) -> Floats:
+        """The point with bounds and integers met exactly, and non-linear terms at their true values."""
+        columns = self.program.columns
+        point = self.expand(
+            np.clip(np.where(columns.integer, solution.round(), solution), columns.lower, columns.upper)
+        )
+        terms: list[Call | ConvexTerm] = [*self.source.calls, *self.source.convex_terms]
+        for term in sorted(terms, key=lambda term: term.outputs.min()):
+            if isinstance(term, Call):
+                point[term.outputs] = term.predictor.predict(term.inputs.at(point))
+            else:
+                point[term.outputs] = evaluate(term.kind, term.arguments.at(point))
+        return point
+
+    def cuts(self, solution: Floats, *, limits_only: bool = False) -> Rows:
+        point, sources = (
+            self.expand(solution),
+            self.ledger.limit_cuts + ([] if limits_only else self.ledger.cost_cuts),
+        )
+        return _over(Rows.join([source.broken_at(point) for source in sources], self.width), self.kept)
+
+    def audit(self, solution: Floats) -> str | None:
+        """What the solution breaks: first in the program, then in the source, with true forward passes."""
+        program, source = self.program, self.source
+        held_back = self.cuts(solution, limits_only=True)
+        return first_breach(solution, program.columns, [program.rows, *program.cones, held_back]) or first_breach(
+            self.settle(solution),
+            source.columns(),
+            [*source.rows, *source.rarely_binding, *source.cones],
+            10 * TOLERANCE,
+        )
+
+
+def fit(lowered: Lowered, takes: Collection[frozenset[Feature]]) -> Compiled:
+    """Finish compiling for a backend that takes these combinations of features."""
+    model, ledger, tolerance = lowered.model.copy(), copy.copy(lowered.ledger), lowered.options.cone_tolerance
+    ledger.records, ledger.limit_cuts, ledger.cost_cuts = [*ledger.records], [*ledger.limit_cuts], []
+    needed = lowered.features
+    native = max(takes, key=lambda features: (needed & {Feature.INTEGERS} <= features, len(needed & features)))
+    roots = lower_convex_costs(model, native, tolerance, ledger)
+    if Feature.SECOND_ORDER_CONES not in native:
+        linearise_cones(model, tolerance, ledger)
+    hold_back_limits(model, ledger)
+    kept = np.flatnonzero(~model.random_mask())
+    return Compiled(
+        _assemble(model, model.own(roots), kept), lowered.source, ledger, lowered.patterns, kept, model.width
+    )
+
+
+def _over(rows: Rows, kept: Ints) -> Rows:
+    return rows if len(kept) == rows.matrix.shape[1] else replace(rows, matrix=rows.matrix[:, kept])
+
+
+def _assemble(model: Model, roots: Expression, kept: Ints) -> Program:
+    rows = Rows.join(model.rows, model.width)
+    slack = TOLERANCE * (np.diff(rows.matrix.indptr) == 0)
+    trivial = (slack > 0) & (rows.lower <= slack) & (rows.upper >= -slack) | (rows.lower == -np.inf) & (
+        rows.upper == np.inf
+    )
+    rows = _over(rows[~trivial] if trivial.any() else rows, kept)
+    cost, squared = model.total_cost(), roots.matrix[:, kept]
+    columns = model.columns()[kept]
+    lower = np.where(columns.integer, np.ceil(columns.lower - 1e-9), columns.lower)
+    upper = np.where(columns.integer, np.floor(columns.upper + 1e-9), columns.upper)
+    program = Program(
+        columns=replace(columns, lower=lower, upper=upper),
+        rows=rows,
+        cost=cost.matrix.toarray()[0, kept] + 2 * roots.offset @ squared,
+        offset=float(cost.offset + roots.offset @ roots.offset),
+        quadratic=sparse.csr_array(squared.T @ squared) if squared.nnz else None,
+        cones=tuple(replace(cones, matrix=widen(cones.matrix, model.width)[:, kept]) for cones in model.cones),
+        maximize=model.maximize,
+    )
+    _require_moderate(program)
+    return program
+
+
+def _require_moderate(program: Program) -> None:
+    remedy = f"is beyond {MAX_COEFFICIENT:g}, which solvers take for infinite. Change the units, or tighten bounds."
+    huge = ~(abs(program.rows.matrix.data) < MAX_COEFFICIENT)
+    if huge.any():
+        row = int(np.searchsorted(program.rows.matrix.indptr, huge.argmax(), side="right") - 1)
+        raise program.rows.origins.origin(row).refusal(f"a coefficient {remedy}")
+    if not (abs(np.append(program.cost, program.offset)) < MAX_COEFFICIENT).all():
+        raise InputError(f"a cost {remedy}")

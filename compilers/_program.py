@@ -1,0 +1,106 @@
+"""A program as plain data, which is all that a backend sees."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import Any, Literal
+
+import numpy as np
+
+from flexwright.dsl._arrays import Floats, Sparse
+from flexwright.dsl._blocks import Columns, Cones, Rows
+
+TOLERANCE = 1e-6
+"""How far an audited row or bound may be off, relative to its terms where they exceed 1."""
+
+INTEGER_TOLERANCE = 1e-5
+
+
+class Feature(StrEnum):
+    """What a program may have beyond linear rows."""
+
+    INTEGERS = "integer variables"
+    QUADRATIC_COST = "a quadratic cost"
+    SECOND_ORDER_CONES = "second-order cones"
+    EXPONENTIAL_CONES = "exponential cones"
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise `x @ quadratic @ x + cost @ x + offset` subject to the columns, rows and cones.
+
+    With `maximize`, the user's objective is the negative of this; only native models and files show it so.
+    """
+
+    columns: Columns
+    rows: Rows
+    cost: Floats
+    offset: float = 0.0
+    quadratic: Sparse | None = None
+    cones: tuple[Cones, ...] = field(default=())
+    maximize: bool = False
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        present = {
+            Feature.INTEGERS: self.columns.integer.any(),
+            Feature.QUADRATIC_COST: self.quadratic is not None,
+            Feature.SECOND_ORDER_CONES: any(cones.kind == "second_order" for cones in self.cones),
+            Feature.EXPONENTIAL_CONES: any(cones.kind == "exponential" for cones in self.cones),
+        }
+        return frozenset(feature for feature, found in present.items() if found)
+
+    def with_columns(self, **arrays: Any) -> Program:
+        return replace(self, columns=replace(self.columns, **arrays))
+
+    def objective(self, point: Floats) -> float:
+        square = 0.0 if self.quadratic is None else point @ (self.quadratic @ point)
+        return float(square + self.cost @ point + self.offset)
+
+    def contradiction(self) -> str | None:
+        """A bound or row that no point can meet on its own. Solvers differ on these, so they get none."""
+        for block in (self.columns, self.rows):
+            crossed = (block.lower > block.upper) | (block.lower == np.inf) | (block.upper == -np.inf)
+            if isinstance(block, Rows):
+                crossed |= (np.diff(block.matrix.indptr) == 0) & ((block.lower > 0) | (block.upper < 0))
+            if crossed.any():
+                return block.origins.label(int(crossed.argmax()))
+        return None
+
+
+def first_breach(
+    point: Floats, columns: Columns, constraints: list[Rows | Cones], tolerance: float = TOLERANCE
+) -> str | None:
+    """Describe something that `point` breaks, if it breaks anything."""
+    values = point[: len(columns)]
+    if not np.isfinite(values).all():
+        return f"{columns.origins.label(int(np.isfinite(values).argmin()))} has no value"
+    outside = np.maximum(columns.lower - values, values - columns.upper) / np.maximum(1.0, abs(values))
+    checks = [
+        (columns.origins, outside, tolerance, "is outside its bounds"),
+        (columns.origins, columns.integer * abs(values - values.round()), INTEGER_TOLERANCE, "is not whole"),
+        *((block.origins, block.excess(point), tolerance, "is broken") for block in constraints),
+    ]
+    for origins, excess, allowed, verdict in checks:
+        if (excess > allowed).any():
+            return f"{origins.label(int(excess.argmax()))} {verdict} (by {excess.max():.2g})"
+    return None
+
+
+Stop = Literal["optimal", "infeasible", "unbounded", "limit", "interrupted"]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Why a solver stopped, and, as a separate matter, whether it has a point.
+
+    `unbounded` may also mean "unbounded or infeasible": the caller settles which.
+    """
+
+    stop: Stop
+    point: Floats | None = None
+    bound: float | None = None
+    row_duals: Floats | None = None  # the change in cost for each unit that a row's limit rises
+    basis: Any = None  # whatever lets the same backend start warm on a similar program
+    first_point_s: float | None = None

@@ -1,0 +1,64 @@
+"""Keeps limits that cannot bind, or have not yet been seen to, away from the solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexwright.compilers._passes import Ledger, PassRecord
+from flexwright.compilers._program import TOLERANCE
+from flexwright.dsl._arrays import Floats, Ints, row_range
+from flexwright.dsl._blocks import Cones, Rows
+from flexwright.dsl._model import Model
+
+_FEW_ROWS = 3000
+_CUTS_A_STEP = 12
+
+
+def worst_of_each_step(excess: Floats, steps: Ints, count: int = _CUTS_A_STEP) -> Ints:
+    """The most broken rows of each step. Neighbouring limits break together, and a few of them fix all."""
+    broken = np.flatnonzero(excess > TOLERANCE / 10)
+    order = broken[np.lexsort((-excess[broken], steps[broken]))]
+    rank = np.arange(len(order)) - np.searchsorted(steps[order], steps[order])
+    return np.asarray(order[(rank < count) | (steps[order] < 0)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Pool:
+    rows: Rows
+    steps: Ints
+
+    def broken_at(self, point: Floats) -> Rows:
+        return self.rows[worst_of_each_step(self.rows.excess(point), self.steps)]
+
+
+def _record(ledger: Ledger, block: Rows | Cones, kept: int) -> None:
+    detail = f"{len(block) - kept:,} of {len(block):,} limits cannot bind within the devices' bounds."
+    ledger.records.append(PassRecord("screening", block.origins.arrays[0].name, "exact", detail))
+
+
+def screen_limits(model: Model, ledger: Ledger) -> None:
+    lower, upper = model.ranges()
+    for position, rows in enumerate(model.rarely_binding):
+        least, greatest = row_range(rows.matrix, lower, upper)
+        can_bind = (least < rows.lower) | (greatest > rows.upper)
+        model.rarely_binding[position] = rows[can_bind]
+        _record(ledger, rows, int(can_bind.sum()))
+    for position, cones in enumerate(model.cones):
+        if cones.kind == "second_order":
+            ends = np.reshape(row_range(cones.matrix, lower, upper), (2, *cones.offset.shape)) + cones.offset
+            can_bind = np.linalg.norm(abs(ends).max(axis=0)[:, 1:], axis=1) > ends[0, :, 0]
+            model.cones[position] = cones[can_bind]
+            _record(ledger, cones, int(can_bind.sum()))
+    model.cones = [cones for cones in model.cones if len(cones)]
+
+
+def hold_back_limits(model: Model, ledger: Ledger) -> None:
+    rows, model.rarely_binding = Rows.join(model.rarely_binding, model.width), []
+    if not ledger.lazy or len(rows) <= _FEW_ROWS:
+        model.rows.append(rows)
+        return
+    ledger.limit_cuts.append(_Pool(rows, rows.origins.steps()))
+    detail = f"{len(rows):,} rows are held back, and added when a solution breaks them."
+    ledger.records.append(PassRecord("lazy rows", "limits", "exact", detail))
