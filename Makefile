@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/demo.stamp
+	$(BIN)/flexwright demo
+
+test: .venv/test.stamp
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# mypy cannot follow `package-dir`, so it reads the link tree of a strict editable install.
+lint: .venv/lint.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pip install -q --no-deps -e . --config-settings editable_mode=strict
+	$(BIN)/mypy -p flexwright
+	$(BIN)/lint-imports
+	$(BIN)/pip install -q --no-deps -e .
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/demo.stamp: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/%.stamp: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

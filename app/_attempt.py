@@ -1,0 +1,73 @@
+"""One pass through the pipeline: formulate, compile, solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from flexwright._case import Case, Formulated
+from flexwright._optimise import Solution, optimise
+from flexwright.backends._backend import BACKENDS, Backend, default_backend, load_backend
+from flexwright.compilers._exclusions import enforce_conflicts
+from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
+from flexwright.compilers._program import Feature
+from flexwright.dsl._errors import under
+from flexwright.dsl._options import SolveOptions
+from flexwright.dsl._progress import Stopwatch, log
+from flexwright.grid._formulation import Margins
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    formulated: Formulated
+    compiled: Compiled
+    backend: str
+    solution: Solution
+    margins: Margins
+
+
+def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, Compiled]:
+    name = options.backend or ("pyomo" if options.solver else default_backend(lowered.features))
+    with under("solve", "backend"):
+        backend = load_backend(name, options.solver)
+    compiled = fit(lowered, backend.takes)
+    features = compiled.program.features
+    if not any(features <= combination for combination in backend.takes):
+        missing = min((features - combination for combination in backend.takes), key=len)
+        able = [other for other in BACKENDS.names() if any(missing <= c for c in load_backend(other, None).takes)]
+        columns = compiled.program.columns
+        source = columns.origins.origin(int(columns.integer.argmax()) if Feature.INTEGERS in missing else 0)
+        raise source.refusal(f"this needs {' and '.join(missing)}, which {name} does not take. Use {', '.join(able)}.")
+    return name, backend, compiled
+
+
+def attempt(
+    case: Case,
+    options: SolveOptions,
+    margins: Margins,
+    deadline: float,
+    watch: Stopwatch,
+    earlier: Attempt | None = None,
+) -> Attempt:
+    with watch.stage("compile"):
+        formulated = case.formulate(margins)
+    model, start = formulated.model, earlier.solution if earlier else None
+    if earlier:
+        model.exclusions = earlier.compiled.source.exclusions
+    while True:
+        with watch.stage("compile"):
+            name, backend, compiled = fit_backend(lower(model, options, lazy=True), options)
+        columns = compiled.program.columns
+        log.info(
+            "Solving for %s variables, %s of them integer, on %s",
+            f"{len(columns):,}",
+            f"{columns.integer.sum():,}",
+            name,
+        )
+        with watch.stage("solve"):
+            solution = optimise(compiled, backend, options, deadline, start)
+        stricter = None if solution.point is None else enforce_conflicts(model, solution.point)
+        if stricter is None:
+            return Attempt(formulated, compiled, name, solution, margins)
+        if solution.interrupted:
+            return Attempt(formulated, compiled, name, Solution(note="Stopped by Ctrl-C.", interrupted=True), margins)
+        model, start = stricter, replace(solution, basis=None)

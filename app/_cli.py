@@ -1,0 +1,138 @@
+"""The command line. Commands import what they need when they run, so that help is instant."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import flexwright
+from flexwright._terminal import progress, say, summary
+from flexwright.dsl._errors import FlexwrightError, InputError
+
+if TYPE_CHECKING:
+    from flexwright._result import Result
+
+BAD_INPUT, NO_SCHEDULE_EXISTS, NO_POINT_FOUND, BREACHED = 2, 3, 4, 5
+
+app = typer.Typer(
+    help="Schedule flexible loads on a distribution feeder, and check the result under AC power flow.",
+    epilog="Exit codes: 0 a schedule; 2 bad input; 3 infeasible or unbounded; 4 no point within the limit; "
+    "5 a schedule that still breaks an AC limit.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+Spec = Annotated[Path, typer.Argument(help="The spec file.", metavar="SPEC")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override the spec, as in risk.epsilon=0.1.")
+]
+Backend = Annotated[str | None, typer.Option(help="highs, clarabel, pulp, pyomo or gurobi. Default: one that fits.")]
+Solver = Annotated[str | None, typer.Option(help="The solver behind pulp or pyomo.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. Default: results/NAME.")]
+
+
+def _overrides(settings: list[str] | None, **solve_options: Any) -> dict[str, Any]:
+    from flexwright.dsl._spec.document import parse_document
+
+    overrides = {}
+    for setting in settings or ():
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting} has no value. Write it as section.key=value.")
+        overrides[key.strip()] = parse_document(value, f"--set {key}").data
+    return overrides | {f"solve.{key}": value for key, value in solve_options.items() if value is not None}
+
+
+def exit_code(result: Result) -> int:
+    if result.objective is None:
+        return NO_POINT_FOUND if result.status == "no_solution" else NO_SCHEDULE_EXISTS
+    return BREACHED if result.options["repair"] and result.verification.secure is False else 0
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"flexwright {flexwright.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def solve(
+    spec: Spec,
+    backend: Backend = None,
+    solver: Solver = None,
+    time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="For solving and repair.")] = None,
+    gap: Annotated[float | None, typer.Option(help="The relative gap to prove, as in 0.01.")] = None,
+    settings: Settings = None,
+    out: Out = None,
+) -> None:
+    """Write result.json, schedule.csv and report.html."""
+    overrides = _overrides(settings, backend=backend, solver=solver, time_limit_s=time_limit, gap=gap)
+    with progress():
+        result = flexwright.load(spec, overrides).solve()
+        folder = out or Path("results") / result.name
+        result.save(folder)
+    say(f"{summary(result)}\n{'Report':<13}{folder / 'report.html'}")
+    raise typer.Exit(exit_code(result))
+
+
+@app.command()
+def check(spec: Spec, settings: Settings = None) -> None:
+    """List all faults of a spec, without solving it."""
+    size = flexwright.load(spec, _overrides(settings)).compile().size
+    say(f"{spec} is valid: {size['variables']:,} variables and {size['rows']:,} rows.")
+
+
+@app.command()
+def explain(spec: Spec, backend: Backend = None, solver: Solver = None, settings: Settings = None) -> None:
+    """Show what each compiler pass does to a spec."""
+    with progress():
+        text = flexwright.load(spec, _overrides(settings, backend=backend, solver=solver)).compile().explain()
+    say(text)
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The example to copy.")] = None,
+    folder: Annotated[Path | None, typer.Argument(metavar="[DIR]", help="Where to. Default: NAME.")] = None,
+) -> None:
+    """List the bundled examples, or copy one."""
+    from flexwright._examples import copy_example, examples
+
+    if name is None:
+        say("\n".join(f"{key:<12}{about}" for key, about in examples().items()))
+        say("\nCopy one with: flexwright example NAME DIR")
+    else:
+        copy_example(name, target := folder or Path(name))
+        say(f"Copied. Solve it with: flexwright solve {target / 'spec.yaml'}")
+
+
+@app.command()
+def demo(out: Out = None) -> None:
+    """Solve the bundled regulation example."""
+    from flexwright._examples import FLAGSHIP, example_spec, examples
+
+    say(examples()[FLAGSHIP])
+    solve(example_spec(FLAGSHIP), out=out)
+
+
+def main() -> None:
+    try:
+        app(prog_name="flexwright")
+    except FlexwrightError as error:
+        say("\n".join(f"error: {line}" for line in str(error).splitlines()), error=True)
+        sys.exit(BAD_INPUT)
+    except MemoryError:
+        say("error: the problem does not fit in memory. Use fewer steps, units or samples.", error=True)
+        sys.exit(BAD_INPUT)

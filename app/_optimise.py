@@ -1,0 +1,192 @@
+"""Finds the best audited point of a compiled program: pattern search first, then the solver's tree search."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from flexwright.backends._backend import Backend, Settings
+from flexwright.compilers._networks.patterns import search_patterns
+from flexwright.compilers._pipeline import Compiled
+from flexwright.compilers._program import Outcome, Program
+from flexwright.dsl._arrays import Floats, Ints, Mask
+from flexwright.dsl._blocks import Rows
+from flexwright.dsl._options import SolveOptions
+from flexwright.dsl._progress import log
+
+Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"]
+
+_MOST_CUT_ROUNDS = 500
+_FAST_GAP = 0.01  # for `effort: fast`, where a tree search cannot be avoided
+
+
+@dataclass(eq=False)
+class Solution:
+    """`point` is over the model's columns. Costs are minimised, whatever the user's direction."""
+
+    status: Status = "no_solution"
+    point: Floats | None = None
+    cost: float = np.inf
+    bound: float = -np.inf
+    note: str = ""
+    interrupted: bool = False
+    basis: object = None
+    first_point_s: float | None = None
+
+    @property
+    def gap(self) -> float:
+        distance = self.cost - self.bound
+        return 0.0 if distance <= 1e-9 else distance / max(abs(self.cost), 1e-9)
+
+
+def optimise(
+    compiled: Compiled, backend: Backend, options: SolveOptions, deadline: float, earlier: Solution | None = None
+) -> Solution:
+    """`deadline` is on the monotonic clock. `earlier` solves a similar program, and serves as a start."""
+    search = _Search(compiled, backend, options, deadline, earlier)
+    try:
+        search.run()
+    except KeyboardInterrupt:
+        search.best.interrupted = True
+    return search.conclude()
+
+
+class _Search:
+    def __init__(
+        self, compiled: Compiled, backend: Backend, options: SolveOptions, deadline: float, earlier: Solution | None
+    ) -> None:
+        self._compiled, self._backend, self._options, self._deadline = compiled, backend, options, deadline
+        self._program = compiled.program  # grows as cuts are added
+        self._earlier = earlier.point if earlier else None
+        self._incumbent: Floats | None = None
+        self._started, self._proven = time.monotonic(), False
+        self.best = Solution(basis=earlier.basis if earlier else None)
+
+    def run(self) -> None:
+        program, is_fast = self._program, self._options.effort == "fast"
+        if clash := program.contradiction():
+            self.best.status, self.best.note = "infeasible", f"{clash} cannot hold."
+        elif not len(program.columns):
+            self._conclude_from(Outcome("optimal", np.empty(0), program.offset))
+        elif not program.columns.integer.any() and not self._compiled.patterns:
+            self._conclude_from(self._solve())
+        else:
+            if self._compiled.patterns and self._options.passes.pattern_search:
+                self._search_patterns()
+            elif is_fast and (relaxed := self._relax()) is not None:
+                self._offer(self._solve_with_integers_of(relaxed).point)
+            if self.best.status == "infeasible" or self.best.gap <= self._options.gap:
+                return
+            if not is_fast or self._incumbent is None:
+                log.info("Searching the tree, for up to %.0f s", self._deadline - time.monotonic())
+                self._conclude_from(self._solve(start=self._incumbent))
+
+    def conclude(self) -> Solution:
+        best = self.best
+        if best.point is not None:
+            best.bound = min(best.bound, best.cost)
+            approximated = self._options.cone_tolerance * max(1.0, abs(best.cost))
+            proven = self._proven and (best.cost - best.bound <= approximated or best.bound == -np.inf)
+            best.status, best.note = "optimal" if proven or best.gap <= self._options.gap else "feasible", ""
+        elif best.status == "no_solution" and not best.note:
+            best.note = (
+                "Stopped by Ctrl-C." if best.interrupted else "No point was found in time. Raise the time limit."
+            )
+        return best
+
+    def _call_backend(self, program: Program, start: Floats | None = None) -> Outcome:
+        remaining_s = self._deadline - time.monotonic()
+        if remaining_s <= 0 or self.best.interrupted:
+            return Outcome("limit")
+        gap = max(self._options.gap, _FAST_GAP) if self._options.effort == "fast" else self._options.gap
+        outcome = self._backend.solve(program, Settings(remaining_s, gap, self._options.seed, start, self.best.basis))
+        self.best.basis = outcome.basis or self.best.basis
+        self.best.interrupted |= outcome.stop == "interrupted"
+        return outcome
+
+    def _solve(
+        self, fixed: tuple[Ints, Floats] | None = None, *, relax: bool = False, start: Floats | None = None
+    ) -> Outcome:
+        """Solve, adding cuts until none is broken."""
+        columns = self._program.columns
+        lower, upper, integer = columns.lower.copy(), columns.upper.copy(), columns.integer & (not relax)
+        if fixed is not None:
+            lower[fixed[0]] = upper[fixed[0]] = fixed[1]
+            integer[fixed[0]] = False
+        for _ in range(_MOST_CUT_ROUNDS):
+            began_s = time.monotonic() - self._started
+            outcome = self._call_backend(self._program.with_columns(lower=lower, upper=upper, integer=integer), start)
+            if fixed is None and outcome.bound is not None and outcome.stop not in ("infeasible", "unbounded"):
+                self.best.bound = max(self.best.bound, outcome.bound)
+            if (
+                outcome.stop != "optimal"
+                or outcome.point is None
+                or not len(cuts := self._compiled.cuts(outcome.point))
+            ):
+                return replace(outcome, first_point_s=outcome.first_point_s and began_s + outcome.first_point_s)
+            if self._compiled.ledger.cost_cuts and not relax:
+                self._offer(outcome.point)
+            self._program = replace(self._program, rows=Rows.join([self._program.rows, cuts], len(columns)))
+        return replace(outcome, stop="limit")
+
+    def _solve_with_integers_of(self, solution: Floats) -> Outcome:
+        integers = np.flatnonzero(self._program.columns.integer)
+        return self._solve((integers, solution[integers].round()))
+
+    def _relax(self) -> Floats | None:
+        outcome = self._solve(relax=True)
+        if outcome.stop == "infeasible":
+            self.best.status = "infeasible"
+        return outcome.point
+
+    def _offer(self, solution: Floats | None, found_s: float | None = None) -> bool:
+        """Keep a point if it passes the audit and is the best so far. Returns whether it passed."""
+        if solution is None:
+            return False
+        if breach := self._compiled.audit(solution):
+            self.best.note = f"The solver's point was rejected, because {breach}."
+            return False
+        if self.best.first_point_s is None:
+            self.best.first_point_s = found_s or time.monotonic() - self._started
+        point = self._compiled.settle(solution)
+        if (cost := float(self._compiled.source.total_cost().at(point))) < self.best.cost:
+            self._incumbent, self.best.point, self.best.cost = solution, point, cost
+        return True
+
+    def _search_patterns(self) -> None:
+        compiled = self._compiled
+
+        def solve_fixed(active: Mask) -> tuple[Floats, float] | None:
+            columns, values = compiled.patterns.fixings(active)
+            outcome = self._solve((np.searchsorted(compiled.kept, columns), values))
+            if outcome.point is None:
+                return None
+            self._offer(outcome.point)
+            return compiled.settle(outcome.point), self._program.objective(outcome.point)
+
+        log.info("Searching activation patterns of %d neurons", len(compiled.patterns))
+        if self._earlier is not None:
+            search_patterns(compiled.patterns, self._earlier, solve_fixed)
+        if self._incumbent is None and (relaxed := self._relax()) is not None:
+            search_patterns(compiled.patterns, compiled.settle(relaxed), solve_fixed)
+
+    def _conclude_from(self, outcome: Outcome) -> None:
+        if outcome.stop == "unbounded":
+            costless = replace(self._program, cost=np.zeros_like(self._program.cost), quadratic=None)
+            check = self._call_backend(costless)
+            if check.point is not None:
+                self.best = Solution("unbounded", note="The objective can improve without end. Bound the variables.")
+            elif check.stop in ("infeasible", "unbounded"):
+                self.best.status = "infeasible"
+        elif outcome.stop == "infeasible":
+            self.best.status = "infeasible"
+        elif outcome.point is not None:
+            passed = self._offer(outcome.point, outcome.first_point_s)
+            if not passed and self._program.columns.integer.any() and np.isfinite(outcome.point).all():
+                # A binary at 1e-6 times a large M leaks. Solving again with whole values removes that.
+                passed = self._offer(self._solve_with_integers_of(outcome.point).point)
+            self._proven = passed and outcome.stop == "optimal" and self._options.effort == "exact"
+            self._proven |= passed and outcome.stop == "optimal" and not self._program.columns.integer.any()

@@ -1,0 +1,36 @@
+"""Writes output files so that a reader never sees half of one, or a mix of two runs."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from flexwright.dsl._errors import InputError
+
+
+def replace_files(folder: Path, contents: Mapping[str, str | bytes | None]) -> None:
+    """Replace these files, and remove those whose content is `None`.
+
+    The last one vouches for the rest: it is removed first and put in place last.
+    """
+    drafts = {name: folder / f".{name}.{os.getpid()}.tmp" for name in contents}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, content in contents.items():
+            if (folder / name).is_dir():
+                raise InputError(f"{folder / name} is a folder. Choose another place for the output.")
+            if content is not None:
+                drafts[name].write_bytes(content.encode() if isinstance(content, str) else content)
+        if len(contents) > 1:
+            (folder / list(contents)[-1]).unlink(missing_ok=True)
+        for name, content in contents.items():
+            if content is None:
+                (folder / name).unlink(missing_ok=True)
+            else:
+                drafts[name].replace(folder / name)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another place for the output.") from None
+    finally:
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                draft.unlink()

@@ -1,0 +1,141 @@
+"""The charts of a result. Each draws on the axes it is given, for the report and for `Result.plot` alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from flexwright._schedule import DeviceSchedule, Schedule
+from flexwright.dsl._arrays import Floats
+
+if TYPE_CHECKING:
+    from flexwright._result import Result
+
+BLUE, ORANGE, GREEN, RED, GREY = "#1f6fb2", "#e08a1e", "#2e8b57", "#c0392b", "#6b7280"
+_MOST_LINES = 12
+_MOST_DEVICES = 6
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    draw: Callable[[Any], None]
+
+
+def charts_of(result: Result) -> Iterator[Chart]:
+    schedule, data = result._schedule, result._charts
+    if schedule is None or not schedule.times:
+        return
+    source = "under AC power flow" if "step_voltage_pu" in data else "in the model"
+    yield Chart(f"Substation power {source}", partial(_substation, schedule, data))
+    for quantity, title, unit in (
+        ("temperature_c", "Temperature and comfort", "°C"),
+        ("energy_kwh", "Stored energy", "kWh"),
+    ):
+        devices = [device for device in schedule.devices if quantity in device.quantities]
+        for group in [[device] for device in devices] if len(devices) <= _MOST_DEVICES else [devices]:
+            name = group[0].name if len(group) == 1 else f"{len(group)} devices"
+            yield Chart(f"{title}: {name}", partial(_states, schedule, group, quantity, unit))
+    if plants := [device for device in schedule.devices if "curtailed_kw" in device.quantities]:
+        yield Chart("Use of renewables", partial(_renewables, schedule, plants))
+    if schedule.devices:
+        yield Chart("Power of the devices", partial(_power, schedule))
+    if "step_voltage_pu" in data:
+        yield Chart("Lowest and highest voltage", partial(_voltages, schedule, data))
+        if data["step_loading"].any():
+            yield Chart("Most loaded line", partial(_loading, schedule, data))
+
+
+def _edges_h(schedule: Schedule) -> Floats:
+    return schedule.step_h * np.arange(len(schedule.times) + 1.0)
+
+
+def _finish(axes: Any, schedule: Schedule, unit: str) -> None:
+    start = schedule.times[0].replace("T", " ") if "T" in schedule.times[0] else "the start"
+    axes.set(xlabel=f"hours from {start}", ylabel=unit, xlim=(0, _edges_h(schedule)[-1]))
+    axes.locator_params(nbins=6, steps=[1, 2, 4, 5, 10])
+    axes.ticklabel_format(useOffset=False)
+    axes.grid(color="#e5e7eb", linewidth=0.7)
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.2, columnspacing=1.2)
+
+
+def _stairs(axes: Any, schedule: Schedule, values: Floats, **style: Any) -> None:
+    axes.plot(_edges_h(schedule), np.append(values, values[-1]), drawstyle="steps-post", **style)
+
+
+def _band(axes: Any, schedule: Schedule, lower: Floats, upper: Floats, **style: Any) -> None:
+    ends = [np.append(values, values[-1]) for values in (lower, upper)]
+    axes.fill_between(_edges_h(schedule), *ends, step="post", linewidth=0, **{"alpha": 0.2} | style)
+
+
+def _substation(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
+    power_kw = data["substation_kw"]
+    _stairs(axes, schedule, power_kw[0], color=BLUE, label="baseline" if len(power_kw) > 1 else "drawn from the grid")
+    if len(power_kw) > 1:
+        _band(axes, schedule, power_kw[2], power_kw[1], color=BLUE, label="regulation band")
+    _finish(axes, schedule, "kW")
+
+
+def _states(schedule: Schedule, devices: list[DeviceSchedule], quantity: str, unit: str, axes: Any) -> None:
+    values = np.concatenate([device.quantities[quantity] for device in devices], axis=2)
+    ends_h, units = _edges_h(schedule)[1:], values.shape[2]
+    if limits := [device.limits[quantity] for device in devices if quantity in device.limits]:
+        _band(
+            axes,
+            schedule,
+            np.min(limits, axis=0)[0],
+            np.max(limits, axis=0)[1],
+            color=GREEN,
+            alpha=0.12,
+            label="allowed",
+        )
+    if units <= _MOST_LINES:
+        lines = axes.plot(ends_h, values[0], color=BLUE, linewidth=1.2, marker="." if len(ends_h) < 4 else "")
+        lines[0].set_label("baseline" if len(values) > 1 else "at the end of each step")
+    else:
+        least, median, most = np.percentile(values[0], [0, 50, 100], axis=1)
+        axes.fill_between(ends_h, least, most, color=BLUE, alpha=0.25, linewidth=0, label=f"all {units:,} units")
+        axes.plot(ends_h, median, color=BLUE, label="median")
+    if len(values) > 1:
+        extremes = np.array([values[1:].min(axis=(0, 2)), values[1:].max(axis=(0, 2))]).T
+        axes.plot(ends_h, extremes, color=ORANGE, linewidth=1, linestyle="--")[0].set_label("if called")
+    _finish(axes, schedule, unit)
+
+
+def _renewables(schedule: Schedule, plants: list[DeviceSchedule], axes: Any) -> None:
+    used, curtailed = (
+        np.sum([plant.quantities[name][0].sum(axis=1) for plant in plants], axis=0) for name in ("p_kw", "curtailed_kw")
+    )
+    share = f" ({100 * used.sum() / (used + curtailed).sum():.1f} %)" if (used + curtailed).any() else ""
+    _band(axes, schedule, 0 * used, used, color=GREEN, alpha=0.55, label=f"used{share}")
+    _band(axes, schedule, used, used + curtailed, color=ORANGE, alpha=0.55, label="curtailed")
+    _finish(axes, schedule, "kW")
+
+
+def _power(schedule: Schedule, axes: Any) -> None:
+    totals: dict[str, Floats] = {}
+    for device in schedule.devices:
+        name = device.name[:16] if len(schedule.devices) <= 4 else device.type
+        totals[name] = totals.get(name, 0.0) + device.quantities["p_kw"][0].sum(axis=1)
+    for name, total_kw in totals.items():
+        _stairs(axes, schedule, total_kw, label=" " + name.replace("$", r"\$"))  # not a formula, nor hidden by a "_"
+    _finish(axes, schedule, "kW consumed or generated")
+
+
+def _voltages(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
+    _band(axes, schedule, *data["step_voltage_pu"], color=BLUE, alpha=0.35, label="all buses")
+    if np.isfinite(data["voltage_limits_pu"]).all():
+        axes.hlines(data["voltage_limits_pu"], 0, _edges_h(schedule)[-1], RED, "--", label="limits", linewidth=1)
+    _finish(axes, schedule, "pu")
+
+
+def _loading(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
+    _stairs(axes, schedule, 100 * data["step_loading"], color=BLUE, label="highest loading")
+    axes.axhline(100, color=RED, linestyle="--", linewidth=1, label="rating")
+    _finish(axes, schedule, "% of rating")

@@ -1,0 +1,41 @@
+"""One HTML file that opens offline: charts are inline SVG, and there are no scripts."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from flexwright._report.charts import Chart, charts_of
+
+if TYPE_CHECKING:
+    from flexwright._result import Result
+
+
+def render_page(template: str, **values: Any) -> str:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["number"] = lambda value, digits=2: "–" if value is None else f"{value + 0.0:,.{digits}f}"
+    environment.filters["svg"] = _svg
+    return environment.get_template(template).render(**values)
+
+
+def _svg(chart: Chart) -> str:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    buffer = io.StringIO()
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": chart.title, "font.size": 9}
+    with matplotlib.rc_context(style), warnings.catch_warnings(action="ignore"):  # the browser has the glyphs
+        figure = Figure(figsize=(5.6, 3.1))
+        chart.draw(figure.add_axes((0.125, 0.15, 0.85, 0.74)))
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    text = buffer.getvalue()
+    return text[text.index("<svg") :]
+
+
+def render_report(result: Result) -> str:
+    return render_page("report.html", result=result, charts=list(charts_of(result)))

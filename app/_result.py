@@ -1,0 +1,90 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexwright._optimise import Status
+from flexwright._output import replace_files
+from flexwright._schedule import Schedule
+from flexwright._verification import Verification
+from flexwright.compilers._passes import PassRecord
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._errors import InputError
+from flexwright.dsl._expression import as_expression
+from flexwright.dsl._model import Model
+
+RESULT_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result:
+    """The outcome of a solve. There is a schedule exactly when `status` is `optimal` or `feasible`."""
+
+    name: str
+    status: Status
+    objective: float | None
+    bound: float | None
+    gap: float | None
+    costs: dict[str, float]
+    size: dict[str, int]
+    seconds: dict[str, float]
+    variables: dict[str, Floats]
+    verification: Verification
+    passes: list[PassRecord]
+    notes: list[str]
+    options: dict[str, Any]
+    seed: int
+    versions: dict[str, str]
+    _schedule: Schedule | None = None
+    _charts: dict[str, Any] = field(default_factory=dict)
+    _solved: tuple[Model, Floats] | None = None
+    _interrupted: bool = False
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status}, objective {self.objective}>"
+
+    @cached_property
+    def schedule(self) -> Any:
+        """A DataFrame with the columns of `schedule.csv`. It is empty where there is no schedule."""
+        return (self._schedule or Schedule()).to_frame()
+
+    def value(self, expression: Any) -> Floats:
+        """The value of an expression of the solved problem."""
+        if self._solved is None:
+            raise InputError(f"this result ({self.status}) holds no point to evaluate. Use `variables` or `schedule`.")
+        model, point = self._solved
+        if model.is_random(own := model.own(expression)):
+            raise InputError("a random expression has no single value. Evaluate its decisions.")
+        if as_expression(expression).matrix.shape[1] > len(point):
+            raise InputError("this expression has terms that were made after the solve. Solve again.")
+        return as_expression(expression).at(point) if own.matrix.nnz else own.offset
+
+    def save(self, folder: str | Path) -> None:
+        """Write `result.json`, `report.html` and, if there is one, `schedule.csv`."""
+        from flexwright._report.page import render_report
+
+        schedule = self._schedule.to_csv() if self._schedule else None
+        record = self._record() | {"schedule_sha256": schedule and hashlib.sha256(schedule.encode()).hexdigest()}
+        summary = json.dumps(record, indent=1, default=_plain, allow_nan=False)
+        replace_files(
+            Path(folder), {"schedule.csv": schedule, "report.html": render_report(self), "result.json": summary}
+        )
+
+    def _record(self) -> dict[str, Any]:
+        public = {item.name: getattr(self, item.name) for item in dataclasses.fields(self) if item.name[0] != "_"}
+        return {"format": RESULT_FORMAT} | public
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return np.ma.masked_invalid(value).tolist()  # JSON has no infinity
+    return vars(value)

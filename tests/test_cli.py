@@ -1,0 +1,77 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from support import EXAMPLES, run_cli, write
+
+PRECOOL = EXAMPLES / "precool/spec.yaml"
+
+
+def test_solve_writes_the_three_files(capsys):
+    assert run_cli(capsys, "solve", PRECOOL).code == 0
+    result = json.loads(Path("results/precool/result.json").read_text())
+    assert (result["format"], result["status"], result["verification"]["secure"]) == (1, "optimal", True)
+    assert {"variables", "binaries", "rows"} <= set(result["size"])
+    assert list(result["seconds"]) == ["load", "train", "compile", "solve", "verify"]
+    schedule = pd.read_csv("results/precool/schedule.csv")
+    assert list(schedule) == ["step", "time", "scenario", "device", "bus", "quantity", "value"]
+    assert len(schedule[schedule.quantity == "p_kw"]) == 24 * 9
+    assert Path("results/precool/report.html").read_text().count("<svg") >= 5
+
+
+def test_bad_input_leaves_earlier_results_whole(capsys):
+    run_cli(capsys, "solve", PRECOOL, "--out", "out")
+    before = {file: file.read_bytes() for file in Path("out").iterdir()}
+    ran = run_cli(capsys, "solve", PRECOOL, "--out", "out", "--set", "devices.storage.max_kw=lots")
+    assert (ran.code, ran.err) == (
+        2,
+        "error: --set devices.storage.max_kw: devices.storage.max_kw: expected a number, not 'lots'.\n",
+    )
+    assert before == {file: file.read_bytes() for file in Path("out").iterdir()}
+
+
+def test_an_infeasible_run_removes_the_earlier_schedule(capsys):
+    run_cli(capsys, "solve", PRECOOL, "--out", "out")
+    assert run_cli(capsys, "solve", PRECOOL, "--out", "out", "--set", "devices.offices.max_kw=0").code == 3
+    assert sorted(file.name for file in Path("out").iterdir()) == ["report.html", "result.json"]
+    assert json.loads(Path("out/result.json").read_text())["status"] == "infeasible"
+
+
+def test_no_point_in_time_exits_with_4(capsys):
+    assert run_cli(capsys, "solve", PRECOOL, "--time-limit", "1e-9").code == 4
+
+
+@pytest.mark.parametrize(("repair", "code"), [("true", 5), ("false", 0)])
+def test_a_breach_that_cannot_be_repaired(capsys, repair, code):
+    spec = write(
+        "spec.yaml", "format: 1\nhorizon: {steps: 1, step: 1h}\nfeeder: {source: ieee33, voltage_pu: [0.915, 1.1]}"
+    )
+    ran = run_cli(capsys, "solve", spec, "--set", f"verify.repair={repair}")
+    assert ran.code == code
+    assert "bus 18 is 0.0019 pu below the floor" in ran.out
+
+
+def test_explain_shows_binaries_before_and_after(capsys):
+    ran = run_cli(capsys, "explain", EXAMPLES / "regulation/spec.yaml")
+    assert "interval bounds (exact), binaries 1,440 ->" in ran.out
+    assert "polarity (exact)" in ran.out
+
+
+def test_an_example_is_copied_once_and_is_valid(capsys):
+    assert "precool" in run_cli(capsys, "example").out
+    assert run_cli(capsys, "example", "precool", "mine").code == 0
+    assert "is valid" in run_cli(capsys, "check", "mine/spec.yaml").out
+    assert run_cli(capsys, "example", "precool", "mine").code == 2
+
+
+def test_demo(capsys):
+    ran = run_cli(capsys, "demo")
+    assert ran.code == 0
+    assert "No limit is broken" in ran.out
+
+
+def test_an_output_folder_that_cannot_be_made(capsys):
+    ran = run_cli(capsys, "solve", EXAMPLES / "algebra/spec.yaml", "--out", write("file", "") / "below")
+    assert ran.code == 2
+    assert "cannot write to" in ran.err
