@@ -57,11 +57,13 @@ class Expression:
     def __repr__(self) -> str:
         return f"<Expression of shape {self.shape} with {self.matrix.nnz} terms>"
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        """Stay one object, or NumPy and SciPy would take the expression apart entry by entry."""
-        wrapper = np.empty((), object)
-        wrapper[()] = self
-        return wrapper
+    if not TYPE_CHECKING:  # or `array * expression` would be typed as an array
+
+        def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+            """Stay one object, or NumPy and SciPy would take the expression apart entry by entry."""
+            wrapper = np.empty((), object)
+            wrapper[()] = self
+            return wrapper
 
     def at(self, point: Floats) -> Floats:
         """The value where the variables are `point`."""

@@ -139,7 +139,8 @@ class _DecidedFlows:
 
         within = self._within[segments.anchor]
         along: Expression = self.kw @ spread(own, within.real) + self.kvar @ spread(own, within.imag)
-        return along + self._drop @ spread(np.append(segments.above, -1)[own], 1.0)
+        earlier: Expression = self._drop @ spread(np.append(segments.above, -1)[own], 1.0)
+        return earlier + along
 
 
 def _price_losses(model: Model, market: Market, decided: _DecidedFlows, fixed_kva: np.ndarray) -> None:

@@ -55,9 +55,11 @@ def quantity(result, device, name="p_kw", scenario="baseline"):
     return rows.value.to_numpy().reshape(rows.step.nunique(), -1)
 
 
-def save_onnx(path, nodes, constants, inputs, outputs=("y",), dtype=np.float32, opset=17):
+def save_onnx(path, nodes, constants, inputs, outputs=("y",), dtype=np.float32, opset=17, named=True):
     kind = TensorProto.FLOAT if dtype == np.float32 else TensorProto.DOUBLE
     arrays = {name: np.asarray(value) for name, value in constants.items()}
+    for node in nodes:
+        node.name = node.name or f"n_{node.output[0]}" * named
     graph = helper.make_graph(
         nodes,
         "test",
