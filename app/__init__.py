@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from flexwright.dsl._horizon import Horizon
     from flexwright.dsl._market import Regulation, Tariff
     from flexwright.dsl._random import Risk
+    from flexwright.dsl._surrogates.domain import Domain
     from flexwright.dsl._surrogates.surrogate import Surrogate
 
 __version__ = "0.1.0"
@@ -47,11 +48,12 @@ _MODULES = {
     "dsl._horizon": ["Horizon"],
     "dsl._market": ["Regulation", "Tariff"],
     "dsl._random": ["Risk"],
+    "dsl._surrogates.domain": ["Domain"],
     "dsl._surrogates.surrogate": ["Surrogate"],
 }
 
 __all__ = [
-    "Battery", "Building", "CompiledProblem", "Expression", "Feeder", "FlexwrightError", "Generator", "Horizon",
+    "Battery", "Building", "CompiledProblem", "Domain", "Expression", "Feeder", "FlexwrightError", "Generator", "Horizon",
     "InputError", "Learned", "Problem", "Regulation", "Renewable", "Result", "Risk", "SeriesFile", "SolverError",
     "Surrogate", "Tariff", "Verification", "absolute", "between", "concatenate", "load", "maximum", "minimum",
     "norm", "stack",

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from flexwright._case import Case, Formulated
 from flexwright._optimise import Solution, optimise
 from flexwright.backends._backend import BACKENDS, Backend, default_backend, load_backend
 from flexwright.compilers._exclusions import enforce_conflicts
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
-from flexwright.compilers._program import Feature
+from flexwright.compilers._program import Feature, Program
 from flexwright.dsl._errors import under
 from flexwright.dsl._options import SolveOptions
 from flexwright.dsl._progress import Stopwatch, log
@@ -30,14 +33,18 @@ def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, 
     with under("solve", "backend"):
         backend = load_backend(name, options.solver)
     compiled = fit(lowered, backend.takes)
-    features = compiled.program.features
-    if not any(features <= combination for combination in backend.takes):
-        missing = min((features - combination for combination in backend.takes), key=len)
-        able = [other for other in BACKENDS.names() if any(missing <= c for c in load_backend(other, None).takes)]
-        columns = compiled.program.columns
-        source = columns.origins.origin(int(columns.integer.argmax()) if Feature.INTEGERS in missing else 0)
-        raise source.refusal(f"this needs {' and '.join(missing)}, which {name} does not take. Use {', '.join(able)}.")
+    require_features(compiled.program, backend.takes, name)
     return name, backend, compiled
+
+
+def require_features(program: Program, takes: Collection[frozenset[Feature]], name: str) -> None:
+    if not (missing := min((program.features - combination for combination in takes), key=len)):
+        return
+    able = [other for other in BACKENDS.names() if any(missing <= c for c in load_backend(other, None).takes)]
+    culprits = np.concatenate([program.sos1_pairs[:, 0], np.flatnonzero(program.columns.integer), [0]])
+    raise program.columns.origins.origin(int(culprits[0])).refusal(
+        f"this needs {' and '.join(sorted(missing))}, which {name} does not take. Use {', '.join(able)}."
+    )
 
 
 def attempt(

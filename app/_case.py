@@ -18,6 +18,7 @@ from flexwright.grid._formulation import Formulation, Margins
 from flexwright.grid._grid import Grid
 from flexwright.grid._learned import LearnedFeeder, formulate_learned
 from flexwright.grid._lindistflow import formulate_lindistflow, lossless_substation_kw
+from flexwright.grid._socp import formulate_socp
 
 
 @dataclass(eq=False)
@@ -51,6 +52,8 @@ class Case:
             return Formulation(-injections.kw.sum(-1))
         if self.learned is not None:
             return formulate_learned(model, market, self.grid, self.learned, injections, margins)
+        if self.feeder.model == "socp":
+            return formulate_socp(model, market, self.grid, injections, margins)
         if self.feeder.model == "none":
             return Formulation(lossless_substation_kw(self.grid, injections))
         return formulate_lindistflow(model, market, self.grid, injections, margins)

@@ -31,7 +31,9 @@ Spec = Annotated[Path, typer.Argument(help="The spec file.", metavar="SPEC")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override the spec, as in risk.epsilon=0.1.")
 ]
-Backend = Annotated[str | None, typer.Option(help="highs, clarabel, pulp, pyomo or gurobi. Default: one that fits.")]
+Backend = Annotated[
+    str | None, typer.Option(help="highs, clarabel, pulp, pyomo, gurobi or scip. Default: one that fits.")
+]
 Solver = Annotated[str | None, typer.Option(help="The solver behind pulp or pyomo.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. Default: results/NAME.")]
 

@@ -7,9 +7,9 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
-from flexwright._attempt import fit_backend
+from flexwright._attempt import fit_backend, require_features
 from flexwright._findings import size_of
-from flexwright.backends._backend import CONIC, LINEAR
+from flexwright.backends._backend import CONIC, LINEAR, LOGICAL
 from flexwright.compilers._passes import PassRecord
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import Feature, Program
@@ -63,7 +63,9 @@ class CompiledProblem:
         )
 
     def _program(self, takes: Collection[frozenset[Feature]]) -> Program:
-        return fit(self._complete, takes).program
+        program = fit(self._complete, takes).program
+        require_features(program, takes, "this target")
+        return program
 
     def to_pyomo(self, *, cones: bool = False) -> Any:
         """A Pyomo `ConcreteModel`: linear, or with `cones` as quadratic constraints and costs."""
@@ -81,4 +83,4 @@ class CompiledProblem:
         """A `gurobipy.Model`."""
         from flexwright.backends._gurobi import to_gurobi
 
-        return to_gurobi(self._program([CONIC]))[0]
+        return to_gurobi(self._program([LOGICAL]))[0]

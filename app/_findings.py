@@ -72,6 +72,7 @@ def gather_result(
             schedule = Schedule(market.horizon.time_labels(), market.horizon.step_h, list(market.scenarios), devices)
             charts = {"substation_kw": formulated.feeder.substation_kw.at(point), "buy_per_kwh": market.buy_per_kwh}
             charts |= _feeder_charts(check) if check and check.flows.converged.all() else {}
+    caveats = formulated.feeder.caveats(point) if formulated.feeder and point is not None else []
     unchecked = "There is no schedule to check." if point is None else "No AC check: the problem has no feeder."
     has_bound = np.isfinite(solution.bound) and solution.status not in ("infeasible", "unbounded")
     stopped = (
@@ -91,7 +92,7 @@ def gather_result(
         variables={} if point is None else {key: value.at(point) + 0.0 for key, value in case.variables.items()},
         verification=check.verification(costs, verified.rounds) if check else Verification(summary=unchecked),
         passes=attempt.compiled.ledger.records,
-        notes=[*filter(None, [solution.note]), *stopped, *verified.notes],
+        notes=[*filter(None, [solution.note]), *stopped, *caveats, *verified.notes],
         options=options.model_dump(exclude={"seed"}) | {"backend": attempt.backend, "repair": repair},
         seed=options.seed,
         versions=versions(),

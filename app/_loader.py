@@ -13,7 +13,6 @@ from flexwright.dsl._errors import Fault, Faults, InputError, Key, located, unde
 from flexwright.dsl._spec.document import read_document
 from flexwright.dsl._spec.formulas import parse_constraint, parse_expression
 from flexwright.dsl._spec.schema import Spec, salvage
-from flexwright.dsl._surrogates.surrogate import Surrogate
 
 _NAMED_SECTIONS = ("devices", "variables", "surrogates", "random")
 
@@ -70,7 +69,7 @@ class _Builder:
         problem._set_up(self._faults, spec.horizon, spec.feeder, spec.tariff, spec.regulation, spec.risk)
         for name, source in spec.surrogates.items():
             with self._declaring(name), problem._declaring("surrogates", name):
-                names[name] = Surrogate(source.file, name=name)
+                names[name] = problem._surrogates[name] = source._load(name)
         for name, device in spec.devices.items():
             with self._declaring(name):
                 names[name] = problem.add(name, device)

@@ -8,10 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from flexwright.backends._backend import Backend, Settings
+from flexwright.backends._backend import Backend, Settings, load_backend
+from flexwright.compilers._bounds import implied_bounds
 from flexwright.compilers._networks.patterns import search_patterns
 from flexwright.compilers._pipeline import Compiled
-from flexwright.compilers._program import Outcome, Program
+from flexwright.compilers._program import Feature, Outcome, Program
+from flexwright.compilers._steps import split_by_step
 from flexwright.dsl._arrays import Floats, Ints, Mask
 from flexwright.dsl._blocks import Rows
 from flexwright.dsl._options import SolveOptions
@@ -20,6 +22,7 @@ from flexwright.dsl._progress import log
 Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"]
 
 _MOST_CUT_ROUNDS = 500
+_STEP_BOUND_SHARE = 0.6  # of the time that is left
 _FAST_GAP = 0.01  # for `effort: fast`, where a tree search cannot be avoided
 
 
@@ -76,6 +79,8 @@ class _Search:
         else:
             if self._compiled.patterns and self._options.passes.pattern_search:
                 self._search_patterns()
+                if not is_fast and self._options.passes.step_bound:
+                    self._bound_by_step()
             elif is_fast and (relaxed := self._relax()) is not None:
                 self._offer(self._solve_with_integers_of(relaxed).point)
             if self.best.status == "infeasible" or self.best.gap <= self._options.gap:
@@ -118,7 +123,10 @@ class _Search:
             integer[fixed[0]] = False
         for _ in range(_MOST_CUT_ROUNDS):
             began_s = time.monotonic() - self._started
-            outcome = self._call_backend(self._program.with_columns(lower=lower, upper=upper, integer=integer), start)
+            program = self._program.with_columns(lower=lower, upper=upper, integer=integer)
+            if relax:
+                program = replace(program, sos1_pairs=program.sos1_pairs[:0], indicators=program.indicators[:0])
+            outcome = self._call_backend(program, start)
             if fixed is None and outcome.bound is not None and outcome.stop not in ("infeasible", "unbounded"):
                 self.best.bound = max(self.best.bound, outcome.bound)
             if (
@@ -156,22 +164,58 @@ class _Search:
             self._incumbent, self.best.point, self.best.cost = solution, point, cost
         return True
 
+    def _solve_pattern(self, active: Mask) -> tuple[Floats, float] | None:
+        columns, values = self._compiled.patterns.fixings(active)
+        outcome = self._solve((np.searchsorted(self._compiled.kept, columns), values))
+        if outcome.point is None:
+            return None
+        self._offer(outcome.point)
+        return self._compiled.settle(outcome.point), self._program.objective(outcome.point)
+
     def _search_patterns(self) -> None:
         compiled = self._compiled
-
-        def solve_fixed(active: Mask) -> tuple[Floats, float] | None:
-            columns, values = compiled.patterns.fixings(active)
-            outcome = self._solve((np.searchsorted(compiled.kept, columns), values))
-            if outcome.point is None:
-                return None
-            self._offer(outcome.point)
-            return compiled.settle(outcome.point), self._program.objective(outcome.point)
-
         log.info("Searching activation patterns of %d neurons", len(compiled.patterns))
         if self._earlier is not None:
-            search_patterns(compiled.patterns, self._earlier, solve_fixed)
+            search_patterns(compiled.patterns, self._earlier, self._solve_pattern)
         if self._incumbent is None and (relaxed := self._relax()) is not None:
-            search_patterns(compiled.patterns, compiled.settle(relaxed), solve_fixed)
+            search_patterns(compiled.patterns, compiled.settle(relaxed), self._solve_pattern)
+
+    def _bound_by_step(self) -> None:
+        """Raise the bound with one small tree search a step, and try the patterns that those prefer."""
+        if self._program.features != {Feature.INTEGERS} or len(np.unique(self._program.columns.origins.steps())) < 3:
+            return
+        deadline, compiled = time.monotonic() + _STEP_BOUND_SHARE * (self._deadline - time.monotonic()), self._compiled
+        while self._incumbent is not None and self.best.gap > self._options.gap and time.monotonic() < deadline:
+            program, cost = self._program, self.best.cost
+            duals = _duals_with_integers_fixed(program, self._incumbent)
+            if duals is None:
+                return
+            parts = split_by_step(
+                program, duals, *implied_bounds([program.rows], program.columns.lower, program.columns.upper)
+            )
+            log.info("Bounding %d steps one by one", len(parts))
+            bound, preferred = program.offset, self._incumbent.copy()
+            for done, part in enumerate(parts):
+                start = self._incumbent[part.columns]
+                # Shifted so that each step's relative gap is its share of the whole program's.
+                shift = abs(cost) / len(parts) - part.program.objective(start)
+                limit_s = (deadline - time.monotonic()) * min(1.0, 3 / (len(parts) - done))
+                settings = Settings(max(limit_s, 0.05), self._options.gap / 2, self._options.seed, start)
+                outcome = self._backend.solve(replace(part.program, offset=shift), settings)
+                self.best.interrupted |= outcome.stop == "interrupted"
+                if outcome.bound is None or outcome.stop not in ("optimal", "limit"):
+                    return
+                bound += outcome.bound - shift
+                preferred[part.columns] = start if outcome.point is None else outcome.point
+            self.best.bound = max(self.best.bound, bound)
+            columns = np.searchsorted(
+                compiled.kept, compiled.patterns.fixings(np.ones(len(compiled.patterns), bool))[0]
+            )
+            if (outcome := self._solve((columns, preferred[columns].round()))).point is not None:
+                self._offer(outcome.point)
+                search_patterns(compiled.patterns, compiled.settle(outcome.point), self._solve_pattern)
+            if self.best.cost > cost - 1e-7 * abs(cost):
+                return
 
     def _conclude_from(self, outcome: Outcome) -> None:
         if outcome.stop == "unbounded":
@@ -190,3 +234,11 @@ class _Search:
                 passed = self._offer(self._solve_with_integers_of(outcome.point).point)
             self._proven = passed and outcome.stop == "optimal" and self._options.effort == "exact"
             self._proven |= passed and outcome.stop == "optimal" and not self._program.columns.integer.any()
+
+
+def _duals_with_integers_fixed(program: Program, solution: Floats) -> Floats | None:
+    """Any prices give a valid bound, so these may come from HiGHS whichever backend searches the trees."""
+    columns, whole = program.columns, solution.round()
+    lower, upper = (np.where(columns.integer, whole, bounds) for bounds in (columns.lower, columns.upper))
+    fixed = program.with_columns(lower=lower, upper=upper, integer=np.zeros(len(columns), bool))
+    return load_backend("highs", None).solve(fixed, Settings(time_limit_s=60.0)).row_duals

@@ -18,7 +18,7 @@ from flexwright.compilers._chance.lowering import METHODS
 from flexwright.dsl._arrays import Floats, Shape
 from flexwright.dsl._data.series import read_series
 from flexwright.dsl._devices.device import Device
-from flexwright.dsl._devices.fleet import Quantities, install
+from flexwright.dsl._devices.fleet import install
 from flexwright.dsl._errors import Faults, InputError, located, under
 from flexwright.dsl._expression import Comparison, Expression, as_expression
 from flexwright.dsl._feeder import Feeder, Learned
@@ -28,8 +28,10 @@ from flexwright.dsl._model import Model
 from flexwright.dsl._options import SolveOptions
 from flexwright.dsl._origins import Axis, Origin
 from flexwright.dsl._progress import Stopwatch
+from flexwright.dsl._quantities import Quantities
 from flexwright.dsl._random import Random, Risk
 from flexwright.dsl._spec.schema import Variable
+from flexwright.dsl._surrogates.surrogate import Surrogate
 from flexwright.dsl._uncertain import expectation, require_uncertain
 from flexwright.grid._grid import read_grid
 from flexwright.grid._learned import read_learned
@@ -52,6 +54,7 @@ class Problem:
         self._case = Case(Model())
         self._name, self._options, self._repair = "problem", SolveOptions(), True
         self._names: set[tuple[str, str]] = {("name", "substation")}
+        self._surrogates: dict[str, Surrogate] = {}  # that the formulas of a spec's devices can name
         self._watch = Stopwatch()
         faults = Faults()
         self._set_up(faults, horizon, feeder, tariff, regulation, risk)
@@ -120,7 +123,7 @@ class Problem:
             if device.bus is not None:
                 self._check_buses(faults, device.bus if isinstance(device.bus, list) else [device.bus])
             with faults.gather():
-                unit = install(case.model, market, name, device)
+                unit = install(case.model, market, name, device, self._surrogates)
                 self._check_buses(faults, unit.buses)
             faults.raise_any()
         case.fleet.append(unit)

@@ -15,11 +15,15 @@ from flexwright.dsl._plugins import Registry
 BACKENDS = Registry(
     "flexwright.backends",
     "backend",
-    {name: f"flexwright.backends._{name}:{name.title()}" for name in ("highs", "clarabel", "pulp", "pyomo", "gurobi")},
+    {
+        name: f"flexwright.backends._{name}:{name.title()}"
+        for name in ("highs", "clarabel", "pulp", "pyomo", "gurobi", "scip")
+    },
 )
 
 LINEAR = frozenset({Feature.INTEGERS})
 CONIC = LINEAR | {Feature.QUADRATIC_COST, Feature.SECOND_ORDER_CONES}
+LOGICAL = CONIC | {Feature.SOS1, Feature.INDICATORS}
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.backends._backend import CONIC, Settings, only_solver, optional_import
+from flexwright.backends._backend import LOGICAL, Settings, only_solver, optional_import
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.backends._names import readable_names
 from flexwright.backends._sides import one_sided
@@ -39,6 +39,12 @@ def to_gurobi(program: Program, *, readable: bool = True, environment: Any = Non
         members = model.addMVar(cones.offset.shape, lower)
         model.addConstr(members.reshape(-1) == cones.matrix @ variables + cones.offset.ravel())
         model.addConstr((members[:, 1:] * members[:, 1:]).sum(axis=1) <= members[:, 0] * members[:, 0])
+    scalars = variables.tolist() if len(program.sos1_pairs) or len(program.indicators) else []
+    for pair in program.sos1_pairs:
+        model.addSOS(gurobipy.GRB.SOS_TYPE1, [scalars[column] for column in pair], [1, 2])
+    for binary, *zeros in program.indicators:
+        for value, column in enumerate(zeros):
+            model.addGenConstrIndicator(scalars[binary], value, scalars[column] <= 0)
     sign = -1 if program.maximize and readable else 1
     quadratic = None if program.quadratic is None else sign * program.quadratic
     model.setMObjective(quadratic, sign * program.cost, sign * program.offset, variables, variables, variables, sign)
@@ -52,7 +58,7 @@ def to_gurobi(program: Program, *, readable: bool = True, environment: Any = Non
 
 
 class Gurobi:
-    takes = (CONIC,)
+    takes = (LOGICAL,)
 
     def __init__(self, solver: str | None = None) -> None:
         only_solver("gurobi", solver)

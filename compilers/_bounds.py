@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, row_of_entry
-from flexwright.dsl._blocks import Rows
+from flexwright.compilers._linear import Probe
+from flexwright.compilers._program import Program
+from flexwright.dsl._arrays import Floats, Ints, row_of_entry
+from flexwright.dsl._blocks import Columns, Rows
 from flexwright.dsl._model import Model
 
 _ROUNDS = 8
 
 
-def implied_bounds(model: Model, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def implied_bounds(blocks: list[Rows], lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Tighten each column by what each row leaves it once the row's other terms are at their best."""
-    rows = Rows.join(model.rows, model.width)
+    rows = Rows.join(blocks, len(lower))
     values, columns, row = rows.matrix.data, rows.matrix.indices, row_of_entry(rows.matrix)
     lower, upper, rising = lower.copy(), upper.copy(), values > 0
 
@@ -38,3 +40,17 @@ def implied_bounds(model: Model, lower: Floats, upper: Floats) -> tuple[Floats, 
         if settled:
             break
     return lower, upper
+
+
+def bound_by_lp(model: Model, columns: Ints, lower: Floats, upper: Floats) -> None:
+    """Fill in infinite bounds of `columns` where the rows limit them only together, as x + y and x - y do."""
+    size, declared = len(lower), model.columns()
+    bounds = np.append(lower, declared.lower[size:]), np.append(upper, declared.upper[size:])
+    relaxed = Columns(*bounds, np.zeros(model.width, bool), declared.origins)
+    probe = Probe(Program(relaxed, Rows.join(model.rows, model.width), np.zeros(model.width)))
+    for column in columns:
+        for ends, sign in ((lower, -1.0), (upper, 1.0)):
+            if np.isinf(ends[column]):
+                ends[column] = sign * probe.highest(np.array([column]), np.array([sign]))
+                if np.isinf(ends[column]):
+                    return

@@ -50,7 +50,7 @@ def lower_convex_constraints(model: Model) -> None:
 def _typical_square(model: Model, term: ConvexTerm) -> Floats:
     """The rotated cone is best conditioned, and best approximated, where the square is near this value."""
     largest = np.minimum(
-        implied_bounds(model, *model.ranges())[1][term.outputs],
+        implied_bounds(model.rows, *model.ranges())[1][term.outputs],
         (abs(np.array(model.range_of(term.arguments))).max(axis=0) ** 2).sum(axis=1),
     )
     return np.where(np.isfinite(largest) & (largest > 0), largest, 1.0)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from flexwright.compilers._program import Program
+from flexwright.dsl._arrays import Floats, Ints
 from flexwright.dsl._errors import SolverError
 
 
@@ -25,3 +26,25 @@ def load_highs(program: Program) -> Any:
     if status == highspy.HighsStatus.kError:
         raise SolverError("HiGHS refused the model. Look for extreme numbers in the input.")
     return highs
+
+
+class Probe:
+    """Maximises one linear form after another over the same rows, each from the last basis."""
+
+    def __init__(self, program: Program) -> None:
+        self._highs, self._size = load_highs(program), len(program.columns)
+        self._highs.setOptionValue("presolve", "off")
+        self._highs.setOptionValue("simplex_strategy", 4)  # primal, since only the costs change
+        self.point: Floats | None = None
+
+    def highest(self, columns: Ints, weights: Floats) -> float:
+        """A safe upper bound, which is infinite unless the LP is solved."""
+        cost = np.zeros(self._size)
+        cost[columns] = -weights
+        self._highs.changeColsCost(self._size, np.arange(self._size, dtype=np.int32), cost)
+        self._highs.run()
+        if self._highs.getModelStatus().name != "kOptimal":
+            self.point = None
+            return np.inf
+        self.point = np.array(self._highs.getSolution().col_value)
+        return float(-cost @ self.point + 1e-6 * (abs(cost) @ np.maximum(abs(self.point), 1.0)))

@@ -18,7 +18,7 @@ from flexwright.compilers._networks.patterns import Patterns
 from flexwright.compilers._passes import Ledger
 from flexwright.compilers._program import TOLERANCE, Feature, Program, first_breach
 from flexwright.compilers._screening import hold_back_limits, screen_limits
-from flexwright.dsl._arrays import Floats, Ints, widen
+from flexwright.dsl._arrays import Floats, Ints, joined, widen
 from flexwright.dsl._blocks import Rows
 from flexwright.dsl._errors import InputError
 from flexwright.dsl._expression import Expression
@@ -41,7 +41,7 @@ class Lowered:
     @property
     def features(self) -> frozenset[Feature]:
         """What a backend must take, to be given this model with no approximation."""
-        present = {Feature.INTEGERS} if self.model.columns().integer.any() else set()
+        present = {Feature.INTEGERS} if self.model.columns().integer.any() or self.patterns else set()
         return cost_features(self.model) | present | ({Feature.SECOND_ORDER_CONES} if self.model.cones else set())
 
 
@@ -142,6 +142,8 @@ def _assemble(model: Model, roots: Expression, kept: Ints) -> Program:
         offset=float(cost.offset + roots.offset @ roots.offset),
         quadratic=sparse.csr_array(squared.T @ squared) if squared.nnz else None,
         cones=tuple(replace(cones, matrix=widen(cones.matrix, model.width)[:, kept]) for cones in model.cones),
+        sos1_pairs=np.searchsorted(kept, joined(model.sos1_pairs, np.int64)).reshape(-1, 2),
+        indicators=np.searchsorted(kept, joined(model.indicators, np.int64)).reshape(-1, 3),
         maximize=model.maximize,
     )
     _require_moderate(program)

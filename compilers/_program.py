@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, Sparse
+from flexwright.dsl._arrays import Floats, Ints, Sparse
 from flexwright.dsl._blocks import Columns, Cones, Rows
 
 TOLERANCE = 1e-6
@@ -24,6 +24,8 @@ class Feature(StrEnum):
     QUADRATIC_COST = "a quadratic cost"
     SECOND_ORDER_CONES = "second-order cones"
     EXPONENTIAL_CONES = "exponential cones"
+    SOS1 = "SOS1 constraints"
+    INDICATORS = "indicator constraints"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +41,16 @@ class Program:
     offset: float = 0.0
     quadratic: Sparse | None = None
     cones: tuple[Cones, ...] = field(default=())
+    sos1_pairs: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))  # at most one is nonzero
+    indicators: Ints = field(default_factory=lambda: np.empty((0, 3), np.int64))  # a binary; zero if it is 0; if 1
     maximize: bool = False
 
     @property
     def features(self) -> frozenset[Feature]:
         present = {
             Feature.INTEGERS: self.columns.integer.any(),
+            Feature.SOS1: len(self.sos1_pairs) > 0,
+            Feature.INDICATORS: len(self.indicators) > 0,
             Feature.QUADRATIC_COST: self.quadratic is not None,
             Feature.SECOND_ORDER_CONES: any(cones.kind == "second_order" for cones in self.cones),
             Feature.EXPONENTIAL_CONES: any(cones.kind == "exponential" for cones in self.cones),

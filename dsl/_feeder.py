@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_validator
 
 from flexwright.dsl._data.series import Series
-from flexwright.dsl._section import Name, Positive, Section, resolve_path
+from flexwright.dsl._section import Name, Positive, Section, nested, resolve_path
+from flexwright.dsl._surrogates.surrogate import SurrogateFile
 
 BUILT_IN_FEEDERS = ("ieee13", "ieee33", "ieee37", "ieee123", "ieee8500")
 
@@ -27,15 +28,20 @@ def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-PathOrObject = Annotated[Any, PlainValidator(_path_or_object, json_schema_input_type=str)]
+def _network(value: Any, info: ValidationInfo) -> Any:
+    is_declared = value is None or isinstance(value, str | Path | dict | list | int | float)
+    return nested(SurrogateFile, value, info) if is_declared else value
+
+
+Network = Annotated[Any, PlainValidator(_network, json_schema_input_type=str | SurrogateFile)]
 
 
 class Learned(Section):
     """Networks that stand in for a feeder. Their inputs are the kW injected at `buses`, then the kvar."""
 
     buses: list[Name] | None = None
-    safe_distance: Annotated[list[PathOrObject], BeforeValidator(as_list, json_schema_input_type=str | list[str])] = []
-    loss_kw: PathOrObject | None = None
+    safe_distance: Annotated[list[Network], BeforeValidator(as_list, json_schema_input_type=str | list[str])] = []
+    loss_kw: Network | None = None
 
 
 class Feeder(Section):
@@ -44,7 +50,7 @@ class Feeder(Section):
     positional = ("source",)
 
     source: Annotated[Any, PlainValidator(_source, json_schema_input_type=str)] = None
-    model: Literal["lindistflow", "learned", "none"] = "lindistflow"
+    model: Literal["lindistflow", "socp", "learned", "none"] = "lindistflow"
     slack_pu: Positive | None = None
     load_scale: Series = 1.0
     voltage_pu: tuple[Positive, Positive] | None = None

@@ -97,6 +97,8 @@ class Model:
     random_vectors: list[RandomVector] = field(default_factory=list)
     products: list[Products] = field(default_factory=list)
     chances: list[Chance] = field(default_factory=list)
+    sos1_pairs: list[Ints] = field(default_factory=list)
+    indicators: list[Ints] = field(default_factory=list)
     known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
     lineage: list[object] = field(default_factory=lambda: [object()])
     place: str = ""  # of the spec line being read, for terms that have no name of their own

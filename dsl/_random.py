@@ -102,7 +102,7 @@ class Random(Section):
     def _distribution(self) -> tuple[Distribution, int]:
         if self.samples is not None:
             with under("samples"):
-                values = _sample_matrix(self.samples)
+                values = sample_matrix(self.samples)
             return Samples(values), values.shape[1]
         if self.mean is not None and self.cov is not None:
             mean = np.atleast_1d(self.mean)
@@ -114,11 +114,11 @@ class Random(Section):
         return Polyhedron(normals, limits), normals.shape[1]
 
 
-def _sample_matrix(source: Any) -> Floats:
+def sample_matrix(source: Any, columns: list[str] | None = None) -> Floats:
     if isinstance(source, Path):
         table = read_table(source)
-        return np.column_stack([table.numbers(column) for column in table.header])
-    values = np.asarray(source, float)
+        return np.column_stack([table.numbers(column) for column in columns or table.header])
+    values = np.asarray(source[columns] if columns else source, float)
     if values.ndim not in (1, 2) or not values.size or not np.isfinite(values).all():
         raise InputError("give finite samples, one a row.")
     return values.reshape(len(values), -1)

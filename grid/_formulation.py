@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
+
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._expression import Expression
 
@@ -20,3 +22,10 @@ class Formulation:
 
     substation_kw: Expression
     needed_margins: Callable[[Floats, Floats], Floats] | None = None
+    caveats: Callable[[Floats], list[str]] = lambda point: []  # what the user must know of a solution
+
+
+def model_error(predicted: Floats, excess: Floats) -> Floats:
+    """How much a model understates each excess. As margins, this also corrects the limits near a breach."""
+    limited = np.isfinite(predicted) & np.isfinite(excess)
+    return np.asarray(np.subtract(excess, predicted, out=np.zeros(excess.shape), where=limited))

@@ -15,7 +15,7 @@ from flexwright.dsl._feeder import Learned
 from flexwright.dsl._market import BASELINE, Market
 from flexwright.dsl._model import Model
 from flexwright.dsl._origins import Axis, Origin
-from flexwright.dsl._surrogates.surrogate import Surrogate
+from flexwright.dsl._surrogates.surrogate import Surrogate, as_surrogate
 from flexwright.grid._formulation import Formulation, Margins
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._lindistflow import lossless_substation_kw
@@ -38,7 +38,7 @@ def read_learned(learned: Learned) -> LearnedFeeder:
     keyed = [(("safe_distance", at), source) for at, source in enumerate(learned.safe_distance)]
     for key, source in [*keyed, *([(("loss_kw",), learned.loss_kw)] if learned.loss_kw is not None else [])]:
         with faults.gather(*key):
-            surrogate = source if isinstance(source, Surrogate) else Surrogate(source)
+            surrogate = as_surrogate(source)
             if surrogate.input_size != 2 * len(learned.buses):
                 raise InputError(
                     f"{surrogate.name} takes {surrogate.input_size} inputs, but {len(learned.buses)} buses give "

@@ -13,7 +13,7 @@ from flexwright.dsl._expression import Expression, between, concatenate, stack
 from flexwright.dsl._market import BASELINE, Market
 from flexwright.dsl._model import Model
 from flexwright.dsl._origins import Axis, Origin
-from flexwright.grid._formulation import Formulation, Margins
+from flexwright.grid._formulation import Formulation, Margins, model_error
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._network import BASE_KVA, Network, selector
 from flexwright.grid._segments import find_segments
@@ -75,11 +75,9 @@ def formulate_lindistflow(
         _price_losses(model, market, decided, fixed_kva[BASELINE])
 
     def needed_margins(point: Floats, excess: Floats) -> Floats:
-        """The model's own error at this point, so that limits near a breach are corrected with it."""
         voltage_pu = np.sqrt(np.maximum(squared_voltage.at(point), 0.0) / PER_SQUARED_PU)
-        predicted = grid.excess(voltage_pu, np.hypot(flow_kw.at(point), flow_kvar.at(point)) / rating_kva)
-        limited = np.isfinite(predicted) & np.isfinite(excess)
-        return np.asarray(np.subtract(excess, predicted, out=np.zeros(excess.shape), where=limited))
+        loading = np.hypot(flow_kw.at(point), flow_kvar.at(point)) / rating_kva
+        return model_error(grid.excess(voltage_pu, loading), excess)
 
     return Formulation(lossless_substation_kw(grid, injections), needed_margins)
 

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexwright.compilers._bounds import implied_bounds
-from flexwright.compilers._networks.patterns import Patterns, Switches
+from flexwright.compilers._bounds import bound_by_lp, implied_bounds
+from flexwright.compilers._networks.formulations import LayerPlan, write_network
+from flexwright.compilers._networks.patterns import Patterns
 from flexwright.compilers._networks.polarity import feature_pressure
-from flexwright.compilers._networks.propagation import Range, interval_ranges, shared_ranges
-from flexwright.compilers._networks.template import neuron_template
-from flexwright.compilers._passes import Ledger, PassRecord
+from flexwright.compilers._networks.propagation import Range, interval_ranges, shared_ranges, substituted_ranges
+from flexwright.compilers._networks.tightening import tightened_ranges
+from flexwright.compilers._passes import Guarantee, Ledger, PassRecord
 from flexwright.compilers._pressure import Pressure
 from flexwright.dsl._arrays import Floats, Mask
-from flexwright.dsl._expression import Expression, concatenate
+from flexwright.dsl._blocks import Rows
 from flexwright.dsl._model import Call, Model, interval
 from flexwright.dsl._options import Passes, SolveOptions
-from flexwright.dsl._origins import Origins
+from flexwright.dsl._origins import Origin
+from flexwright.dsl._scope import Scope
 from flexwright.dsl._surrogates.network import ReluNetwork
+from flexwright.dsl._surrogates.predictor import SurrogateKind
 
 
 @dataclass(eq=False)
@@ -44,27 +48,79 @@ class _Plan:
 
 
 def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Patterns:
-    calls, model.calls = model.calls, []
-    patterns = Patterns()
-    if not calls:
+    patterns, plans = Patterns(), []
+    if not model.calls:
         return patterns
     lower, upper = model.ranges()
-    if not all(call.built_in and np.isfinite(interval(call.inputs, lower, upper)).all() for call in calls):
-        lower, upper = implied_bounds(model, lower, upper)
+    if not all(call.built_in and np.isfinite(interval(call.inputs, lower, upper)).all() for call in model.calls):
+        lower, upper = implied_bounds(model.rows, lower, upper)
     # A call can only take the outputs of earlier ones, so bounds run forwards and pressure backwards.
-    plans = [_bound(model, call, Passes() if call.built_in else options.passes, lower, upper) for call in calls]
-    pressure = Pressure.of(model)
+    while model.calls:
+        call = model.calls.pop(0)
+        if isinstance(call.predictor, ReluNetwork):
+            plans.append(_bound(model, call, Passes() if call.built_in else options.passes, lower, upper))
+        else:
+            lower, upper = _let_formulate(model, call, lower, upper, ledger)
+    pressure, declared = Pressure.of(model), Rows.join(model.rows, model.width)
     for plan in reversed(plans):
         _apply_polarity(plan, pressure)
+    deadline = time.monotonic() + min(options.tightening_s, options.time_limit_s / 4)
     for plan in plans:
+        call = plan.call
         if any(mask.any() for mask in plan.binaries):
-            _require_finite(model, plan.call, lower, upper)
-        patterns.switches += _write(model, plan)
-        ledger.records += plan.records[-1:] if plan.call.built_in else plan.records
+            if call.built_in and _require_finite(model, call, lower, upper):
+                plan.narrow("bounds", "", _relu_ranges(call, lower, upper))
+            if plan.passes.lp_tightening and not call.built_in:
+                ranges = tightened_ranges(
+                    plan.network, call.inputs, declared, Range(lower, upper), plan.ranges, deadline
+                )
+                spent = " The time for it ran out; see `tightening_s`." if time.monotonic() > deadline else ""
+                plan.narrow("LP tightening", f"Neurons are bounded over each copy's relaxation.{spent}", ranges)
+        layers = [
+            LayerPlan(layer, bounds, bounds.unstable | (not plan.passes.fixed_sign), exact)
+            for layer, bounds, exact in zip(plan.network.hidden, plan.ranges, plan.binaries, strict=False)
+        ]
+        inputs = Range(*interval(call.inputs, lower, upper))
+        patterns.switches += write_network(model, call, plan.network, layers, inputs, options)
+        ledger.records += [record for record in plan.records if not call.built_in or record.name == "polarity"]
     return patterns
 
 
-def _require_finite(model: Model, call: Call, lower: Floats, upper: Floats) -> None:
+def _let_formulate(model: Model, call: Call, lower: Floats, upper: Floats, ledger: Ledger) -> tuple[Floats, Floats]:
+    """Have a surrogate of another kind write its own rows. Returns the bounds, extended to its new columns."""
+    kind, width = call.predictor, model.width
+    assert isinstance(kind, SurrogateKind)
+    _require_finite(model, call, lower, upper)
+    scope = Scope(model, Origin(call.origin.name, (len(call.inputs),), place=call.origin.place))
+    outputs = kind.formulate(scope, model.own(call.inputs), *interval(call.inputs, lower, upper))
+    scope.require("prediction", model.column(call.outputs) == outputs)
+    added = model.columns()[np.arange(width, model.width)]
+    binaries = int((added.integer & (added.lower < added.upper)).sum())
+    caveat = getattr(kind, "approximation", "")
+    guarantee: Guarantee = "conservative" if caveat else "exact"
+    detail = caveat or "The surrogate writes its own rows."
+    ledger.records.append(
+        PassRecord(type(kind).__name__, call.origin.name, guarantee, detail, int(added.integer.sum()), binaries)
+    )
+    lower, upper = np.append(lower, added.lower), np.append(upper, added.upper)
+    lower[call.outputs], upper[call.outputs] = interval(
+        model.own(outputs).broadcast_to(call.outputs.shape), lower, upper
+    )
+    return lower, upper
+
+
+def _relu_ranges(call: Call, lower: Floats, upper: Floats) -> list[Range]:
+    """For a maximum, whose input may be unbounded as long as it needs no binary."""
+    least, greatest = interval(call.inputs, lower, upper)
+    return [Range(least, greatest), Range(np.maximum(least, 0), np.maximum(greatest, 0))]
+
+
+def _require_finite(model: Model, call: Call, lower: Floats, upper: Floats) -> bool:
+    """Returns whether bounds had to be found."""
+    used = np.unique(call.inputs.matrix.indices)
+    if not (open_ended := used[np.isinf(upper[used] - lower[used])]).size:
+        return False
+    bound_by_lp(model, open_ended, lower, upper)
     unbounded = np.isinf(interval(call.inputs, lower, upper)).any(axis=0)
     if unbounded.any():
         entry = int(unbounded.argmax())
@@ -74,6 +130,7 @@ def _require_finite(model: Model, call: Call, lower: Floats, upper: Floats) -> N
             f"input {entry % call.inputs.shape[1]} has no finite bound, because "
             f"{model.columns().origins.label(column)} has none. Give that variable a lower and an upper bound."
         )
+    return True
 
 
 def _bound(model: Model, call: Call, passes: Passes, lower: Floats, upper: Floats) -> _Plan:
@@ -81,9 +138,8 @@ def _bound(model: Model, call: Call, passes: Passes, lower: Floats, upper: Float
     assert isinstance(network, ReluNetwork)
     copies = len(call.inputs)
     plan = _Plan(call, network, passes, binaries=[np.ones((copies, layer.width), bool) for layer in network.hidden])
-    if call.built_in:  # one ReLU, whose input may be unbounded as long as it needs no binary
-        least, greatest = interval(call.inputs, lower, upper)
-        plan.narrow("bounds", "", [Range(least, greatest), Range(np.maximum(least, 0), np.maximum(greatest, 0))])
+    if call.built_in:
+        plan.narrow("bounds", "", _relu_ranges(call, lower, upper))
     else:
         _require_finite(model, call, lower, upper)
         declared = interval(call.inputs, *model.ranges())
@@ -93,6 +149,9 @@ def _bound(model: Model, call: Call, passes: Passes, lower: Floats, upper: Float
         if passes.copy_bounds:
             detail = "Each copy is bounded by its own decisions, as far as the constraints let them go."
             plan.narrow("bounds for each copy", detail, interval_ranges(network, call.inputs, lower, upper))
+        if passes.back_substitution and len(network.hidden) > 1:
+            ranges = substituted_ranges(network, call.inputs, lower, upper, plan.ranges)
+            plan.narrow("back-substitution", "Linear bounds of each layer are carried back to the decisions.", ranges)
     lower[call.outputs], upper[call.outputs] = plan.ranges[-1].lower, plan.ranges[-1].upper
     return plan
 
@@ -109,30 +168,3 @@ def _apply_polarity(plan: _Plan, pressure: Pressure) -> None:
     else:
         up = down = np.ones(call.inputs.size, bool)
     pressure.add(call.inputs.matrix, up, down)
-
-
-def _write(model: Model, plan: _Plan) -> list[Switches]:
-    call, switches = plan.call, []
-    features = model.own(call.inputs)
-    for depth, (layer, bounds) in enumerate(zip(plan.network.hidden, plan.ranges, strict=False)):
-        level: Expression = layer(features).reshape(-1)
-        least, greatest = bounds.lower.ravel(), bounds.upper.ravel()
-        undecided = bounds.unstable.ravel() | (not plan.passes.fixed_sign)
-        origins = Origins.of(call.origin.part(f"layer{depth}", layer.width))
-        neurons = model.variable(origins[undecided], 0.0, np.maximum(greatest[undecided], 0.0))
-        output = neurons[np.cumsum(undecided) - 1] * undecided if undecided.any() else 0.0
-        output = output + level * (~undecided & (least >= 0))
-
-        exact = plan.binaries[depth].ravel()
-        if (relaxed := undecided & ~exact).any():
-            model.require(origins[relaxed].part("epigraph"), output[relaxed] >= level[relaxed])
-        if exact.any():
-            template, ends = neuron_template(None), np.column_stack([least, greatest])[exact]
-            binaries = template.stamp(model, origins[exact], [level[exact]], ends, output[exact])
-            values = (1 - template.value_when_active, template.value_when_active)
-            span = np.maximum(ends[:, 1] - ends[:, 0], 1e-9)
-            switches.append(Switches(call, depth, np.flatnonzero(exact), np.array([binaries] * 2), values, span))
-        features = concatenate([features, output.reshape(-1, layer.width)], axis=1)
-    origin = call.origin.part("prediction", plan.network.output_size)
-    model.require(origin, model.column(call.outputs) == plan.network.output(features))
-    return switches

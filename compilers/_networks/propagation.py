@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._expression import Expression
 from flexwright.dsl._model import interval
 from flexwright.dsl._surrogates.network import Layer, ReluNetwork
+
+_CHUNK_VALUES = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,13 @@ class Range:
 
     lower: Floats
     upper: Floats
+
+    def __getitem__(self, copies: slice) -> Range:
+        return Range(self.lower[copies], self.upper[copies])
+
+    def __and__(self, other: Range) -> Range:
+        upper = np.minimum(self.upper, other.upper)
+        return Range(np.minimum(np.maximum(self.lower, other.lower), upper), upper)
 
     @property
     def unstable(self) -> np.ndarray:
@@ -48,6 +58,43 @@ def interval_ranges(network: ReluNetwork, inputs: Expression, lower: Floats, upp
         later = weighted_range(layer.weights[network.input_size :], _neuron_range(ranges, len(inputs)))
         ranges.append(Range(least + later.lower, greatest + later.upper))
     return ranges
+
+
+def substituted_ranges(
+    network: ReluNetwork, inputs: Expression, lower: Floats, upper: Floats, known: list[Range]
+) -> list[Range]:
+    """Narrow `known` by substituting linear bounds of each ReLU back to the decisions (CROWN; Zhang et al., 2018)."""
+    ranges = known[:1]
+    for layer, old in zip((*network.hidden, network.output)[1:], known[1:], strict=True):
+        size = max(1, _CHUNK_VALUES // (2 * layer.weights.size))
+        chunks = [slice(first, first + size) for first in range(0, len(inputs), size)]
+        tops = np.vstack([_tops(network, layer, inputs[c], lower, upper, [r[c] for r in ranges]) for c in chunks])
+        ranges.append(old & Range(-tops[:, layer.width :], tops[:, : layer.width]))
+    return ranges
+
+
+def upper_line(bounds: Range) -> tuple[Floats, Floats]:
+    """The slope and intercept of the least line above a ReLU over its range."""
+    span = np.where(bounds.unstable, bounds.upper - bounds.lower, 1.0)
+    slope = np.where(bounds.unstable, bounds.upper / span, bounds.lower >= 0)
+    return slope, -slope * np.minimum(bounds.lower, 0.0)
+
+
+def _tops(
+    network: ReluNetwork, layer: Layer, inputs: Expression, lower: Floats, upper: Floats, hidden: list[Range]
+) -> Floats:
+    """Upper bounds on the layer's values, then on their negatives."""
+    copies, size = inputs.shape
+    weights = np.repeat(np.vstack([layer.weights.T, -layer.weights.T])[None], copies, axis=0)
+    constant = np.tile(np.concatenate([layer.bias, -layer.bias]), (copies, 1))
+    for earlier, bounds in reversed(list(zip(network.hidden, hidden, strict=False))):
+        own, (slope, intercept) = weights[..., earlier.own_features], upper_line(bounds)
+        rising = np.maximum(own, 0.0)
+        through = rising * slope[:, None] + (own - rising) * (bounds.upper > -bounds.lower)[:, None]
+        constant += (rising * intercept[:, None]).sum(axis=-1) + through @ earlier.bias
+        weights[..., : earlier.features] += through @ earlier.weights.T
+    blocks = sparse.bsr_array((weights[..., :size], np.arange(copies), np.arange(copies + 1)))
+    return np.asarray(constant + interval(inputs._mapped(blocks, constant.shape), lower, upper)[1])
 
 
 def shared_ranges(network: ReluNetwork, inputs: Range) -> list[Range]:

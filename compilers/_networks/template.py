@@ -7,14 +7,17 @@ network, this also serves skip connections, which OMLT does not take, and neuron
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
 from flexwright.dsl._arrays import Floats, Ints
+from flexwright.dsl._cache import cache_path, store
 from flexwright.dsl._expression import Expression, as_expression, between
 from flexwright.dsl._model import Model
 from flexwright.dsl._origins import Origins
@@ -29,8 +32,8 @@ class NeuronTemplate:
     """
 
     coefficients: Floats
-    is_equality: tuple[bool, ...]
-    inner_names: tuple[str, ...]
+    is_equality: Sequence[bool]
+    inner_names: Sequence[str]
     binary: int  # position among the inner variables
     value_when_active: float
 
@@ -56,7 +59,21 @@ class NeuronTemplate:
 
 @cache
 def neuron_template(partitions: int | None) -> NeuronTemplate:
-    """OMLT's big-M formulation, or its partition formulation with that many parts."""
+    """OMLT's big-M formulation, or its partition formulation with that many parts.
+
+    It is kept on disk for each version of OMLT, because importing Pyomo takes longer than most solves.
+    """
+    path = cache_path(f"omlt-{version('omlt')}-neuron-{partitions or 0}.json")
+    try:
+        coefficients, *rest = json.loads(path.read_bytes())
+        return NeuronTemplate(np.array(coefficients), *rest)
+    except (OSError, ValueError, TypeError):
+        template = _derive(partitions)
+    store(path, json.dumps([template.coefficients.tolist(), *list(vars(template).values())[1:]]).encode())
+    return template
+
+
+def _derive(partitions: int | None) -> NeuronTemplate:
     parts = partitions or 1
     base = np.concatenate([-2.0 - np.arange(parts), 3.0 + np.arange(parts)])
     probes = np.vstack([base, base + np.eye(2 * parts), 1.5 * base])

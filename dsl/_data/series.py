@@ -42,13 +42,13 @@ def check_numbers(value: Any) -> Floats:
     return cells.astype(float)
 
 
-def _check_series(value: Any, info: ValidationInfo) -> Any:
+def check_series(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, SeriesFile):
         return value
     return nested(SeriesFile, value, info) if isinstance(value, Mapping) else check_numbers(value)
 
 
-Series = Annotated[Any, PlainValidator(_check_series, json_schema_input_type=float | list[float] | SeriesFile)]
+Series = Annotated[Any, PlainValidator(check_series, json_schema_input_type=float | list[float] | SeriesFile)]
 Numbers = Annotated[Any, PlainValidator(check_numbers, json_schema_input_type=float | list[Any])]
 
 

@@ -1,23 +1,28 @@
 """A building as one thermal capacity behind one resistance, with a heat pump."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from flexwright.dsl._data.series import Series
-from flexwright.dsl._devices.device import Behaviour, Device
+from flexwright.dsl._devices.device import Behaviour, Device, Function, SeriesOrFunction, is_function
 from flexwright.dsl._devices.site import Site
-from flexwright.dsl._expression import between
+from flexwright.dsl._expression import Expression, between
 from flexwright.dsl._section import Number
 
 
 class Building(Device):
-    """A cooled or heated zone whose temperature must end every step within `comfort_c`."""
+    """A cooled or heated zone whose temperature must end every step within `comfort_c`.
+
+    Parts can be learned. `cop` may be a function of `outdoor_c`. `thermal_kw`, the heat that is moved, replaces
+    `cop`; `dynamics`, the temperature after a step, replaces the whole thermal model. Both are functions of
+    `temperature_c` (before the step), `p_kw`, `outdoor_c` and `gains_kw`.
+    """
 
     mode: Literal["cooling", "heating"] = "cooling"
     capacity_kwh_per_c: Number | None = None
     resistance_c_per_kw: Number | None = None
-    cop: Series | None = None
+    cop: SeriesOrFunction | None = None
     max_kw: Series | None = None
     q_per_p: Number = 0.0
     comfort_c: tuple[Series, Series] | None = None
@@ -26,22 +31,40 @@ class Building(Device):
     gains_kw: Series = 0.0
     discretization: Literal["exact", "euler"] = "exact"
 
-    def build(self, site: Site) -> Behaviour:
-        resistance = site.number("resistance_c_per_kw", above=0)
-        capacity = site.number("capacity_kwh_per_c", above=0)
-        cop, max_kw = site.series("cop", above=0), site.series("max_kw", least=0)
-        outdoor_c, gains_kw = site.series("outdoor_c"), site.series("gains_kw")
-        comfort_c, initial_c, q_per_p = (site.band("comfort_c"), site.number("initial_c"), site.number("q_per_p"))
-        site.checked()
-        time_constants = site.horizon.step_h / (resistance * capacity)
-        kept = np.exp(-time_constants) if self.discretization == "exact" else 1 - time_constants
-        site.insist("discretization", kept >= 0, "the step is longer than RC", "Use `exact`, or a shorter step.")
+    thermal_kw: Function | None = None
+    dynamics: Function | None = None
 
-        p_kw = site.variable("p_kw", site.shape, 0.0, max_kw)
-        heat_kw = gains_kw + (cop if self.mode == "heating" else -cop) * p_kw
+    def build(self, site: Site) -> Behaviour:
+        comfort_c, initial_c, q_per_p = site.band("comfort_c"), site.number("initial_c"), site.number("q_per_p")
+        p_kw = site.variable("p_kw", site.shape, 0.0, site.series("max_kw", least=0))
         state_c = site.state("temperature_c")
-        after_c = kept * site.before(state_c, initial_c) + (1 - kept) * (outdoor_c + resistance * heat_kw)
+        drivers = {
+            "temperature_c": site.before(state_c, initial_c),
+            "p_kw": p_kw,
+            "outdoor_c": site.series("outdoor_c"),
+            "gains_kw": site.series("gains_kw"),
+        }
+        after_c = self._first_order(site, drivers) if self.dynamics is None else site.evaluate("dynamics", **drivers)
         temperature_c = site.advance("dynamics", state_c, after_c)
         site.require("comfort", between(comfort_c[0], temperature_c, comfort_c[1]), parameter="comfort_c")
         quantities = {"p_kw": p_kw, "temperature_c": temperature_c}
         return Behaviour(-p_kw, -q_per_p * p_kw, quantities, limits={"temperature_c": comfort_c})
+
+    def _first_order(self, site: Site, drivers: dict[str, Any]) -> Expression:
+        resistance = site.number("resistance_c_per_kw", above=0)
+        capacity = site.number("capacity_kwh_per_c", above=0)
+        if self.thermal_kw is not None:
+            thermal_kw = site.evaluate("thermal_kw", **drivers)
+        elif is_function(self.cop):
+            cop = site.evaluate("cop", outdoor_c=drivers["outdoor_c"]).offset[0]
+            site.insist("cop", cop > 0, "must be above 0", "Check the function at that outdoor temperature.")
+            thermal_kw = drivers["p_kw"] * cop
+        else:
+            thermal_kw = drivers["p_kw"] * site.series("cop", above=0)
+        site.checked()
+        time_constants = site.horizon.step_h / (resistance * capacity)
+        kept = np.exp(-time_constants) if self.discretization == "exact" else 1 - time_constants
+        site.insist("discretization", kept >= 0, "the step is longer than RC", "Use `exact`, or a shorter step.")
+        heat_kw = (thermal_kw if self.mode == "heating" else -thermal_kw) + drivers["gains_kw"]
+        settled_c: Expression = resistance * heat_kw + drivers["outdoor_c"]
+        return settled_c * (1 - kept) + drivers["temperature_c"] * kept

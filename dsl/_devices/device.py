@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from pydantic import PlainValidator
+from pydantic import PlainValidator, ValidationInfo
 
+from flexwright.dsl._data.series import Series, check_series
 from flexwright.dsl._expression import Expression
 from flexwright.dsl._plugins import Registry
 from flexwright.dsl._section import InputPath, Section, check_name
@@ -36,6 +37,24 @@ def _check_buses(value: Any) -> str | list[str]:
 
 
 Buses = Annotated[Any, PlainValidator(_check_buses, json_schema_input_type=int | str | list[int | str])]
+
+
+def is_function(value: Any) -> bool:
+    return isinstance(value, str) or callable(value)
+
+
+def _check_function(value: Any) -> Any:
+    if not is_function(value):
+        raise ValueError(f"expected a formula, such as net(temperature_c, p_kw), not {value!r:.60}.")
+    return value
+
+
+def _check_series_or_function(value: Any, info: ValidationInfo) -> Any:
+    return value if is_function(value) else check_series(value, info)
+
+
+Function = Annotated[Any, PlainValidator(_check_function, json_schema_input_type=str)]
+SeriesOrFunction = Annotated[Any, PlainValidator(_check_series_or_function, json_schema_input_type=Series | str)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from flexwright.dsl._devices.device import Behaviour, Device
 from flexwright.dsl._devices.site import Site
-from flexwright.dsl._errors import InputError, suggestion
+from flexwright.dsl._errors import InputError
 from flexwright.dsl._expression import Expression, as_expression, concatenate
 from flexwright.dsl._market import Market
 from flexwright.dsl._model import Model
@@ -35,8 +36,8 @@ class Installed:
         return [str(label) for label in self.origin.axes[-1].labels]
 
 
-def install(model: Model, market: Market, name: str, device: Device) -> Installed:
-    site = Site(model, market, name, device)
+def install(model: Model, market: Market, name: str, device: Device, surrogates: Mapping[str, Any]) -> Installed:
+    site = Site(model, market, name, device, surrogates)
     built = device.build(site)
     site.checked()
     if "p_kw" not in built.quantities:
@@ -77,29 +78,3 @@ class Injections:
         units = np.flatnonzero(terms.reshape(self.kw.shape).any(axis=(0, 1)))
         kw, kvar = ((power - power.offset)[..., units] for power in (self.kw, self.kvar))
         return Injections(kw, kvar, [self.buses[unit] for unit in units])
-
-
-class Quantities:
-    """A device's quantities as attributes, such as `offices.p_kw`.
-
-    Each has the shape `(steps, units)`, or `(steps,)` for a device at a single bus. They are those of the
-    baseline; with regulation, `offices.upper.p_kw` and `offices.lower.p_kw` are those of the other scenarios.
-    """
-
-    def __init__(self, name: str, arrays: Mapping[str, Expression], scenarios: Sequence[str], at: int = 0) -> None:
-        self._name, self._arrays, self._scenarios, self._at = name, arrays, scenarios, at
-
-    def __dir__(self) -> list[str]:
-        return [*self._arrays, *self._scenarios]
-
-    def __getattr__(self, name: str) -> Expression | Quantities:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        if name in self._scenarios:
-            return Quantities(self._name, self._arrays, self._scenarios, self._scenarios.index(name))
-        if name not in self._arrays:
-            raise AttributeError(f"{self._name} has no quantity {name!r}. {suggestion(name, dir(self))}")
-        return self._arrays[name][self._at]
-
-    def __repr__(self) -> str:
-        return f"<{self._name}: {', '.join(self._arrays)}>"

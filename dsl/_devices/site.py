@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,8 @@ from flexwright.dsl._market import BASELINE, Market
 from flexwright.dsl._model import Exclusion, Model
 from flexwright.dsl._origins import Axis, Origin
 from flexwright.dsl._scope import Scope
+from flexwright.dsl._spec.formulas import parse_expression
+from flexwright.dsl._surrogates.surrogate import Surrogate
 
 _ENDS = ("min", "max")
 
@@ -24,7 +28,8 @@ _ENDS = ("min", "max")
 class Site(Scope):
     """Parameters are read by name. A bad one is noted and read as 1, so that `checked` can report them all."""
 
-    def __init__(self, model: Model, market: Market, name: str, device: Device) -> None:
+    def __init__(self, model: Model, market: Market, name: str, device: Device, surrogates: Mapping[str, Any]) -> None:
+        self._surrogates = surrogates
         self._device, self._market, self._faults = device, market, Faults()
         self._key: Key = ("devices", name)
         with under("table"):
@@ -60,6 +65,27 @@ class Site(Scope):
         if len(self._faults.found) == faults_before:
             self.insist(name, lower <= upper, "the lower limit is above the upper one", "Write [lower, upper].")
         return lower, upper
+
+    def evaluate(self, name: str, **quantities: Any) -> Expression:
+        """The parameter `name`, which is a function of `quantities`, for each scenario, step and unit.
+
+        It may be a formula, a Python function whose arguments name quantities, or a surrogate that takes the
+        first few of them in order.
+        """
+        function = getattr(self._device, name)
+        arrays = {key: as_expression(value).broadcast_to(self.shape)[..., None] for key, value in quantities.items()}
+        self._model.place = self._model.locate((*self._key, name))
+        with under(name):
+            if isinstance(function, str):
+                value = parse_expression(function, {**self._surrogates, **arrays})
+            elif isinstance(function, Surrogate):
+                value = function(*list(arrays.values())[: function.input_size])
+            else:
+                wanted = inspect.signature(function).parameters
+                if unknown := [key for key in wanted if key not in arrays]:
+                    raise InputError(f"there is no quantity {unknown[0]!r}. {suggestion(unknown[0], arrays)}")
+                value = as_expression(function(**{key: arrays[key] for key in wanted}))
+            return (value if value.shape == self.shape else value.broadcast_to((*self.shape, 1))).reshape(self.shape)
 
     def given(self, name: str) -> bool:
         return getattr(self._device, name) is not None or bool(self._table and self._table.has(name))

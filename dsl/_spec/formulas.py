@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._devices.fleet import Quantities
 from flexwright.dsl._errors import InputError, listing, suggestion
 from flexwright.dsl._expression import Comparison, Expression, as_expression, concatenate, stack
 from flexwright.dsl._functions import absolute, maximum, minimum, norm
+from flexwright.dsl._quantities import Quantities
 
 MAX_CHARACTERS = 100_000
 MAX_DEPTH = 100

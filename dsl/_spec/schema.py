@@ -15,7 +15,8 @@ from flexwright.dsl._horizon import Horizon
 from flexwright.dsl._market import Regulation, Tariff
 from flexwright.dsl._options import SolveOptions, VerifyOptions
 from flexwright.dsl._random import Probability, Random, Risk, RiskScope
-from flexwright.dsl._section import Count, InputPath, Name, NestedFaults, Section, nested
+from flexwright.dsl._section import Count, Name, NestedFaults, Section, nested
+from flexwright.dsl._surrogates.surrogate import SurrogateFile
 
 SPEC_FORMAT = 1
 
@@ -61,10 +62,6 @@ class Variable(Section):
     integer: bool = False
 
 
-class SurrogateFile(Section):
-    file: InputPath
-
-
 class Constraint(Section):
     require: Formula
     epsilon: Probability | None = None
@@ -94,7 +91,7 @@ class Spec(Section):
     devices: dict[Name, Annotated[Device, PlainValidator(_device)]] = {}
     risk: Risk | None = None
     variables: dict[Name, Variable] = {}
-    surrogates: dict[Name, Annotated[SurrogateFile, _long_form("file")]] = {}
+    surrogates: dict[Name, SurrogateFile] = {}
     random: dict[Name, Random] = {}
     constraints: dict[Name, Annotated[Constraint, _long_form("require")]] = {}
     objective: Objective | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +34,13 @@ class Layer:
     def __call__(self, features: Any) -> Any:
         return features @ self.weights + self.bias
 
+    def then(self, later: Layer) -> Layer:
+        return Layer(self.weights @ later.weights, later(self.bias))
+
+    @staticmethod
+    def identity(size: int) -> Layer:
+        return Layer(np.eye(size), np.zeros(size))
+
 
 @dataclass(frozen=True, eq=False)
 class ReluNetwork:
@@ -58,3 +66,15 @@ class ReluNetwork:
 
     def predict(self, points: Floats) -> Floats:
         return self.forward(points)[-1]
+
+    def then(self, later: Layer) -> ReluNetwork:
+        return ReluNetwork(self.input_size, self.hidden, self.output.then(later))
+
+    @staticmethod
+    def chain(layers: Sequence[Layer]) -> ReluNetwork:
+        """A plain feed-forward network, in which each layer reads only the one before."""
+        padded, features = [], layers[0].features
+        for layer in layers:
+            padded.append(Layer(np.pad(layer.weights, ((features - layer.features, 0), (0, 0))), layer.bias))
+            features += layer.width
+        return ReluNetwork(layers[0].features, tuple(padded[:-1]), padded[-1])

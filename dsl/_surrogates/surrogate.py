@@ -3,27 +3,47 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import BeforeValidator, model_validator
 
-from flexwright.dsl._errors import InputError
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._errors import InputError, under
 from flexwright.dsl._expression import Expression, as_expression, concatenate, model_of, stack
 from flexwright.dsl._origins import Axis, Origin
-from flexwright.dsl._surrogates.predictor import Predictor
+from flexwright.dsl._plugins import Registry
+from flexwright.dsl._scope import Scope
+from flexwright.dsl._section import InputPath, Section
+from flexwright.dsl._surrogates.domain import Domain, Enclosure
+from flexwright.dsl._surrogates.network import ReluNetwork
+from flexwright.dsl._surrogates.predictor import Imported, SurrogateKind
+
+KINDS = Registry("flexwright.surrogates", "surrogate kind", {})
 
 
 class Surrogate:
-    """A trained model that can be called on expressions."""
+    """A trained model that can be called on expressions.
 
-    def __init__(self, source: Any, *, name: str | None = None) -> None:
+    `source` is an ONNX file, a fitted scikit-learn model, an object that follows `plugins.SurrogateKind`, or a
+    file that the plug-in `kind` reads. For a classifier, `decision` names a class: the outputs are then its lead
+    over each other class, so `surrogate(x) >= 0` requires that decision. `domain` confines the inputs.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        *,
+        name: str | None = None,
+        decision: object = None,
+        domain: Domain | None = None,
+        kind: str | None = None,
+    ) -> None:
         self.name = name or (Path(source).stem if isinstance(source, str | Path) else type(source).__name__)
-        if isinstance(source, Predictor):
-            self._predictor: Predictor = source
-        else:
-            from flexwright.dsl._surrogates.onnx_reader import read_onnx
-
-            self._predictor = read_onnx(Path(source))
+        imported = _import(source, None if decision is None else str(decision), kind)
+        self._predictor, self._input_shape, self._metadata = imported.predictor, imported.input_shape, imported.metadata
+        with under("domain"):
+            self._domain = None if domain is None else Enclosure(Domain.read(domain), self.input_size)
 
     @property
     def input_size(self) -> int:
@@ -44,11 +64,28 @@ class Surrogate:
     def _apply(self, inputs: Expression, axes: tuple[Axis, ...] = ()) -> Expression:
         copies = inputs.shape[:-1]
         if inputs.is_constant:
-            outputs = self._predictor.predict(inputs.offset.reshape(-1, self.input_size))
-            return as_expression(outputs.reshape(*copies, self.output_size))
-        return model_of([inputs]).call(self._predictor, inputs, Origin(self.name, copies, axes))
+            points = inputs.offset.reshape(-1, self.input_size)
+            if self._domain and not self._domain.holds(points):
+                raise InputError(f"{self.name} is given constants outside its domain. Correct them, or widen it.")
+            return as_expression(self.predict(points).reshape(*copies, self.output_size))
+        model = model_of([inputs])
+        origin = Origin(self.name, copies, axes, model.place)
+        outputs = model.call(self._predictor, inputs, origin)
+        if self._domain:
+            self._domain.require(Scope(model, origin), inputs)
+        return outputs
+
+    def predict(self, points: Any) -> Floats:
+        """The outputs for an array of numbers with one point a row."""
+        return self._predictor.predict(np.asarray(points, float).reshape(-1, self.input_size))
 
     def _inputs(self, parts: list[Expression]) -> Expression:
+        if (
+            len(parts) == 1
+            and len(self._input_shape) > 1
+            and parts[0].shape[-len(self._input_shape) :] == self._input_shape
+        ):
+            return parts[0].reshape(*parts[0].shape[: -len(self._input_shape)], -1)
         vectors = [part if part.ndim else part[None] for part in parts]
         if sum(vector.shape[-1] for vector in vectors) == self.input_size:
             try:
@@ -63,3 +100,44 @@ class Surrogate:
             f"{self.name} takes {self.input_size} inputs along the last axis, but was given {shapes}. "
             "Index, transpose or reshape the argument."
         )
+
+
+def _import(source: Any, decision: str | None, kind: str | None) -> Imported:
+    if kind is not None:
+        source = KINDS.load(kind)(Path(source))
+    if isinstance(source, SurrogateKind | ReluNetwork):
+        if decision is not None:
+            raise InputError("`decision` is for ONNX and scikit-learn classifiers. Remove it.")
+        return Imported(source)
+    if isinstance(source, str | Path):
+        from flexwright.dsl._surrogates.onnx_reader import read_onnx
+
+        return read_onnx(Path(source), decision)
+    if hasattr(source, "get_params"):
+        from flexwright.dsl._surrogates.sklearn_reader import read_sklearn
+
+        return read_sklearn(source, decision)
+    raise InputError(f"a {type(source).__name__} cannot be a surrogate. Export it to ONNX, and give the file's path.")
+
+
+class SurrogateFile(Section):
+    """A surrogate as a spec declares it."""
+
+    file: InputPath
+    decision: Annotated[str, BeforeValidator(str)] | None = None
+    domain: Domain | None = None
+    kind: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _path_alone(cls, value: Any) -> Any:
+        return {"file": value} if isinstance(value, str | Path) else value
+
+    def _load(self, name: str | None = None) -> Surrogate:
+        return Surrogate(self.file, name=name, decision=self.decision, domain=self.domain, kind=self.kind)
+
+
+def as_surrogate(source: Any) -> Surrogate:
+    if isinstance(source, SurrogateFile):
+        return source._load()
+    return source if isinstance(source, Surrogate) else Surrogate(source)

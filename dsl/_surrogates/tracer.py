@@ -29,14 +29,22 @@ class Tracer:
     def relu(self, value: Any) -> Any:
         if not isinstance(value, Expression):
             return np.maximum(value, 0)
-        self._hidden.append(self._layer(value))
-        return self._model.variable(Origin("neurons", value.shape))
+        varies = np.diff(value.matrix.indptr) > 0  # padding, or an entry compared with itself, needs no neuron
+        flat = value.reshape(-1)
+        fixed = as_expression(np.maximum(flat.offset, 0.0) * ~varies)
+        if not varies.any():
+            return fixed.reshape(value.shape)
+        self._hidden.append(self._layer(flat[varies]))
+        neurons = self._model.variable(Origin("neurons", (int(varies.sum()),)))
+        return (neurons[np.cumsum(varies) - 1] * varies + fixed).reshape(value.shape)
 
     def maximum(self, first: Any, second: Any) -> Any:
         return self.relu(first - second) + second
 
-    def minimum(self, first: Any, second: Any) -> Any:
-        return second - self.relu(second - first)
+    def affine(self, value: Expression) -> Layer:
+        if self._hidden:
+            raise InputError("only affine steps, such as scalers, can come before trees.")
+        return self._layer(value)
 
     def network(self, outputs: Any) -> ReluNetwork:
         return ReluNetwork(self.inputs.size, tuple(self._hidden), self._layer(as_expression(outputs)))

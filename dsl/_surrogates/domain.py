@@ -1,0 +1,82 @@
+"""The region in which a surrogate was trained, and outside which it may not be used."""
+
+from __future__ import annotations
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._data.series import Numbers
+from flexwright.dsl._errors import InputError
+from flexwright.dsl._expression import Expression, between
+from flexwright.dsl._random import SampleSource, sample_matrix
+from flexwright.dsl._scope import Scope
+from flexwright.dsl._section import Name, Section
+
+_MOST_HULL_DIMENSIONS = 6  # beyond this, finding the corners takes longer than keeping every point
+
+
+class Domain(Section):
+    """A box with `lower` and `upper` corners, or the `box` or `hull` of training `samples`."""
+
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+    samples: SampleSource | None = None
+    columns: list[Name] | None = None
+    shape: Literal["box", "hull"] = "box"
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        corners = [corner is not None for corner in (self.lower, self.upper)]
+        if corners != [self.samples is None] * 2 or (self.shape == "hull" and self.samples is None):
+            raise ValueError("give either lower and upper, or samples; a hull needs samples.")
+        return self
+
+
+def hull_corners(points: Floats) -> Floats:
+    """Points with the same convex hull, and fewer of them where that is cheap to find."""
+    if points.shape[1] == 1:
+        return np.array([points.min(axis=0), points.max(axis=0)])
+    if points.shape[1] <= _MOST_HULL_DIMENSIONS:
+        from scipy.spatial import ConvexHull, QhullError
+
+        try:
+            return np.asarray(points[ConvexHull(points).vertices])
+        except QhullError:  # the points lie in a plane
+            pass
+    return np.unique(points, axis=0)
+
+
+class Enclosure:
+    """A `Domain`, read and checked against the size of a surrogate's input."""
+
+    def __init__(self, domain: Domain, inputs: int) -> None:
+        try:
+            if domain.samples is None:
+                points = np.array([np.broadcast_to(np.asarray(end), inputs) for end in (domain.lower, domain.upper)])
+            else:
+                points = sample_matrix(domain.samples, domain.columns)
+                np.broadcast_to(points[0], inputs)
+        except ValueError:
+            raise InputError(f"the domain must have {inputs} entries, one for each input. Pick `columns`.") from None
+        self._lower, self._upper = points.min(axis=0), points.max(axis=0)
+        self._corners = hull_corners(points) if domain.shape == "hull" else None
+
+    def holds(self, points: Floats) -> bool:
+        if ((points < self._lower) | (points > self._upper)).any():
+            return False
+        if self._corners is None:
+            return True
+        from scipy.optimize import nnls
+
+        corners = np.vstack([self._corners.T, np.ones(len(self._corners))])
+        return all(nnls(corners, np.append(point, 1.0))[1] <= 1e-8 * (1 + abs(point).max()) for point in points)
+
+    def require(self, scope: Scope, inputs: Expression) -> None:
+        scope.require("domain", between(self._lower, inputs, self._upper))
+        if self._corners is not None:
+            weights = scope.variable("hull_weight", (*inputs.shape[:-1], len(self._corners)), 0.0)
+            scope.require("hull", weights @ self._corners == inputs)
+            scope.require("hull_total", weights.sum(-1) == 1)
