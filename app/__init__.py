@@ -52,13 +52,6 @@ _MODULES = {
     "dsl._surrogates.surrogate": ["Surrogate"],
 }
 
-__all__ = [
-    "Battery", "Building", "CompiledProblem", "Domain", "Expression", "Feeder", "FlexwrightError", "Generator", "Horizon",
-    "InputError", "Learned", "Problem", "Regulation", "Renewable", "Result", "Risk", "SeriesFile", "SolverError",
-    "Surrogate", "Tariff", "Verification", "absolute", "between", "concatenate", "load", "maximum", "minimum",
-    "norm", "stack",
-]  # fmt: skip
-
 
 def __dir__() -> list[str]:
     return __all__
@@ -69,3 +62,36 @@ def __getattr__(name: str) -> object:
         if name in names:
             return getattr(_import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module 'flexwright' has no attribute {name!r}")
+
+
+__all__ = [
+    "Battery",
+    "Building",
+    "CompiledProblem",
+    "Domain",
+    "Expression",
+    "Feeder",
+    "FlexwrightError",
+    "Generator",
+    "Horizon",
+    "InputError",
+    "Learned",
+    "Problem",
+    "Regulation",
+    "Renewable",
+    "Result",
+    "Risk",
+    "SeriesFile",
+    "SolverError",
+    "Surrogate",
+    "Tariff",
+    "Verification",
+    "absolute",
+    "between",
+    "concatenate",
+    "load",
+    "maximum",
+    "minimum",
+    "norm",
+    "stack",
+]

@@ -22,7 +22,7 @@ from flexwright.dsl._progress import log
 Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"]
 
 _MOST_CUT_ROUNDS = 500
-_STEP_BOUND_SHARE = 0.6  # of the time that is left
+_STEP_BOUND_SHARE = 0.8  # of the time that is left
 _FAST_GAP = 0.01  # for `effort: fast`, where a tree search cannot be avoided
 
 
@@ -85,7 +85,7 @@ class _Search:
                 self._offer(self._solve_with_integers_of(relaxed).point)
             if self.best.status == "infeasible" or self.best.gap <= self._options.gap:
                 return
-            if not is_fast or self._incumbent is None:
+            if (not is_fast or self._incumbent is None) and time.monotonic() < self._deadline:
                 log.info("Searching the tree, for up to %.0f s", self._deadline - time.monotonic())
                 self._conclude_from(self._solve(start=self._incumbent))
 
@@ -195,11 +195,11 @@ class _Search:
             )
             log.info("Bounding %d steps one by one", len(parts))
             bound, preferred = program.offset, self._incumbent.copy()
-            for done, part in enumerate(parts):
+            for done, part in enumerate(sorted(parts, key=lambda part: part.program.columns.integer.sum())):
                 start = self._incumbent[part.columns]
                 # Shifted so that each step's relative gap is its share of the whole program's.
                 shift = abs(cost) / len(parts) - part.program.objective(start)
-                limit_s = (deadline - time.monotonic()) * min(1.0, 3 / (len(parts) - done))
+                limit_s = (deadline - time.monotonic()) * min(1.0, 1.5 / (len(parts) - done))
                 settings = Settings(max(limit_s, 0.05), self._options.gap / 2, self._options.seed, start)
                 outcome = self._backend.solve(replace(part.program, offset=shift), settings)
                 self.best.interrupted |= outcome.stop == "interrupted"

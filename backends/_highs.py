@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -19,10 +20,22 @@ _STOPS: dict[str, Stop] = {
     "kUnbounded": "unbounded",
     "kUnboundedOrInfeasible": "unbounded",
     "kTimeLimit": "limit",
-    "kIterationLimit": "limit",
     "kSolutionLimit": "limit",
     "kMemoryLimit": "limit",
     "kInterrupt": "interrupted",
+}
+
+
+# With a good point in hand, the work is the proof. On dense network rows, sub-MIPs, restarts and cuts in the tree
+# take most of HiGHS's time and add little to the bound.
+_WITH_A_START = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 2,
 }
 
 
@@ -45,6 +58,8 @@ class Highs:
                 start = highspy.HighsSolution()
                 start.col_value = settings.start
                 highs.setSolution(start)
+                for option, value in _WITH_A_START.items():
+                    highs.setOptionValue(option, value)
         elif settings.basis is not None:
             _start_warm(highs, program, settings.basis)
         # The callback that listens for a stop is called in every simplex iteration, and small LPs need none.
@@ -53,8 +68,11 @@ class Highs:
 
         status, info = highs.getModelStatus(), highs.getInfo()
         if status.name not in _STOPS:
-            if settings.basis is not None and not is_mixed_integer:  # a stale basis can be too ill-conditioned
-                return self.solve(program, Settings(settings.time_limit_s, settings.gap, settings.seed))
+            if settings.basis is not None and not is_mixed_integer:  # a stale basis can stall, or be ill-conditioned
+                return self.solve(
+                    program,
+                    replace(settings, basis=None, time_limit_s=max(0.0, settings.time_limit_s - highs.getRunTime())),
+                )
             raise SolverError(f"HiGHS failed: {highs.modelStatusToString(status)}. Try another backend.")
         stop: Stop = "interrupted" if interrupted else _STOPS[status.name]
         solution = highs.getSolution()
@@ -80,3 +98,4 @@ def _start_warm(highs: Any, program: Program, earlier: tuple[int, int, Any]) -> 
     highs.setBasis(basis)
     # Steepest-edge weights for a given basis take one solve for each row, far longer than the few pivots ahead.
     highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+    highs.setOptionValue("simplex_iteration_limit", 500 + len(program.rows) // 8)

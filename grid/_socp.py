@@ -62,8 +62,8 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
             return []
         scenario, step = np.unravel_index(invented_kw.argmax(), invented_kw.shape)
         return [
-            f"The SOCP relaxation is not tight in {(invented_kw > _TIGHT_KW).any(axis=0).sum()} steps: it invents up to "
-            f"{invented_kw.max():,.1f} kW of losses (step {step}, {market.scenarios[scenario]}). "
+            f"The SOCP relaxation is not tight in {(invented_kw > _TIGHT_KW).any(axis=0).sum()} steps: "
+            f"it invents up to {invented_kw.max():,.1f} kW of losses (step {step}, {market.scenarios[scenario]}). "
             "Its objective is only a bound; trust the cost under AC."
         ]
 

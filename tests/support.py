@@ -27,7 +27,7 @@ def needing(module, *values):
     return pytest.param(*values, marks=pytest.mark.skipif(missing, reason=f"{module} is not installed"))
 
 
-MILP_BACKENDS = ["highs", "pulp", "pyomo", needing("gurobipy", "gurobi")]
+MILP_BACKENDS = ["highs", "pulp", "pyomo", needing("gurobipy", "gurobi"), needing("pyscipopt", "scip")]
 ALL_BACKENDS = [*MILP_BACKENDS, "clarabel"]
 
 

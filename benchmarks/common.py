@@ -1,0 +1,53 @@
+"""Timing, memory and tables."""
+
+import multiprocessing
+import os
+import resource
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = ROOT / "docs" / "benchmarks"
+
+
+def example(name: str) -> Path:
+    return ROOT / "app" / "examples" / name / "spec.yaml"
+
+
+def reference_case(name: str, bundled: str) -> tuple[Path, str]:
+    """A case whose data may not be shipped, if `FLEXWRIGHT_CASES` has it; else the bundled one of the same shape."""
+    spec = Path(os.environ.get("FLEXWRIGHT_CASES", "")) / name / "spec.yaml"
+    return (spec, f"the reference case `{name}`") if spec.exists() else (example(bundled), f"the `{bundled}` example")
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return function(*arguments, **keywords), time.perf_counter() - started
+
+
+def _with_peak(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, float]:
+    value = function(*arguments)
+    status = Path("/proc/self/status")  # getrusage also counts the process that started this one
+    if status.exists():
+        return value, int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The function's value from a fresh process, and that process's peak memory in MB."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_with_peak, (function, arguments))
+
+
+def work_s(result: Any) -> float:
+    """Everything after reading the spec."""
+    return float(sum(result.seconds.values()) - result.seconds["load"])
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def cell(value: Any) -> str:
+        return "–" if value is None else f"{value:,.2f}" if isinstance(value, float) else str(value)
+
+    return "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in (header, ["---"] * len(header), *rows))
