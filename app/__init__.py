@@ -11,7 +11,7 @@ if _TYPE_CHECKING:
     from flexwright._loader import load
     from flexwright._problem import Problem
     from flexwright._result import Result
-    from flexwright._verification import Verification
+    from flexwright._verification import Certificate, Verification
     from flexwright.dsl._data.series import SeriesFile
     from flexwright.dsl._devices.battery import Battery
     from flexwright.dsl._devices.building import Building
@@ -20,6 +20,7 @@ if _TYPE_CHECKING:
     from flexwright.dsl._errors import FlexwrightError, InputError, SolverError
     from flexwright.dsl._expression import Expression, between, concatenate, stack
     from flexwright.dsl._feeder import Feeder, Learned
+    from flexwright.dsl._forecast_error import ForecastError
     from flexwright.dsl._functions import absolute, maximum, minimum, norm
     from flexwright.dsl._horizon import Horizon
     from flexwright.dsl._market import Regulation, Tariff
@@ -35,7 +36,7 @@ _MODULES = {
     "_loader": ["load"],
     "_problem": ["Problem"],
     "_result": ["Result"],
-    "_verification": ["Verification"],
+    "_verification": ["Certificate", "Verification"],
     "dsl._data.series": ["SeriesFile"],
     "dsl._devices.battery": ["Battery"],
     "dsl._devices.building": ["Building"],
@@ -44,6 +45,7 @@ _MODULES = {
     "dsl._errors": ["FlexwrightError", "InputError", "SolverError"],
     "dsl._expression": ["Expression", "between", "concatenate", "stack"],
     "dsl._feeder": ["Feeder", "Learned"],
+    "dsl._forecast_error": ["ForecastError"],
     "dsl._functions": ["absolute", "maximum", "minimum", "norm"],
     "dsl._horizon": ["Horizon"],
     "dsl._market": ["Regulation", "Tariff"],
@@ -67,11 +69,13 @@ def __getattr__(name: str) -> object:
 __all__ = [
     "Battery",
     "Building",
+    "Certificate",
     "CompiledProblem",
     "Domain",
     "Expression",
     "Feeder",
     "FlexwrightError",
+    "ForecastError",
     "Generator",
     "Horizon",
     "InputError",

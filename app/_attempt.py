@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,16 +21,27 @@ from flexwright.grid._formulation import Margins
 
 
 @dataclass(frozen=True, eq=False)
+class Adjustments:
+    """What repair and tuning have learned so far."""
+
+    margins: Margins = 0.0
+    scales: dict[tuple[str, int], float] = field(default_factory=dict)  # by chance constraint and step
+    fitted: dict[object, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
 class Attempt:
     formulated: Formulated
     compiled: Compiled
     backend: str
     solution: Solution
-    margins: Margins
+    adjustments: Adjustments
 
 
 def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, Compiled]:
-    name = options.backend or ("pyomo" if options.solver else default_backend(lowered.features))
+    name = options.backend or (
+        "pyomo" if options.solver else default_backend(lowered.features, bool(lowered.ledger.limit_cuts))
+    )
     with under("solve", "backend"):
         backend = load_backend(name, options.solver)
     compiled = fit(lowered, backend.takes)
@@ -50,14 +62,19 @@ def require_features(program: Program, takes: Collection[frozenset[Feature]], na
 def attempt(
     case: Case,
     options: SolveOptions,
-    margins: Margins,
+    adjustments: Adjustments,
     deadline: float,
     watch: Stopwatch,
     earlier: Attempt | None = None,
 ) -> Attempt:
     with watch.stage("compile"):
-        formulated = case.formulate(margins)
+        formulated = case.formulate(adjustments.margins)
     model, start = formulated.model, earlier.solution if earlier else None
+    for position, chance in enumerate(model.chances):
+        scales = {
+            step: scale for (name, step), scale in adjustments.scales.items() if name == chance.name and scale != 1
+        }
+        model.chances[position] = replace(chance, scales=scales, fitted=adjustments.fitted)
     if earlier:
         model.exclusions = earlier.compiled.source.exclusions
     while True:
@@ -74,7 +91,9 @@ def attempt(
             solution = optimise(compiled, backend, options, deadline, start)
         stricter = None if solution.point is None else enforce_conflicts(model, solution.point)
         if stricter is None:
-            return Attempt(formulated, compiled, name, solution, margins)
+            return Attempt(formulated, compiled, name, solution, adjustments)
         if solution.interrupted:
-            return Attempt(formulated, compiled, name, Solution(note="Stopped by Ctrl-C.", interrupted=True), margins)
+            return Attempt(
+                formulated, compiled, name, Solution(note="Stopped by Ctrl-C.", interrupted=True), adjustments
+            )
         model, start = stricter, replace(solution, basis=None)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from flexwright.dsl._arrays import Floats
+from flexwright.dsl._blocks import Rows
 from flexwright.dsl._devices.fleet import Injections, Installed
+from flexwright.dsl._devices.response import add_forecast_errors
+from flexwright.dsl._errors import InputError, under
 from flexwright.dsl._expression import Expression
 from flexwright.dsl._feeder import Feeder
+from flexwright.dsl._forecast_error import ForecastError
 from flexwright.dsl._market import Market
-from flexwright.dsl._model import Model
+from flexwright.dsl._model import Chance, Model
 from flexwright.dsl._origins import Origin
 from flexwright.dsl._random import Risk
 from flexwright.grid._formulation import Formulation, Margins
@@ -19,6 +23,9 @@ from flexwright.grid._grid import Grid
 from flexwright.grid._learned import LearnedFeeder, formulate_learned
 from flexwright.grid._lindistflow import formulate_lindistflow, lossless_substation_kw
 from flexwright.grid._socp import formulate_socp
+
+LIMITS = "limits"
+"""The name of the chance constraint on the feeder and the devices."""
 
 
 @dataclass(eq=False)
@@ -30,22 +37,46 @@ class Case:
     feeder: Feeder | None = None
     grid: Grid | None = None
     learned: LearnedFeeder | None = None
+    forecast_error: ForecastError | None = None
     risk: Risk | None = None
     fleet: list[Installed] = field(default_factory=list)
     variables: dict[str, Expression] = field(default_factory=dict)
     substation_kw: Expression | None = None  # exists once the user's algebra names it
 
+    def with_errors(self) -> Case:
+        """With the renewables' errors and the generators' response, which need the whole fleet to be known."""
+        if self.forecast_error is None or self.market is None:
+            return self
+        model = self.model.copy()
+        with under("forecast_error"):
+            if self.feeder and self.feeder.model == "socp" and self.risk:
+                raise InputError("`model: socp` takes no chance constraints. Use lindistflow or learned.")
+            fleet = add_forecast_errors(
+                model, self.market.horizon, self.fleet, self.forecast_error, respond=self.risk is not None
+            )
+        return replace(self, model=model, fleet=fleet, forecast_error=None)
+
     def formulate(self, margins: Margins = 0.0) -> Formulated:
         model = self.model.copy()
         if self.market is None:
-            return Formulated(model, None, None)
+            return Formulated(model, None, None, [*model.chances])
         injections = Injections.of(model, self.market, self.fleet)
         feeder = self._formulate_feeder(model, self.market, injections, margins)
         if self.substation_kw is not None:
             balance = Origin("substation.balance", self.market.shape, self.market.axes)
             model.require(balance, self.substation_kw == feeder.substation_kw)
         self.market.formulate(model, feeder.substation_kw)
-        return Formulated(model, injections, feeder)
+        chances = [*model.chances]
+        if model.uncertain_limits or not injections.error_kw.is_constant:
+            rows = Rows.join([*model.uncertain_limits, *feeder.uncertain_rows], model.width)
+            own = sum(map(len, feeder.uncertain_rows))
+            chances.append(
+                Chance(
+                    LIMITS, ("risk",), self.risk or Risk(0.05), rows, feeder.uncertain_discs, own, self.risk is not None
+                )
+            )
+        model.chances = [chance for chance in chances if chance.is_enforced]
+        return Formulated(model, injections, feeder, chances)
 
     def _formulate_feeder(self, model: Model, market: Market, injections: Injections, margins: Margins) -> Formulation:
         if self.feeder is None or self.grid is None:
@@ -64,6 +95,7 @@ class Formulated:
     model: Model
     injections: Injections | None
     feeder: Formulation | None
+    chances: list[Chance]  # also those that are only reported
 
     def costs(self, point: Floats) -> dict[str, float]:
         costs: dict[str, float] = {}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import flexwright
-from flexwright._terminal import progress, say, summary
+from flexwright._terminal import aligned, progress, say, summary, verdict
 from flexwright.dsl._errors import FlexwrightError, InputError
 
 if TYPE_CHECKING:
@@ -102,6 +102,27 @@ def explain(spec: Spec, backend: Backend = None, solver: Solver = None, settings
     with progress():
         text = flexwright.load(spec, _overrides(settings, backend=backend, solver=solver)).compile().explain()
     say(text)
+
+
+@app.command()
+def verify(
+    spec: Spec,
+    schedule: Annotated[Path, typer.Argument(metavar="SCHEDULE", help="A table like schedule.csv.")],
+    held_out: Annotated[
+        bool, typer.Option("--held-out", help="The schedule was made without the spec's samples.")
+    ] = False,
+    settings: Settings = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write verification.json there.")] = None,
+) -> None:
+    """Check any schedule under AC power flow."""
+    from flexwright._output import replace_files, to_json
+
+    with progress():
+        verification = flexwright.load(spec, _overrides(settings)).verify(schedule, held_out=held_out)
+    if out:
+        replace_files(out, {"verification.json": to_json({"format": 1, **vars(verification)})})
+    say(aligned([*verdict(verification), *(("Breach", breach) for breach in verification.worst_breaches[1:])]))
+    raise typer.Exit(BREACHED if verification.secure is False else 0)
 
 
 @app.command()

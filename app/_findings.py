@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 
 from flexwright import __version__
-from flexwright._case import Case
-from flexwright._repair import Verified
+from flexwright._repair import Run, Verified
 from flexwright._result import Result
 from flexwright._schedule import DeviceSchedule, Schedule
 from flexwright._verification import AcCheck, Verification
 from flexwright.compilers._program import Program
-from flexwright.dsl._options import SolveOptions
-from flexwright.dsl._progress import Stopwatch
+from flexwright.dsl._model import Model
 
 _STAGES = ("load", "train", "compile", "solve", "verify")
 _PACKAGES = (
@@ -57,9 +55,8 @@ def versions() -> dict[str, str]:
     return found
 
 
-def gather_result(
-    name: str, case: Case, verified: Verified, options: SolveOptions, repair: bool, watch: Stopwatch
-) -> Result:
+def gather_result(name: str, declared: Model, run: Run, verified: Verified) -> Result:
+    case, options, repair, watch = run.case, run.options, run.repairs, run.watch
     attempt, check = verified.attempt, verified.check
     solution, formulated, market = attempt.solution, attempt.formulated, case.market
     point, sign = solution.point, -1.0 if case.model.maximize else 1.0
@@ -74,11 +71,10 @@ def gather_result(
             charts |= _feeder_charts(check) if check and check.flows.converged.all() else {}
     caveats = formulated.feeder.caveats(point) if formulated.feeder and point is not None else []
     unchecked = "There is no schedule to check." if point is None else "No AC check: the problem has no feeder."
+    verification = check.verification(costs, verified.rounds) if check else Verification(summary=unchecked)
     has_bound = np.isfinite(solution.bound) and solution.status not in ("infeasible", "unbounded")
     stopped = (
-        ["Stopped by Ctrl-C: this is the best audited point so far."]
-        if verified.interrupted and point is not None
-        else []
+        ["Stopped by Ctrl-C: this is the best audited point so far."] if run.interrupted and point is not None else []
     )
     return Result(
         name=name,
@@ -90,7 +86,7 @@ def gather_result(
         size=size_of(attempt.compiled.program),
         seconds={stage: watch.seconds[stage] for stage in _STAGES},
         variables={} if point is None else {key: value.at(point) + 0.0 for key, value in case.variables.items()},
-        verification=check.verification(costs, verified.rounds) if check else Verification(summary=unchecked),
+        verification=verification._with_certificates(verified.certificates),
         passes=attempt.compiled.ledger.records,
         notes=[*filter(None, [solution.note]), *stopped, *caveats, *verified.notes],
         options=options.model_dump(exclude={"seed"}) | {"backend": attempt.backend, "repair": repair},
@@ -98,8 +94,8 @@ def gather_result(
         versions=versions(),
         _schedule=schedule,
         _charts=charts,
-        _solved=None if point is None else (case.model, point[: case.model.width]),
-        _interrupted=verified.interrupted,
+        _solved=None if point is None else (declared, point[: declared.width]),
+        _interrupted=run.interrupted,
     )
 
 

@@ -66,7 +66,9 @@ class _Builder:
     def build(self) -> list[Fault]:
         problem, spec, names = self._problem, self._spec, self._names
         problem._options, problem._repair = spec.solve, spec.verify.repair
-        problem._set_up(self._faults, spec.horizon, spec.feeder, spec.tariff, spec.regulation, spec.risk)
+        problem._set_up(
+            self._faults, spec.horizon, spec.feeder, spec.tariff, spec.regulation, spec.forecast_error, spec.risk
+        )
         for name, source in spec.surrogates.items():
             with self._declaring(name), problem._declaring("surrogates", name):
                 names[name] = problem._surrogates[name] = source._load(name)
@@ -91,6 +93,9 @@ class _Builder:
                     with self._reading("objective", direction):
                         objective = parse_expression(formula, names)
                     problem._add_objective(objective, maximize=direction == "maximize")
+        if not self._failed:
+            with self._faults.gather():
+                problem._case.with_errors()
         return self._faults.found
 
     def _reading(self, *key: str) -> Any:

@@ -1,9 +1,13 @@
 """Writes output files so that a reader never sees half of one, or a mix of two runs."""
 
 import contextlib
+import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from flexwright.dsl._errors import InputError
 
@@ -34,3 +38,13 @@ def replace_files(folder: Path, contents: Mapping[str, str | bytes | None]) -> N
         for draft in drafts.values():
             with contextlib.suppress(OSError):
                 draft.unlink()
+
+
+def to_json(record: Mapping[str, Any]) -> str:
+    return json.dumps(record, indent=1, default=_plain, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return np.ma.masked_invalid(value).tolist()  # JSON has no infinity
+    return vars(value)

@@ -11,9 +11,10 @@ import numpy as np
 
 from flexwright._case import Case
 from flexwright._compiled import CompiledProblem
-from flexwright._findings import gather_result
-from flexwright._repair import solve_and_repair
+from flexwright._foreign import verify_schedule
 from flexwright._result import Result
+from flexwright._solve import solve_case
+from flexwright._verification import Verification
 from flexwright.compilers._chance.lowering import METHODS
 from flexwright.dsl._arrays import Floats, Shape
 from flexwright.dsl._data.series import read_series
@@ -22,6 +23,7 @@ from flexwright.dsl._devices.fleet import install
 from flexwright.dsl._errors import Faults, InputError, located, under
 from flexwright.dsl._expression import Comparison, Expression, as_expression
 from flexwright.dsl._feeder import Feeder, Learned
+from flexwright.dsl._forecast_error import ForecastError
 from flexwright.dsl._horizon import Horizon
 from flexwright.dsl._market import Market, Regulation, Tariff, read_market
 from flexwright.dsl._model import Model
@@ -49,6 +51,7 @@ class Problem:
         feeder: Feeder | None = None,
         tariff: Tariff | None = None,
         regulation: Regulation | None = None,
+        forecast_error: ForecastError | None = None,
         risk: Risk | None = None,
     ) -> None:
         self._case = Case(Model())
@@ -57,20 +60,24 @@ class Problem:
         self._surrogates: dict[str, Surrogate] = {}  # that the formulas of a spec's devices can name
         self._watch = Stopwatch()
         faults = Faults()
-        self._set_up(faults, horizon, feeder, tariff, regulation, risk)
+        self._set_up(faults, horizon, feeder, tariff, regulation, forecast_error, risk)
         faults.raise_any()
 
-    def _set_up(self, faults: Faults, horizon: Any, feeder: Any, tariff: Any, regulation: Any, risk: Any) -> None:
+    def _set_up(
+        self, faults: Faults, horizon: Any, feeder: Any, tariff: Any, regulation: Any, forecast_error: Any, risk: Any
+    ) -> None:
         case = self._case
         if risk is not None:
             with faults.gather("risk"):
                 case.risk = _checked(Risk.read(risk))
         if horizon is None:
-            if feeder or tariff or regulation:
+            if feeder or tariff or regulation or forecast_error:
                 with faults.gather():
                     self._market()
             return
         horizon = Horizon.read(horizon)
+        with faults.gather("forecast_error"):
+            case.forecast_error = forecast_error and ForecastError.read(forecast_error)
         case.market = read_market(horizon, None, regulation and Regulation(up_per_kw_h=0, down_per_kw_h=0))
         with faults.gather():
             case.market = read_market(
@@ -189,6 +196,7 @@ class Problem:
         epsilon: float | None = None,
         scope: str | None = None,
         method: str | None = None,
+        tune: bool | None = None,
     ) -> None:
         """Add a constraint. One with random terms may fail with probability `epsilon`, or that of `risk`."""
         model = self._case.model
@@ -198,7 +206,7 @@ class Problem:
             rows = [model.as_rows(self._origin("constraints", name, part.body.shape), part) for part in comparisons]
             given = {
                 key: value
-                for key, value in (("epsilon", epsilon), ("scope", scope), ("method", method))
+                for key, value in (("epsilon", epsilon), ("scope", scope), ("method", method), ("tune", tune))
                 if value is not None
             }
             if any(model.is_random(part.body) for part in comparisons):
@@ -233,20 +241,26 @@ class Problem:
     def compile(self, **options: Any) -> CompiledProblem:
         """Run the passes without solving. The options are those of `solve`."""
         with located(self._case.model.locate):
-            return CompiledProblem(self._case.formulate().model, self._options_with(options))
+            return CompiledProblem(self._case.with_errors().formulate().model, self._options_with(options))
 
     def solve(self, backend: str | None = None, *, repair: bool | None = None, **options: Any) -> Result:
         """Solve, check under AC power flow and repair. The options are the keys of the spec's `solve` section."""
-        case, watch = self._case, Stopwatch()
+        watch = Stopwatch()
         watch.seconds.update(self._watch.seconds)
-        repair = self._repair if repair is None else repair
-        with located(case.model.locate):
+        with located(self._case.model.locate):
             chosen = self._options_with(options | {"backend": backend})
-            return gather_result(self._name, case, solve_and_repair(case, chosen, repair, watch), chosen, repair, watch)
+            return solve_case(self._name, self._case, chosen, self._repair if repair is None else repair, watch)
+
+    def verify(self, schedule: Any, *, held_out: bool = False) -> Verification:
+        """Check any schedule, as a file or a DataFrame, under AC power flow and against the forecast errors.
+
+        Pass `held_out` if the problem's samples had no part in making the schedule; they then certify it.
+        """
+        with located(self._case.model.locate):
+            return verify_schedule(self._case, schedule, self._options, held_out)
 
 
 def _checked(risk: Risk) -> Risk:
-    if risk.method != "auto":
-        with under("method"):
-            METHODS.load(risk.method)
+    with under("method"):
+        METHODS.load(risk.method)
     return risk

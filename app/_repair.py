@@ -1,21 +1,22 @@
-"""Solve, check under AC power flow, tighten what is breached, and solve again."""
+"""One solve from start to end: attempt, check under AC power flow, tighten what is breached, and attempt again."""
 
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flexwright._attempt import Attempt, attempt
+from flexwright._attempt import Adjustments, Attempt, attempt
 from flexwright._case import Case
-from flexwright._verification import AcCheck
+from flexwright._verification import AcCheck, Certificate
 from flexwright.dsl._options import SolveOptions
 from flexwright.dsl._progress import Stopwatch, log
+from flexwright.grid._formulation import Margins
 
 _MOST_ROUNDS = 16
-_FIRST_CUSHION = 2e-6  # beyond a breach; it doubles each round, so that repair does not creep
-_FIRST_SOLVE_SHARE = 0.85  # of the time limit, where repair may follow
+_FIRST_CUSHION = 2e-6  # beyond a breach; it grows each round, so that repair does not creep
+_FIRST_SOLVE_SHARE = 0.85  # of the time limit, where more solves may follow
 
 
 @dataclass(eq=False)
@@ -24,60 +25,75 @@ class Verified:
     check: AcCheck | None = None
     rounds: int = 0
     notes: list[str] = field(default_factory=list)
-    interrupted: bool = False
+    certificates: list[Certificate] = field(default_factory=list)
 
 
-def solve_and_repair(case: Case, options: SolveOptions, repair: bool, watch: Stopwatch) -> Verified:
-    started = time.monotonic()
-    deadline = started + options.time_limit_s
-    share = _FIRST_SOLVE_SHARE if repair and case.grid is not None else 1.0
-    first = attempt(case, options, 0.0, started + share * options.time_limit_s, watch)
-    state = Verified(first, _check(case, first, watch), interrupted=first.solution.interrupted)
-    if repair:
-        try:
-            _repair(case, options, deadline, watch, state)
-        except KeyboardInterrupt:
-            state.interrupted = True
-    return state
+class Run:
+    """The case, options and clock that all attempts of one solve share."""
 
+    def __init__(self, case: Case, options: SolveOptions, repairs: bool, watch: Stopwatch) -> None:
+        self.case, self.options, self.repairs, self.watch = case, options, repairs, watch
+        self.deadline, self.interrupted = time.monotonic() + options.time_limit_s, False
+        self.latest: Verified | None = None
 
-def _check(case: Case, tried: Attempt, watch: Stopwatch) -> AcCheck | None:
-    point, injections = tried.solution.point, tried.formulated.injections
-    if point is None or injections is None or case.grid is None or case.market is None:
-        return None
-    with watch.stage("verify"):
-        return AcCheck.run(case.grid, case.market, tried.formulated.unit_kva(point), injections.buses)
+    def first(self, more_follow: bool) -> Verified:
+        spare_s = (1 - _FIRST_SOLVE_SHARE) * self.options.time_limit_s * more_follow
+        return self.checked(self.attempt(Adjustments(), spare_s=spare_s), 0)
 
-
-def _repair(case: Case, options: SolveOptions, deadline: float, watch: Stopwatch, state: Verified) -> None:
-    stride = 1.0
-    for number in range(_MOST_ROUNDS):
-        current, check = state.attempt, state.check
-        if check is None or not check.breaches or state.interrupted:
-            return
-        feeder, point = current.formulated.feeder, current.solution.point
-        if feeder is None or point is None or feeder.needed_margins is None:
-            state.notes.append("This feeder model has no limits to tighten, so the schedule was not repaired.")
-            return
-        log.info("Repairing %d breaches found by AC power flow", check.breaches)
-        cushioned = np.where(check.excess > 0, check.excess + _FIRST_CUSHION * 2**number, check.excess)
-        raised = np.maximum(feeder.needed_margins(point, cushioned) - current.margins, 0.0)
-        if not raised.any() or stride < 0.1:
-            break
-        # A tree search that the first solve could not finish would leave no time for the next round.
-        effort = options.effort if current.solution.status == "optimal" else "fast"
-        tried = attempt(
-            case, options.changed(effort=effort), current.margins + stride * raised, deadline, watch, current
+    def attempt(self, adjustments: Adjustments, earlier: Attempt | None = None, spare_s: float = 0.0) -> Attempt:
+        # A tree search that an earlier solve could not finish would leave no time for the next round.
+        options = (
+            self.options.changed(effort="fast") if earlier and earlier.solution.status != "optimal" else self.options
         )
-        state.interrupted = tried.solution.interrupted
-        if tried.solution.point is not None:
-            tried.solution.bound = min(tried.solution.cost, max(tried.solution.bound, current.solution.bound))
-            tried.solution.first_point_s = current.solution.first_point_s
-            state.attempt, state.check, state.rounds = tried, _check(case, tried, watch), state.rounds + 1
-        elif tried.solution.status == "infeasible":
-            stride /= 2  # the model's error shrinks as the load does, so the full margin may be too much
-        else:
-            state.notes.append("Repair ran out of time. Raise the time limit.")
-            return
-    if state.check is not None and state.check.breaches:
-        state.notes.append("Repair found no schedule within the AC limits. Widen the limits, or add flexibility.")
+        tried = attempt(self.case, options, adjustments, self.deadline - spare_s, self.watch, earlier)
+        self.interrupted |= tried.solution.interrupted
+        if earlier:
+            tried.solution.first_point_s = earlier.solution.first_point_s
+            if adjustments.scales == earlier.adjustments.scales:  # margins only grow, so the old bound holds
+                tried.solution.bound = min(tried.solution.cost, max(tried.solution.bound, earlier.solution.bound))
+        return tried
+
+    def checked(self, tried: Attempt, rounds: int) -> Verified:
+        point, injections, case = tried.solution.point, tried.formulated.injections, self.case
+        self.latest = Verified(tried, rounds=rounds)
+        if point is not None and injections is not None and case.grid is not None and case.market is not None:
+            with self.watch.stage("verify"):
+                self.latest.check = AcCheck.run(
+                    case.grid, case.market, tried.formulated.unit_kva(point), injections.buses
+                )
+        return self.latest
+
+    def needed_margins(self, state: Verified, number: int) -> Margins:
+        feeder, point, check = state.attempt.formulated.feeder, state.attempt.solution.point, state.check
+        if feeder is None or feeder.needed_margins is None or point is None or check is None:
+            return 0.0
+        return feeder.needed_margins(
+            point, np.where(check.excess > 0, check.excess + _FIRST_CUSHION * 3**number, check.excess)
+        )
+
+    def repair(self, state: Verified) -> Verified:
+        stride = 1.0
+        for number in range(_MOST_ROUNDS):
+            if not self.repairs or state.check is None or not state.check.breaches or self.interrupted:
+                return state
+            feeder, old = state.attempt.formulated.feeder, state.attempt.adjustments
+            if feeder is None or feeder.needed_margins is None:
+                return replace(
+                    state, notes=["This feeder model has no limits to tighten, so the schedule was not repaired."]
+                )
+            raised = np.maximum(self.needed_margins(state, number) - old.margins, 0.0)
+            if not raised.any() or stride < 0.1:
+                break
+            log.info("Repairing %d breaches found by AC power flow", state.check.breaches)
+            tried = self.attempt(replace(old, margins=old.margins + stride * raised), state.attempt)
+            if tried.solution.point is not None:
+                state = self.checked(tried, state.rounds + 1)
+            elif tried.solution.status == "infeasible":
+                stride /= 2  # the model's error shrinks as the load does, so the full margin may be too much
+            elif not self.interrupted:
+                return replace(state, notes=["Repair ran out of time. Raise the time limit."])
+        if state.check is not None and state.check.breaches:
+            return replace(
+                state, notes=["Repair found no schedule within the AC limits. Widen them, or add flexibility."]
+            )
+        return state

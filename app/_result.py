@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import json
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from flexwright._optimise import Status
-from flexwright._output import replace_files
+from flexwright._output import replace_files, to_json
 from flexwright._schedule import Schedule
 from flexwright._verification import Verification
 from flexwright.compilers._passes import PassRecord
@@ -74,7 +71,7 @@ class Result:
 
         schedule = self._schedule.to_csv() if self._schedule else None
         record = self._record() | {"schedule_sha256": schedule and hashlib.sha256(schedule.encode()).hexdigest()}
-        summary = json.dumps(record, indent=1, default=_plain, allow_nan=False)
+        summary = to_json(record)
         replace_files(
             Path(folder), {"schedule.csv": schedule, "report.html": render_report(self), "result.json": summary}
         )
@@ -82,9 +79,3 @@ class Result:
     def _record(self) -> dict[str, Any]:
         public = {item.name: getattr(self, item.name) for item in dataclasses.fields(self) if item.name[0] != "_"}
         return {"format": RESULT_FORMAT} | public
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return np.ma.masked_invalid(value).tolist()  # JSON has no infinity
-    return vars(value)

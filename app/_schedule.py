@@ -7,14 +7,19 @@ import io
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from flexwright.dsl._arrays import Floats
+from flexwright.dsl._data.table import as_table
 from flexwright.dsl._devices.fleet import Installed
+from flexwright.dsl._errors import InputError, suggestion
+from flexwright.dsl._market import Market
 
 COLUMNS = ("step", "time", "scenario", "device", "bus", "quantity", "value")
+_DECISIONS = ("p_kw", "q_kvar", "participation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,3 +72,42 @@ class Schedule:
 def as_text_cell(text: str) -> str:
     """Spreadsheets run a cell that begins like a formula, unless an apostrophe comes first."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@", "'")) or text.startswith(("\t", "\r")) else text
+
+
+def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[tuple[str, str], Floats]:
+    """The decisions of a schedule by device and quantity, each `(scenarios, steps, units)`. States are ignored."""
+    table = as_table(Path(source) if isinstance(source, str) else source)
+    steps, values, units = table.numbers("step"), table.numbers("value"), {unit.name: unit for unit in fleet}
+    devices, quantities = ([text.removeprefix("'") for text in table.texts(name)] for name in ("device", "quantity"))
+    scenarios, buses = (table.texts(name) if table.has(name) else [""] * len(table) for name in ("scenario", "bus"))
+    labels = {unit.name: {label: at for at, label in enumerate(unit.unit_labels)} for unit in fleet}
+    found = {
+        (unit.name, name): np.full(unit.origin.shape, np.nan)
+        for unit in fleet
+        for name in _DECISIONS
+        if name in unit.behaviour.quantities
+    }
+    for row, key in enumerate(zip(devices, quantities, strict=True)):
+        place, scenario = f"{table.name}:{table.lines[row]}", scenarios[row] or "baseline"
+        if key[0] not in units:
+            raise InputError(f"the spec has no device {key[0]!r}. {suggestion(key[0], units)}", place=place)
+        if key not in found:
+            continue
+        own, bus = labels[key[0]], buses[row].removeprefix("'")
+        unit = 0 if len(own) == 1 and not bus else own.get(bus, own.get(bus.removesuffix(".0")))
+        if unit is None or scenario not in market.scenarios or steps[row] not in range(market.horizon.steps):
+            raise InputError(
+                f"the spec has no {scenario} step {steps[row]:g} of {key[0]} at bus {bus!r}. Steps count from 0.",
+                place=place,
+            )
+        at = market.scenarios.index(scenario), int(steps[row]), unit
+        if not np.isnan(found[key][at]):
+            raise InputError("an earlier row gives the same value. Remove one.", place=place)
+        found[key][at] = values[row]
+    for (device, name), array in found.items():
+        if name == "participation" and np.isnan(array).all():
+            array[:] = 0.0
+        if np.isnan(array).any():
+            label = units[device].origin.part(name).label(int(np.isnan(array).argmax()))
+            raise InputError(f"there is no row for {label}. Add it.", place=table.name)
+    return found

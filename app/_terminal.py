@@ -13,6 +13,7 @@ from flexwright.dsl._progress import log
 
 if TYPE_CHECKING:
     from flexwright._result import Result
+    from flexwright._verification import Verification
 
 
 def printable(text: str) -> str:
@@ -57,19 +58,29 @@ def progress() -> Iterator[None]:
         yield
 
 
-def summary(result: Result) -> str:
-    verification, size = result.verification, result.size
-    rows: list[tuple[str, str]] = [("Status", result.status)]
-    if result.objective is not None:
-        proof = "" if result.gap is None else f"  (bound {result.bound:,.4f}, gap {100 * result.gap:.2g} %)"
-        rows.append(("Objective", f"{result.objective:,.4f}{proof if result.status != 'optimal' else ''}"))
-        rounds = verification.repair_rounds
-        repaired = f" Repaired in {rounds} round{'s' * (rounds > 1)}." if rounds and verification.secure else ""
-        rows.append(("AC check", verification.summary + repaired))
+def aligned(rows: list[tuple[str, str]]) -> str:
+    return "\n".join(f"{label:<13}{text}" for label, text in rows)
+
+
+def verdict(verification: Verification) -> list[tuple[str, str]]:
+    rounds = verification.repair_rounds
+    repaired = f" Repaired in {rounds} round{'s' * (rounds > 1)}." if rounds and verification.secure else ""
+    rows = [("AC check", verification.summary + repaired)]
     if verification.cost is not None:
         voltages = f"{verification.min_voltage_pu:.4f} to {verification.max_voltage_pu:.4f} pu"
         loading = f", lines up to {100 * verification.max_loading:.1f} %" if verification.max_loading else ""
         rows.append(("Under AC", f"cost {verification.cost:,.2f}, voltages {voltages}{loading}"))
+    several = len(verification.certificates) > 1
+    return rows + [("Risk", f"{found.name}: " * several + found.summary) for found in verification.certificates]
+
+
+def summary(result: Result) -> str:
+    size = result.size
+    rows: list[tuple[str, str]] = [("Status", result.status)]
+    if result.objective is not None:
+        proof = "" if result.gap is None else f"  (bound {result.bound:,.4f}, gap {100 * result.gap:.2g} %)"
+        rows.append(("Objective", f"{result.objective:,.4f}{proof if result.status != 'optimal' else ''}"))
+        rows += verdict(result.verification)
     rows += [
         ("Variable", f"{name} = {value.round(6).tolist()}")
         for name, value in result.variables.items()
@@ -86,4 +97,4 @@ def summary(result: Result) -> str:
         ("Seconds", ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in result.seconds.items() if seconds))
     )
     rows += [("Note", note) for note in result.notes]
-    return "\n".join(f"{label:<13}{text}" for label, text in rows)
+    return aligned(rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,31 @@ from flexwright.grid._powerflow import Flows, power_flow
 
 BREACH_TOLERANCE = 1e-9
 _LISTED_BREACHES = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Certificate:
+    """How often draws of the errors break a chance constraint.
+
+    `upper_bound` holds with `confidence`, if the draws are independent and come from the distribution that the
+    schedule will meet. It is given only for draws that had no part in making the schedule. `exceeded` means
+    that the rate is clearly above `epsilon`.
+    """
+
+    name: str
+    summary: str
+    certified: bool
+    exceeded: bool
+    epsilon: float | None
+    scope: str
+    violation_rate: float
+    upper_bound: float | None
+    confidence: float
+    draws: int
+    held_out: bool
+    under_ac: bool
+    steps: list[int]
+    step_rates: list[float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +58,18 @@ class Verification:
     loss_kwh: float | None = None
     cost: float | None = None
     repair_rounds: int = 0
+    certificates: list[Certificate] = field(default_factory=list)
+
+    def _with_certificates(self, certificates: list[Certificate]) -> Verification:
+        if not certificates:
+            return self
+        summary, secure = (
+            self.summary.replace("under AC power flow", "under AC power flow at the forecast"),
+            self.secure,
+        )
+        if secure and any(found.exceeded and found.under_ac for found in certificates):
+            summary, secure = f"{summary} But errors break the limits more often than allowed.", False
+        return replace(self, summary=summary, secure=secure, certificates=certificates)
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,9 +53,10 @@ def load_backend(name: str, solver: str | None) -> Backend:
     return backend
 
 
-def default_backend(features: frozenset[Feature]) -> str:
-    """Clarabel where it spares an approximation, and HiGHS for all else."""
-    return "clarabel" if features and Feature.INTEGERS not in features else "highs"
+def default_backend(features: frozenset[Feature], has_cuts: bool) -> str:
+    """Clarabel where it spares an approximation, unless rounds of cuts need HiGHS's warm starts."""
+    spared = features - {Feature.SECOND_ORDER_CONES} if has_cuts else features
+    return "clarabel" if spared and Feature.INTEGERS not in features else "highs"
 
 
 def only_solver(name: str, solver: str | None) -> None:

@@ -72,7 +72,8 @@ class Scip:
         only_solver("scip", solver)
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
-        model, variables = _build(optional_import("pyscipopt", "scip"), program)
+        scip = optional_import("pyscipopt", "scip")
+        model, variables = _build(scip, program)
         model.setParams(
             {
                 "limits/time": settings.time_limit_s,
@@ -86,6 +87,11 @@ class Scip:
             for variable, value in zip(variables, settings.start.tolist(), strict=True):
                 model.setSolVal(start, variable, value)
             model.addSol(start)
+            if not program.cones and program.quadratic is None:  # what is left is the proof, and branching is quicker
+                model.setHeuristics(scip.SCIP_PARAMSETTING.OFF)
+                model.setSeparating(scip.SCIP_PARAMSETTING.FAST)
+                model.setParams({"separating/maxroundsroot": 3, "separating/maxrounds": 0})
+                model.setParam("presolving/maxrestarts", 0)
         try:
             _, interrupted = run_interruptibly(model.optimizeNogil, model.interruptSolve)
         except Exception as error:  # PySCIPOpt raises plain exceptions

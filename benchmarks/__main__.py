@@ -24,11 +24,11 @@ def write_page(name: str) -> None:
     module = importlib.import_module(f"benchmarks.{name}")
     title, _, method = str(module.__doc__).strip().partition("\n\n")
     parts = [f"# {title.rstrip('.')}", f"Written by `python -m benchmarks {name}` on {machine()}.", method]
+    PAGES.mkdir(exist_ok=True)
     print(parts[0], flush=True)
     for part in module.run():
         print(f"\n{part}", flush=True)
         parts.append(part)
-    PAGES.mkdir(exist_ok=True)
     (PAGES / f"{name}.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
 
 

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = ROOT / "docs" / "benchmarks"
 
@@ -20,6 +22,14 @@ def reference_case(name: str, bundled: str) -> tuple[Path, str]:
     """A case whose data may not be shipped, if `FLEXWRIGHT_CASES` has it; else the bundled one of the same shape."""
     spec = Path(os.environ.get("FLEXWRIGHT_CASES", "")) / name / "spec.yaml"
     return (spec, f"the reference case `{name}`") if spec.exists() else (example(bundled), f"the `{bundled}` example")
+
+
+def standard_errors(distribution: str, shape: tuple[int, ...], seed: int) -> np.ndarray:
+    """Independent draws with mean 0 and standard deviation 1."""
+    from scipy import stats
+
+    law = {"gaussian": stats.norm(), "beta": stats.beta(2, 6), "weibull": stats.weibull_min(1.5)}[distribution]
+    return (law.rvs(shape, random_state=seed) - law.mean()) / law.std()
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
@@ -35,10 +45,10 @@ def _with_peak(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tupl
     return value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+def isolated(function: Callable[..., Any], *arguments: Any, limit_s: float = 600) -> tuple[Any, float]:
     """The function's value from a fresh process, and that process's peak memory in MB."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_with_peak, (function, arguments))
+        return pool.apply_async(_with_peak, (function, arguments)).get(limit_s)
 
 
 def work_s(result: Any) -> float:

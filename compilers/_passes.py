@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
@@ -31,7 +32,7 @@ class PassRecord:
 class Cuts(Protocol):
     """Rows too many to hand to a solver at once. They are added as solutions break them."""
 
-    def broken_at(self, point: Floats) -> Rows:
+    def broken_at(self, point: Floats) -> Rows | None:
         """Rows that cut off `point`. There are none exactly when `point` is acceptable."""
 
 
@@ -44,6 +45,8 @@ class Ledger:
     """
 
     lazy: bool  # whether rows may be held back as cuts; an exported model must be complete
+    has_cones: bool = False  # whether the backend is expected to take them
     records: list[PassRecord] = field(default_factory=list)
     limit_cuts: list[Cuts] = field(default_factory=list)
     cost_cuts: list[Cuts] = field(default_factory=list)  # a point that breaks these is still feasible
+    binding: dict[tuple[str, int], Callable[[Floats], bool]] = field(default_factory=dict)  # by chance and step

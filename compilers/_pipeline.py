@@ -46,7 +46,8 @@ class Lowered:
 
 
 def lower(source: Model, options: SolveOptions, *, lazy: bool) -> Lowered:
-    model, ledger = source.copy(), Ledger(lazy)
+    has_cones = options.backend in ("clarabel", "gurobi", "scip") or (not options.backend and bool(source.convex_terms))
+    model, ledger = source.copy(), Ledger(lazy, has_cones)
     screen_limits(model, ledger)
     patterns = lower_surrogates(model, options, ledger)
     lower_exclusions(model, ledger)
@@ -90,7 +91,9 @@ class Compiled:
             self.expand(solution),
             self.ledger.limit_cuts + ([] if limits_only else self.ledger.cost_cuts),
         )
-        return _over(Rows.join([source.broken_at(point) for source in sources], self.width), self.kept)
+        return _over(
+            Rows.join([rows for source in sources if (rows := source.broken_at(point))], self.width), self.kept
+        )
 
     def audit(self, solution: Floats) -> str | None:
         """What the solution breaks: first in the program, then in the source, with true forward passes."""

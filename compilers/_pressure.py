@@ -23,7 +23,7 @@ class Pressure:
         pressure = Pressure(np.zeros(model.width, bool), np.zeros(model.width, bool))
         for rows in (*model.rows, *model.rarely_binding, *(chance.rows for chance in model.chances)):
             pressure._add_rows(rows)
-        for cones in (*model.cones, *(cones for chance in model.chances for cones in chance.cones)):
+        for cones in (*model.cones, *(chance.discs for chance in model.chances if chance.discs)):
             pressure._add_cones(cones)
         either_way = [term.arguments.matrix.indices for term in model.convex_terms]
         for columns in (*either_way, *(products.decision for products in model.products)):

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy import sparse
 
-from flexwright.dsl._arrays import Floats, Ints, Mask, Shape, row_of_entry, row_range, spread, widen
+from flexwright.dsl._arrays import Floats, Ints, Mask, Shape, Sparse, row_of_entry, row_range, spread, widen
 from flexwright.dsl._blocks import Columns, Cones, Rows
-from flexwright.dsl._errors import InputError, Locate, nowhere
+from flexwright.dsl._errors import InputError, Key, Locate, nowhere
 from flexwright.dsl._expression import Comparison, Expression, as_expression, shared_model
 from flexwright.dsl._origins import Origin, Origins
 
@@ -71,12 +71,20 @@ class Products:
 
 @dataclass(frozen=True, eq=False)
 class Chance:
-    """Rows and cones with random terms. Those of one step form a group for the `joint` scope."""
+    """Limits with random terms. Those of one step form a group for the `joint` scope."""
 
     name: str
+    key: Key
     risk: Risk
     rows: Rows
-    cones: tuple[Cones, ...] = ()
+    discs: Cones | None = None  # line ratings: a constant radius, then two flows
+    feeder_rows: int = 0  # how many of the last rows are the feeder model's
+    is_enforced: bool = True  # with no `risk`, the violation rate is only reported
+    scales: dict[int, float] = field(default_factory=dict)  # of each step's margins, from tuning
+    fitted: dict[object, Any] = field(default_factory=dict)  # counterparts, kept between solves
+
+    def without_feeder(self) -> Chance:
+        return replace(self, rows=self.rows[np.arange(len(self.rows) - self.feeder_rows)], discs=None, feeder_rows=0)
 
 
 @dataclass(eq=False)
@@ -99,6 +107,7 @@ class Model:
     chances: list[Chance] = field(default_factory=list)
     sos1_pairs: list[Ints] = field(default_factory=list)
     indicators: list[Ints] = field(default_factory=list)
+    uncertain_limits: list[Rows] = field(default_factory=list)  # of devices, under the problem's `risk`
     known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
     lineage: list[object] = field(default_factory=lambda: [object()])
     place: str = ""  # of the spec line being read, for terms that have no name of their own
@@ -158,6 +167,9 @@ class Model:
         for columns in [vector.columns for vector in self.random_vectors] + [part.columns for part in self.products]:
             mask[columns] = True
         return mask
+
+    def random_rows(self, matrix: Sparse) -> Mask:
+        return np.bincount(row_of_entry(matrix)[self.random_mask()[matrix.indices]], minlength=matrix.shape[0]) > 0
 
     def is_random(self, expression: Expression) -> bool:
         return bool(self.random_vectors) and bool(self.random_mask()[expression.matrix.indices].any())

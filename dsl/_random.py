@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -14,7 +14,7 @@ from flexwright.dsl._arrays import Floats, Ints, Sparse
 from flexwright.dsl._data.series import Numbers, check_numbers
 from flexwright.dsl._data.table import read_table
 from flexwright.dsl._errors import InputError, under
-from flexwright.dsl._section import Number, Section, resolve_path
+from flexwright.dsl._section import Count, Number, Section, resolve_path
 
 Probability = Annotated[Number, Field(gt=0, lt=1)]
 RiskScope = Literal["individual", "joint", "horizon"]
@@ -28,6 +28,9 @@ class Risk(Section):
     epsilon: Probability
     scope: RiskScope = "joint"
     method: str = "auto"
+    tune: bool = False
+    confidence: Annotated[Number, Field(ge=0.5, lt=1)] = 0.95
+    draws: Annotated[Count, Field(le=1_000_000)] | None = None  # from a normal, for tuning and for the certificate
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +39,41 @@ class Normal:
 
     mean: Floats
     factor: Sparse
+    physical_range: tuple[Floats, Floats] | None = None  # draws are cut to it; counterparts safely ignore it
+
+    def moments(self) -> Normal:
+        return self
 
     def select(self, entries: Ints) -> Normal:
         factor = self.factor[entries]
         return Normal(self.mean[entries], factor[:, np.unique(factor.indices)])
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        return np.asarray(self.mean + (self.factor @ rng.standard_normal((self.factor.shape[1], count))).T)
+        draws = self.mean + (self.factor @ rng.standard_normal((self.factor.shape[1], count))).T
+        return np.asarray(np.clip(draws, *self.physical_range) if self.physical_range else draws)
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Draws, one a row."""
+    """Draws, one a row, over `steps` steps. Unless they `are_paths`, a row pairs the steps at random."""
 
     values: Floats
+    steps: int = 1
+    are_paths: bool = True
 
     @property
     def mean(self) -> Floats:
         return np.asarray(self.values.mean(axis=0))
 
+    def moments(self) -> Normal:
+        """The normal with the samples' mean and covariance."""
+        if len(self.values) < 2:
+            raise InputError("a covariance needs at least 2 samples. Give more.")
+        covariance = np.atleast_2d(np.cov(self.values, rowvar=False))
+        return Normal(self.mean, covariance_factor(covariance, len(covariance)))
+
     def select(self, entries: Ints) -> Samples:
-        return replace(self, values=self.values[:, entries])
+        return Samples(self.values[:, entries])
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Some of the samples, each at most once."""
@@ -80,6 +97,13 @@ def check_samples(value: Any, info: ValidationInfo) -> Any:
     return value if hasattr(value, "columns") else check_numbers(value)
 
 
+def _check_table(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, str | Path) and not hasattr(value, "columns"):
+        raise ValueError(f"expected the path of a table, or a DataFrame, not {value!r:.60}.")
+    return check_samples(value, info)
+
+
+TableSource = Annotated[Any, PlainValidator(_check_table, json_schema_input_type=str)]
 SampleSource = Annotated[Any, PlainValidator(check_samples, json_schema_input_type=str | list[Any])]
 
 

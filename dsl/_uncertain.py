@@ -30,7 +30,9 @@ def require_uncertain(model: Model, name: str, parts: list[Rows], risk: Risk | N
         )
     if risk is None and not _set_columns(model)[rows.matrix.indices].any():
         raise InputError("this constraint has a random term. Give it an `epsilon`, or add a `risk` section.")
-    model.chances.append(Chance(name, risk or Risk(epsilon=0.5), rows))
+    uncertain = model.random_rows(rows.matrix)
+    model.rows.append(rows[~uncertain])
+    model.chances.append(Chance(name, ("constraints", name), risk or Risk(epsilon=0.5), rows[uncertain]))
 
 
 def expectation(model: Model, value: Expression) -> Expression:

@@ -1,12 +1,13 @@
 """What every model of a feeder gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 
 from flexwright.dsl._arrays import Floats
+from flexwright.dsl._blocks import Cones, Rows
 from flexwright.dsl._expression import Expression
 
 Margins: TypeAlias = Floats | float
@@ -22,6 +23,8 @@ class Formulation:
 
     substation_kw: Expression
     needed_margins: Callable[[Floats, Floats], Floats] | None = None
+    uncertain_rows: list[Rows] = field(default_factory=list)  # limits with random terms, for the problem's `risk`
+    uncertain_discs: Cones | None = None
     caveats: Callable[[Floats], list[str]] = lambda point: []  # what the user must know of a solution
 
 

@@ -31,6 +31,9 @@ class Grid:
     def fixed_injection_kva(self) -> np.ndarray:
         return np.asarray(self.network.generation_kva - self.load_kva)
 
+    def at_step(self, step: int) -> Grid:
+        return replace(self, load_kva=self.load_kva[step : step + 1])
+
     def injection_kva(self, unit_kva: np.ndarray, buses: Sequence[str]) -> np.ndarray:
         """Net injections `(..., steps, buses)`, given those of units `(..., steps, units)`."""
         flat = unit_kva.reshape(int(np.prod(unit_kva.shape[:-1])), len(buses)) @ self.network.placement(buses)

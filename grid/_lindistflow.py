@@ -13,6 +13,7 @@ from flexwright.dsl._expression import Expression, between, concatenate, stack
 from flexwright.dsl._market import BASELINE, Market
 from flexwright.dsl._model import Model
 from flexwright.dsl._origins import Axis, Origin
+from flexwright.dsl._random_terms import RandomTerms
 from flexwright.grid._formulation import Formulation, Margins, model_error
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._network import BASE_KVA, Network, selector
@@ -57,6 +58,8 @@ def formulate_lindistflow(
     margin = np.broadcast_to(margins, (*market.shape, 3, len(network)))
     rating_kva = network.rating_kva.min(axis=0)
 
+    is_uncertain, uncertain_rows, discs = not injections.error_kw.is_constant, [], None
+
     def origin(name: str, axis: str, labels: Any, key: str) -> Origin:
         axes = (*market.axes, Axis(axis, labels))
         return Origin(f"feeder.{name}", (*market.shape, len(labels)), axes, model.locate(("feeder", key)))
@@ -67,10 +70,20 @@ def formulate_lindistflow(
         upper = PER_SQUARED_PU * (grid.voltage_pu[1] - margin[:, :, HIGH_VOLTAGE, fed]) ** 2
         voltages = origin("voltage", "bus", np.take(network.buses, fed), "voltage_pu")
         model.rarely_binding.append(model.as_rows(voltages, between(lower, squared_voltage[..., fed], upper)))
+        if is_uncertain:
+            rows = model.as_rows(voltages, between(lower, (squared_voltage + decided.voltage_error())[..., fed], upper))
+            uncertain_rows.append(rows[model.random_rows(rows.matrix)])
     if (rated := np.flatnonzero(np.isfinite(rating_kva))).size:
         allowed_kva = rating_kva[rated] * (1 - margin[:, :, CURRENT, rated])
         lines = origin("current", "line", np.take(network.branch_labels(), rated), "max_current_ka")
         model.cones.append(model.as_cones(lines, stack([allowed_kva, flow_kw[..., rated], flow_kvar[..., rated]], -1)))
+        if is_uncertain:
+            actual = [
+                (flow + error @ on_lines)[..., rated]
+                for flow, error in zip((flow_kw, flow_kvar), decided.errors, strict=True)
+            ]
+            discs = model.as_cones(lines, stack([allowed_kva, *actual], -1))
+            discs = discs[model.random_rows(discs.matrix).reshape(-1, 3).any(axis=1)]
     if market.loss_per_kwh.any():
         _price_losses(model, market, decided, fixed_kva[BASELINE])
 
@@ -79,7 +92,7 @@ def formulate_lindistflow(
         loading = np.hypot(flow_kw.at(point), flow_kvar.at(point)) / rating_kva
         return model_error(grid.excess(voltage_pu, loading), excess)
 
-    return Formulation(lossless_substation_kw(grid, injections), needed_margins)
+    return Formulation(lossless_substation_kw(grid, injections), needed_margins, uncertain_rows, discs)
 
 
 def lossless_substation_kw(grid: Grid, injections: Injections) -> Expression:
@@ -101,6 +114,13 @@ class _DecidedFlows:
         self._at_buses = selector(unit_buses, len(network))
         self.kw, kw_range = self._flow("flow_kw", injections.kw)
         self.kvar, kvar_range = self._flow("flow_kvar", injections.kvar)
+
+        self._uncertain = np.flatnonzero(
+            np.diff(injections.error_kw.matrix.indptr).reshape(injections.kw.shape).any(axis=(0, 1))
+        )
+        self._unit_errors = [error[..., self._uncertain] for error in (injections.error_kw, injections.error_kvar)]
+        self._paths = network.downstream(self._at_buses[self._uncertain].toarray())  # (uncertain units, buses)
+        self.errors = [-error @ self._paths[:, segments.last_bus] for error in self._unit_errors]
 
         path = network.from_slack(linear.drop_per_kva)
         start = np.where(segments.above < 0, 0.0, path[segments.last_bus[segments.above]])
@@ -128,6 +148,11 @@ class _DecidedFlows:
         least, greatest = bus_range[..., self.segments.last_bus]
         self._model.known_ranges.append((variable.matrix.indices, least.ravel(), greatest.ravel()))
 
+    def voltage_error(self) -> Expression:
+        per_kw, per_kvar = (self.linear.voltage_change(-unit * self._paths) for unit in (1, 1j))
+        error: Expression = self._unit_errors[0] @ per_kw + self._unit_errors[1] @ per_kvar
+        return error
+
     def voltage_change(self) -> Expression:
         segments = self.segments
         own = segments.of_line[segments.anchor]
@@ -148,8 +173,14 @@ def _price_losses(model: Model, market: Market, decided: _DecidedFlows, fixed_kv
     per_segment = per_line @ into_segments
     mean_kva = (fixed_kva * per_line) @ into_segments / np.where(per_segment > 0, per_segment, 1.0)
     constant_kw = abs(fixed_kva) ** 2 @ per_line - abs(mean_kva) ** 2 @ per_segment
-    terms = [decided.kw[BASELINE] + mean_kva.real, decided.kvar[BASELINE] + mean_kva.imag]
+    terms = [
+        (decided.kw + decided.errors[0])[BASELINE] + mean_kva.real,
+        (decided.kvar + decided.errors[1])[BASELINE] + mean_kva.imag,
+    ]
     roots = concatenate([np.sqrt(per_segment) * term for term in terms], axis=-1)
+    if model.is_random(roots):
+        steps = list(map(RandomTerms(model).expected_squares, roots))
+        roots = stack([concatenate([step, np.zeros(max(map(len, steps)) - len(step))]) for step in steps])
     origin = Origin("feeder.loss_kw", roots.shape[:1], (market.horizon.axis,), model.locate(("tariff", "loss_per_kwh")))
     loss_kw = model.convex("sum_squares", roots, origin) if roots.size else 0.0
     model.add_cost("losses", market.horizon.step_h * market.loss_per_kwh * (loss_kw + constant_kw))

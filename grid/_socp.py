@@ -67,4 +67,4 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
             "Its objective is only a bound; trust the cost under AC."
         ]
 
-    return Formulation(BASE_KVA * demands[0][..., network.is_slack].sum(-1), needed_margins, caveats)
+    return Formulation(BASE_KVA * demands[0][..., network.is_slack].sum(-1), needed_margins, caveats=caveats)

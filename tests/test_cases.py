@@ -30,3 +30,30 @@ def test_regulation123():
     lowest, highest, current_ka = pandapower_extremes("ieee123", repaired.schedule, load, signs)
     assert 0.94 <= lowest <= highest <= 1.06
     assert current_ka <= 0.421
+
+
+WIND13 = {
+    "beta": (259.580, 327.061, 355.055),
+    "weibull": (331.706, 410.480, 572.477),
+    "gaussian": (289.318, 351.921, 458.013),
+}
+
+
+@pytest.mark.parametrize("errors", WIND13)
+def test_wind13(shared, errors):
+    samples = {"forecast_error.samples": str(shared / f"data/errors/svc_paper_{errors}.csv"), "verify.repair": False}
+    for method, reference in zip(("svc", "hull", "box"), WIND13[errors], strict=True):
+        result = fw.load(shared / "cases/wind13/spec.yaml", samples | {"risk.method": method}).solve("highs")
+        assert result.objective == pytest.approx(reference, abs=0.5)
+
+
+def test_wind13_on_cbc(shared):
+    result = fw.load(shared / "cases/wind13/spec.yaml").solve("pulp", repair=False)
+    assert (result.objective, result.verification.cost) == pytest.approx((259.580, 337.3), abs=0.5)
+    assert result.verification.certificates[0].violation_rate == pytest.approx(0.006)
+
+
+def test_wind13_with_auto(shared):
+    verification = fw.load(shared / "cases/wind13/spec.yaml", {"risk.method": "auto"}).solve().verification
+    assert verification.certificates[0].certified
+    assert verification.cost <= 295

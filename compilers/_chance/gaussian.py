@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
+from scipy.special import chdtri
 
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.region import Region
 from flexwright.compilers._passes import Guarantee
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._errors import InputError
-from flexwright.dsl._random import Normal, Samples, covariance_factor
+from flexwright.dsl._random import Normal, Polyhedron
+
+_FEW_CONE_ENTRIES = {False: 150, True: 3000}  # in one group: for a linear backend, and for one with cones
 
 
-@dataclass(eq=False)
 class Ellipsoid(Region):
     """The points within `radius` standard deviations of the mean."""
 
-    moments: Normal
-    radius: float
-    guarantee: Guarantee
-    assumption: str
+    def __init__(self, moments: Normal, radius: float, guarantee: Guarantee, assumption: str) -> None:
+        self.moments, self.radius, self.guarantee, self.assumption = moments, radius, guarantee, assumption
+        self.entries = len(moments.mean)
+        half = abs(radius) * np.sqrt((moments.factor**2).sum(axis=1))
+        self.reach = np.array([moments.mean - half, moments.mean + half])
+
+    def prefers_cuts(self, limits: Limits) -> bool:
+        return self.radius > 0 and limits.exposure.size > _FEW_CONE_ENTRIES[limits._ledger.has_cones]
 
     def worst(self, directions: Floats) -> Floats:
         whitened = directions @ self.moments.factor
@@ -40,21 +45,17 @@ class Ellipsoid(Region):
 
 
 def moments_of(request: Request) -> Normal:
-    distribution = request.distribution
-    if isinstance(distribution, Normal):
-        return distribution
-    assert isinstance(distribution, Samples)
-    if len(distribution.values) < 2:
-        raise InputError("a covariance needs at least 2 samples. Give more.")
-    covariance = np.atleast_2d(np.cov(distribution.values, rowvar=False))
-    return Normal(distribution.mean, covariance_factor(covariance, len(covariance)))
+    assert not isinstance(request.distribution, Polyhedron)
+    return request.distribution.moments()
 
 
 def gaussian(request: Request) -> Ellipsoid:
-    radius = -NormalDist().inv_cdf(request.epsilon_each)
+    moments, radius = moments_of(request), -NormalDist().inv_cdf(request.epsilon_each)
     split = request.joint and request.limits > 1
-    guarantee: Guarantee = "conservative" if split else "exact"
-    assumption = "The errors are normal."
+    if split and moments.factor.shape[1]:  # an ellipsoid that holds enough of the errors covers any number of limits
+        radius = min(radius, float(np.sqrt(chdtri(moments.factor.shape[1], request.epsilon))))
     if not isinstance(request.distribution, Normal):
-        guarantee, assumption = "statistical", "The errors are normal, with the samples' mean and covariance."
-    return Ellipsoid(moments_of(request), radius, guarantee, assumption + split * " The limits share the risk equally.")
+        return Ellipsoid(
+            moments, radius, "statistical", "The errors are normal, with the samples' mean and covariance."
+        )
+    return Ellipsoid(moments, radius, "conservative" if split else "exact", "The errors are normal.")

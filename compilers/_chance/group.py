@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from flexwright.compilers._passes import Guarantee, Ledger
 from flexwright.dsl._arrays import Floats, Ints, Mask, Shape
 from flexwright.dsl._expression import Comparison, Expression, concatenate
-from flexwright.dsl._model import Model
+from flexwright.dsl._model import Model, interval
 from flexwright.dsl._origins import Origins
 from flexwright.dsl._random import Distribution
 
@@ -24,12 +24,25 @@ class Limits:
     _origins: Origins
     _model: Model
     _ledger: Ledger
+    _ranges: tuple[Floats, Floats]
 
     def __len__(self) -> int:
         return len(self.nominal)
 
     def __getitem__(self, picked: Ints | Mask) -> Limits:
-        return Limits(self.nominal[picked], self.exposure[picked], self._origins[picked], self._model, self._ledger)
+        return replace(
+            self, nominal=self.nominal[picked], exposure=self.exposure[picked], _origins=self._origins[picked]
+        )
+
+    def _with(self, nominal: Expression, exposure: Expression) -> Limits:
+        return replace(self, nominal=nominal, exposure=exposure)
+
+    def _sizes(self, point: Floats) -> Floats:
+        """The size of each limit's terms, against which the audit measures a breach."""
+        return np.asarray(np.maximum(1.0, abs(self.nominal.matrix) @ abs(point[: self.nominal.matrix.shape[1]])))
+
+    def _add_rarely_binding(self, origins: Origins, comparison: Comparison) -> None:
+        self._model.rarely_binding.append(self._model.as_rows(origins, comparison))
 
     def _each(self, name: str, shape: Shape) -> Origins:
         """Arrays with a row for each limit keep its label; any other takes that of the first limit."""
@@ -50,7 +63,8 @@ class Limits:
         self._model.cones.append(self._model.as_cones(self._origins, concatenate([bounds[:, None], vectors], axis=1)))
 
     def range_of(self, expression: Expression) -> tuple[Floats, Floats]:
-        return self._model.range_of(expression)
+        """Bounds on `nominal`, `exposure` or an expression of them."""
+        return interval(expression, *self._ranges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +75,8 @@ class Request:
     epsilon: float
     joint: bool
     limits: int
+    decisions: int  # an upper bound on the rank of the limits' dependence on the variables
+    confidence: float
     seed: int
 
     @property
@@ -78,8 +94,9 @@ class Counterpart(Protocol):
     @property
     def assumption(self) -> str: ...
 
-    def support(self, directions: Floats) -> Floats:
-        """For each row of `directions`, the most that `enforce` can ask of a limit with that exposure."""
+    @property
+    def reach(self) -> Floats:
+        """The two corners of a box of values. A limit that holds throughout it is left out."""
 
     def enforce(self, limits: Limits) -> None:
         """Add the variables and constraints."""

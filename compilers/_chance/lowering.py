@@ -1,66 +1,153 @@
-"""The chance pass: group the limits by scope, and hand each group to its method."""
+"""The chance pass: group the limits by step, fit a counterpart to each group, and keep the limits that can bind."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from flexwright.compilers._chance.group import Counterpart, Limits, Request
 from flexwright.compilers._chance.polyhedron import GivenSet
-from flexwright.compilers._chance.split import RandomTerms
+from flexwright.compilers._chance.region import Region
+from flexwright.compilers._cones import members, polygon_faces
 from flexwright.compilers._passes import Ledger, PassRecord
-from flexwright.dsl._blocks import Rows
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._blocks import Cones
 from flexwright.dsl._errors import InputError
 from flexwright.dsl._expression import Expression, concatenate
-from flexwright.dsl._model import Chance, Model
+from flexwright.dsl._model import Chance, Model, interval
 from flexwright.dsl._options import SolveOptions
 from flexwright.dsl._origins import Origins
 from flexwright.dsl._plugins import Registry
 from flexwright.dsl._random import Normal, Polyhedron
+from flexwright.dsl._random_terms import RandomTerms
 
+_NAMES = ("auto", "gaussian", "moment", "quantile", "svc", "box", "hull", "bonferroni", "scenario", "saa", "cvar")
 METHODS = Registry(
     "flexwright.chance_methods",
     "chance method",
-    {name: f"flexwright.compilers._chance.{name}:{name}" for name in ("gaussian", "quantile")},
+    {name: f"flexwright.compilers._chance.{name}:{name}" for name in _NAMES},
 )
 
 
 def lower_chances(model: Model, options: SolveOptions, ledger: Ledger) -> None:
     chances, model.chances = model.chances, []
-    terms = RandomTerms(model)
+    if not chances:
+        return
+    lowering = _Lowering(model, RandomTerms(model), model.ranges(), options, ledger)
     for chance in chances:
         try:
-            _lower(model, chance, terms, options, ledger)
+            lowering.lower(chance)
         except InputError as error:
-            raise chance.rows.origins.arrays[0].refusal(str(error)) from None
+            raise InputError(str(error), chance.key, model.locate(chance.key)) from None
 
 
-def _one_sided(model: Model, rows: Rows) -> tuple[Expression, Origins]:
-    """The rows as values that must be at most 0."""
-    above, below = rows[np.isfinite(rows.upper)], rows[np.isfinite(rows.lower)]
-    values = concatenate([Expression(model, above.matrix, -above.upper), Expression(model, -below.matrix, below.lower)])
-    return values, Origins.join([above.origins, below.origins])
+@dataclass(frozen=True, eq=False)
+class _Lowering:
+    model: Model
+    terms: RandomTerms
+    ranges: tuple[Floats, Floats]
+    options: SolveOptions
+    ledger: Ledger
 
+    @property
+    def polygon_tolerance(self) -> float:
+        """Finer than for other cones, since only the faces that a solution breaks become rows."""
+        return self.options.cone_tolerance / 10
 
-def _lower(model: Model, chance: Chance, terms: RandomTerms, options: SolveOptions, ledger: Ledger) -> None:
-    uncertain = terms.count_in_rows(chance.rows.matrix) > 0
-    model.rows.append(chance.rows[~uncertain])
-    values, origins = _one_sided(model, chance.rows[uncertain])
-    risk = chance.risk
-    steps = origins.steps() * (risk.scope != "horizon")
-    for step in np.unique(steps):
-        group = values[steps == step]
-        entries = terms.entries(group.matrix)
-        distribution = terms.distribution(entries, options.seed)
-        counterpart: Counterpart
-        if isinstance(distribution, Polyhedron):
-            name, counterpart = "polyhedron", GivenSet(distribution)
-            counterpart.support(np.vstack([np.eye(len(entries)), -np.eye(len(entries))]))
-        else:
-            name = (
-                risk.method if risk.method != "auto" else "gaussian" if isinstance(distribution, Normal) else "quantile"
+    def lower(self, chance: Chance) -> None:
+        groups = self.terms.by_step(chance)
+        epsilon = chance.risk.epsilon / (len(groups) if chance.risk.scope == "horizon" else 1) if groups else 0.0
+        found = [self._lower_group(chance, step, epsilon, *group) for step, group in groups.items()]
+        if not found:
+            return
+        counterpart, total, kept = found[-1][0], sum(f[1] for f in found), sum(f[2] for f in found)
+        detail, guarantee = counterpart.assumption, counterpart.guarantee
+        if chance.risk.scope == "horizon" and len(groups) > 1:
+            detail, guarantee = (
+                f"{detail} The steps share the risk equally.",
+                "conservative" if guarantee == "exact" else guarantee,
             )
-            request = Request(distribution, risk.epsilon, risk.scope != "individual", len(group), options.seed)
-            counterpart = METHODS.load(name)(request)
-        counterpart.enforce(Limits(*terms.split(group, entries), origins[steps == step], model, ledger))
-    if len(steps):
-        ledger.records.append(PassRecord(name, chance.name, counterpart.guarantee, counterpart.assumption))
+        if chance.scales:
+            scales = chance.scales.values()
+            detail, guarantee = (
+                f"Margins were tuned on draws, to {min(scales):.2f} to {max(scales):.2f} times the method's.",
+                "statistical",
+            )
+        name = "polyhedron" if isinstance(counterpart, GivenSet) else chance.risk.method
+        self.ledger.records.append(PassRecord(name, chance.name, guarantee, detail))
+        if kept < total:
+            self.ledger.records.append(
+                PassRecord(
+                    "screening", chance.name, "exact", f"{total - kept:,} of {total:,} uncertain limits cannot bind."
+                )
+            )
+        if chance.discs is not None and len(chance.discs):
+            detail = f"Line ratings are polygons inside their circles, within {100 * self.polygon_tolerance:g} %."
+            self.ledger.records.append(PassRecord("polyhedral cones", chance.name, "conservative", detail))
+
+    def _lower_group(
+        self, chance: Chance, step: int, epsilon: float, values: Expression, origins: Origins, discs: Cones | None
+    ) -> tuple[Counterpart, int, int]:
+        count = len(values)
+        if discs is not None:
+            values = concatenate([values, members(self.model, discs).reshape(-1)])
+        entries = self.terms.entries(values.matrix)
+        nominal, exposure = self.terms.split(values, entries)
+        distribution = self.terms.distribution(entries, self.options.seed)
+        limits = count + 2 * len(discs or ())  # a line can be overloaded in either direction
+        decisions = len(np.union1d(nominal.matrix.indices, exposure.matrix.indices))
+        decisions = min(decisions, len(values) + int((np.diff(exposure.matrix.indptr) > 0).sum()))
+        risk = chance.risk
+        request = Request(
+            distribution, epsilon, risk.scope != "individual", limits, decisions, risk.confidence, self.options.seed
+        )
+        counterpart = self._fit(chance, request)
+        if (scale := chance.scales.get(step, 1.0)) != 1 and not isinstance(distribution, Polyhedron):
+            nominal, exposure = nominal + exposure @ ((1 - scale) * distribution.mean), scale * exposure
+
+        least, greatest = self._range(nominal, exposure, counterpart.reach)
+        can_bind = np.flatnonzero(~(greatest[:count] <= 0))
+        parts, kept = [(nominal[can_bind], exposure[can_bind], origins[can_bind])], len(can_bind)
+        if discs is not None:
+            faces, disc = polygon_faces(
+                least[count:].reshape(-1, 3), greatest[count:].reshape(-1, 3), self.polygon_tolerance
+            )
+            parts.append((faces @ nominal[count:], faces @ exposure[count:], discs.origins[disc]))
+            kept += len(np.unique(disc))
+        nominals, exposures, labels = zip(*parts, strict=True)
+        group = Limits(
+            concatenate(nominals), concatenate(exposures), Origins.join(labels), self.model, self.ledger, self.ranges
+        )
+        if len(group):
+            counterpart.enforce(group)
+            self.ledger.binding[chance.name, step] = lambda point: _is_binding(counterpart, group, point)
+        return counterpart, count + len(discs or ()), kept
+
+    def _fit(self, chance: Chance, request: Request) -> Counterpart:
+        """Steps with the same samples, and later rounds of repair, share one fit."""
+        distribution = request.distribution
+        if isinstance(distribution, Polyhedron):
+            return GivenSet(distribution)
+        if isinstance(distribution, Normal):
+            return METHODS.load(chance.risk.method)(request)  # type: ignore[no-any-return]
+        key = (hash(distribution.values.tobytes()), chance.risk, request.epsilon, request.limits, request.decisions)
+        if key not in chance.fitted:
+            chance.fitted[key] = METHODS.load(chance.risk.method)(request)
+        counterpart: Counterpart = chance.fitted[key]
+        return counterpart
+
+    def _range(self, nominal: Expression, exposure: Expression, reach: Floats) -> tuple[Floats, Floats]:
+        with np.errstate(invalid="ignore"):
+            corners = np.nan_to_num(
+                np.array(interval(exposure, *self.ranges))[:, None] * reach[:, None], posinf=np.inf, neginf=-np.inf
+            )
+        least, greatest = interval(nominal, *self.ranges)
+        return least + corners.min(axis=(0, 1)).sum(axis=1), greatest + corners.max(axis=(0, 1)).sum(axis=1)
+
+
+def _is_binding(counterpart: Counterpart, limits: Limits, point: Floats) -> bool:
+    if not isinstance(counterpart, Region):
+        return True
+    worst = limits.nominal.at(point) + counterpart.support(limits.exposure.at(point))
+    return bool((worst > -1e-5 * limits._sizes(point)).any())

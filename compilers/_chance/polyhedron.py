@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
 from flexwright.compilers._chance.group import Limits
 from flexwright.compilers._chance.region import Region
-from flexwright.compilers._passes import Guarantee
 from flexwright.dsl._arrays import Floats, Sparse
 from flexwright.dsl._errors import InputError
 from flexwright.dsl._random import Polyhedron
@@ -25,11 +22,15 @@ def dualise(limits: Limits, normals: Sparse, offsets: Floats) -> None:
     limits.require("worst_case", limits.nominal + prices @ offsets <= 0)
 
 
-@dataclass(eq=False)
 class GivenSet(Region):
-    polyhedron: Polyhedron
-    guarantee: Guarantee = "exact"
-    assumption: str = "The random vector stays within the given set."
+    guarantee = "exact"
+    assumption = "The random vector stays within the given set."
+
+    def __init__(self, polyhedron: Polyhedron) -> None:
+        self.polyhedron, self.entries = polyhedron, polyhedron.A.shape[1]
+
+    def prefers_cuts(self, limits: Limits) -> bool:
+        return False
 
     def worst(self, directions: Floats) -> Floats:
         from scipy.optimize import linprog

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from flexwright.compilers._chance.group import Limits
 from flexwright.compilers._passes import Guarantee
-from flexwright.dsl._arrays import Floats
+from flexwright.compilers._program import TOLERANCE
+from flexwright.dsl._arrays import Floats, Ints
+from flexwright.dsl._blocks import Rows
+
+_CUTS_A_GROUP = 12
 
 
 class Region(ABC):
@@ -16,6 +22,7 @@ class Region(ABC):
 
     guarantee: Guarantee
     assumption: str
+    entries: int
 
     @abstractmethod
     def worst(self, directions: Floats) -> Floats:
@@ -25,13 +32,48 @@ class Region(ABC):
     def reformulate(self, limits: Limits) -> None:
         """Write a complete, finite counterpart for limits whose exposure depends on decisions."""
 
+    def prefers_cuts(self, limits: Limits) -> bool:
+        """Whether `solve` does better to add worst points one by one than to `reformulate`."""
+        return True
+
     def support(self, directions: Floats) -> Floats:
         return np.asarray((self.worst(directions) * directions).sum(axis=1))
+
+    @cached_property
+    def reach(self) -> Floats:
+        return np.array([-self.support(-np.eye(self.entries)), self.support(np.eye(self.entries))])
 
     def enforce(self, limits: Limits) -> None:
         decided = np.diff(limits.exposure.matrix.indptr).reshape(limits.exposure.shape).any(axis=1)
         if len(fixed := limits[~decided]):
-            margin = self.support(fixed.exposure.offset)
-            fixed._model.rarely_binding.append(fixed._model.as_rows(fixed._origins, fixed.nominal + margin <= 0))
-        if decided.any():
-            self.reformulate(limits[decided])
+            fixed._add_rarely_binding(fixed._origins, fixed.nominal + self.support(fixed.exposure.offset) <= 0)
+        if not len(limits := limits[decided]):
+            return
+        least, greatest = limits.range_of(limits.exposure)
+        # With a bounded exposure, one cut for each limit already rules out every ray that the region does.
+        if limits._ledger.lazy and np.isfinite(greatest - least).all() and self.prefers_cuts(limits):
+            cuts = _WorstPoints(self, limits)
+            limits._model.rarely_binding.append(cuts.at(np.arange(len(limits)), self.worst((least + greatest) / 2)))
+            limits._ledger.limit_cuts.append(cuts)
+        else:
+            self.reformulate(limits)
+
+
+@dataclass(frozen=True, eq=False)
+class _WorstPoints:
+    region: Region
+    limits: Limits
+
+    def at(self, picked: Ints, points: Floats) -> Rows:
+        limits = self.limits[picked]
+        return limits._model.as_rows(limits._origins, limits.nominal + (limits.exposure * points).sum(-1) <= 0)
+
+    def broken_at(self, point: Floats) -> Rows | None:
+        nominal, exposure = self.limits.nominal.at(point), self.limits.exposure.at(point)
+        near = np.flatnonzero(nominal + (exposure * self.region.reach[:, None]).max(axis=0).sum(axis=1) > 0)
+        if not near.size:
+            return None
+        points = self.region.worst(exposure[near])
+        excess = (nominal[near] + (points * exposure[near]).sum(axis=1)) / self.limits._sizes(point)[near]
+        worst = np.argsort(-excess)[: min(_CUTS_A_GROUP, int((excess > TOLERANCE / 2).sum()))]
+        return self.at(near[worst], points[worst]) if worst.size else None

@@ -7,6 +7,7 @@ import io
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,14 +37,14 @@ class Table:
     def texts(self, column: str) -> list[str]:
         return list(self.cells[:, self.position(column)])
 
-    def numbers(self, column: str) -> Floats:
+    def numbers(self, column: str, *, gaps: bool = False) -> Floats:
         values = []
         for line, text in zip(self.lines, self.texts(column), strict=True):
             try:
                 values.append(float(text))
             except ValueError:
                 values.append(np.nan)
-            if not np.isfinite(values[-1]):
+            if not np.isfinite(values[-1]) and not gaps:
                 raise InputError(f"{self.name}:{line}: {column} is {text!r}. Give a finite number.")
         return np.array(values)
 
@@ -64,3 +65,11 @@ def read_table(path: Path) -> Table:
         raise InputError(f"{path.name} needs a header row, and rows of the same length under it.")
     lines, rows = zip(*numbered, strict=True)
     return Table(path.name, rows[0], np.array(rows[1:], object), np.array(lines[1:]))
+
+
+def as_table(source: Any) -> Table:
+    """A file, or a pandas DataFrame."""
+    if isinstance(source, Path):
+        return read_table(source)
+    cells = source.astype(str).to_numpy(object)
+    return Table("the DataFrame", [str(name) for name in source.columns], cells, np.arange(len(cells)))

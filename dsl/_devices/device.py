@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo
 
+from flexwright.dsl._arrays import Floats
 from flexwright.dsl._data.series import Series, check_series
 from flexwright.dsl._expression import Expression
 from flexwright.dsl._plugins import Registry
@@ -58,6 +59,15 @@ SeriesOrFunction = Annotated[Any, PlainValidator(_check_series_or_function, json
 
 
 @dataclass(frozen=True, eq=False)
+class Forecast:
+    """What makes a plant subject to the problem's `forecast_error`. Powers are `(steps, units)`."""
+
+    kw: Floats
+    capacity_kw: Floats
+    q_per_p: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Behaviour:
     """What a device does. Arrays have the shape `(scenarios, steps, units)`, or broadcast to it.
 
@@ -69,6 +79,8 @@ class Behaviour:
     quantities: Mapping[str, Expression]
     cost: Expression | None = None
     limits: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # of quantities, for the report
+    forecast: Forecast | None = None
+    participates: bool = False  # in making up for errors, within the limits of `p_kw` and `q_kvar`
 
 
 class Device(Section):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ class Installed:
     buses: list[str]
     is_single: bool
     behaviour: Behaviour
+    error_kw: Expression | None = None  # the random deviation from the scheduled injection
+    error_kvar: Expression | None = None
 
     @property
     def name(self) -> str:
@@ -47,7 +50,9 @@ def install(model: Model, market: Market, name: str, device: Device, surrogates:
         return as_expression(value).broadcast_to(site.shape)
 
     quantities = {quantity: full(value) for quantity, value in built.quantities.items()}
-    behaviour = Behaviour(full(built.injection_kw), full(built.injection_kvar), quantities, built.cost, built.limits)
+    behaviour = replace(
+        built, injection_kw=full(built.injection_kw), injection_kvar=full(built.injection_kvar), quantities=quantities
+    )
     if built.cost is not None:
         model.add_cost(name, built.cost)
     return Installed(device, site._origin, site.buses, site._is_single, behaviour)
@@ -59,14 +64,22 @@ class Injections:
 
     kw: Expression
     kvar: Expression
+    error_kw: Expression
+    error_kvar: Expression
     buses: list[str]
 
     @staticmethod
     def of(model: Model, market: Market, fleet: Sequence[Installed]) -> Injections:
-        nothing = as_expression(0.0).broadcast_to((*market.shape, 0))
-        kw = concatenate([nothing, *(unit.behaviour.injection_kw for unit in fleet)], axis=-1)
-        kvar = concatenate([nothing, *(unit.behaviour.injection_kvar for unit in fleet)], axis=-1)
-        return Injections(model.own(kw), model.own(kvar), [bus for unit in fleet for bus in unit.buses])
+        def joined(power: Callable[[Installed], Any]) -> Expression:
+            parts = [
+                as_expression(0.0 if (value := power(unit)) is None else value).broadcast_to(unit.origin.shape)
+                for unit in fleet
+            ]
+            return model.own(concatenate([np.empty((*market.shape, 0)), *parts], axis=-1))
+
+        powers = map(attrgetter, ("behaviour.injection_kw", "behaviour.injection_kvar", "error_kw", "error_kvar"))
+        kw, kvar, error_kw, error_kvar = map(joined, powers)
+        return Injections(kw, kvar, error_kw, error_kvar, [bus for unit in fleet for bus in unit.buses])
 
     @property
     def constant_kva(self) -> np.ndarray:
@@ -74,7 +87,9 @@ class Injections:
 
     def decided(self) -> Injections:
         """The part that depends on variables, of the units that have one."""
-        terms = np.diff(self.kw.matrix.indptr) + np.diff(self.kvar.matrix.indptr)
-        units = np.flatnonzero(terms.reshape(self.kw.shape).any(axis=(0, 1)))
-        kw, kvar = ((power - power.offset)[..., units] for power in (self.kw, self.kvar))
-        return Injections(kw, kvar, [self.buses[unit] for unit in units])
+        terms = sum(np.diff(power.matrix.indptr) for power in (self.kw, self.kvar, self.error_kw))
+        units = np.flatnonzero(np.reshape(terms, self.kw.shape).any(axis=(0, 1)))
+        kw, kvar, *errors = (
+            (power - power.offset)[..., units] for power in (self.kw, self.kvar, self.error_kw, self.error_kvar)
+        )
+        return Injections(kw, kvar, errors[0], errors[1], [self.buses[unit] for unit in units])

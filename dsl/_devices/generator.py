@@ -12,6 +12,7 @@ class Generator(Device):
     p_kw: tuple[Series, Series] | None = None
     q_kvar: tuple[Series, Series] = (0.0, 0.0)
     cost_per_kwh: Series = 0.0
+    participates: bool = True  # in making up for the renewables' forecast errors
 
     def build(self, site: Site) -> Behaviour:
         limits = {name: site.band(name) for name in ("p_kw", "q_kvar")}
@@ -19,4 +20,4 @@ class Generator(Device):
         site.checked()
         output = {name: site.variable(name, site.shape, *band) for name, band in limits.items()}
         cost = site.horizon.step_h * cost_per_kwh * output["p_kw"][BASELINE]
-        return Behaviour(output["p_kw"], output["q_kvar"], output, cost, limits)
+        return Behaviour(output["p_kw"], output["q_kvar"], output, cost, limits, participates=self.participates)

@@ -15,9 +15,11 @@ from flexwright.dsl._data.table import Table, read_table
 from flexwright.dsl._devices.device import Device
 from flexwright.dsl._errors import Faults, InputError, Key, suggestion, under
 from flexwright.dsl._expression import Comparison, Expression, as_expression, concatenate
+from flexwright.dsl._forecast_error import normal_errors, sampled_errors
 from flexwright.dsl._market import BASELINE, Market
 from flexwright.dsl._model import Exclusion, Model
 from flexwright.dsl._origins import Axis, Origin
+from flexwright.dsl._random import Normal, Samples
 from flexwright.dsl._scope import Scope
 from flexwright.dsl._spec.formulas import parse_expression
 from flexwright.dsl._surrogates.surrogate import Surrogate
@@ -121,10 +123,34 @@ class Site(Scope):
         return np.ones(self.shape[1:])
 
     def require(self, name: str, comparison: Comparison, *, parameter: str | None = None) -> None:
-        """Add a constraint. `parameter` names the spec key that messages about it point to."""
+        """Add a constraint, under the problem's `risk` if it has random terms. Messages point to `parameter`."""
         origin = self._part(name, comparison.body.shape)
         place = self._model.locate((*self._key, parameter)) if parameter else origin.place
-        self._model.require(Origin(origin.name, origin.shape, origin.axes, place), comparison)
+        rows = self._model.as_rows(Origin(origin.name, origin.shape, origin.axes, place), comparison)
+        (self._model.uncertain_limits if self._model.is_random(comparison.body) else self._model.rows).append(rows)
+
+    def error(self, name: str, *, shared: bool) -> Expression:
+        """The `ForecastError` parameter `name`, as a random `(steps, units)` array; zero if it is not given.
+
+        Normal errors are `shared` by the units, or independent. Samples are in the column `name`, and shared.
+        """
+        declared = getattr(self._device, name)
+        if declared is None:
+            return as_expression(np.zeros(self.shape[1:]))
+        with under(name):
+            if declared.history is not None:
+                raise InputError("a history serves only renewables. Give std or samples.")
+            units = 1 if shared or declared.std is None else self.shape[2]
+            distribution: Normal | Samples
+            if declared.std is None:
+                values, are_paths = sampled_errors(declared, self.horizon, [name])
+                if not are_paths:
+                    raise InputError("errors add up over the steps, so the samples need `step` and `draw` columns.")
+                distribution = Samples(values[:, :, 0], self.horizon.steps)
+            else:
+                distribution = normal_errors(declared, self.horizon, units)
+        origin = Origin(f"{self._origin.name}.{name}", (self.horizon.steps, units))
+        return self._model.random(origin, distribution).broadcast_to(self.shape[1:])
 
     def state(self, name: str) -> Expression:
         """A variable for a stored quantity of the baseline, at the end of each step."""

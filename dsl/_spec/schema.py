@@ -11,6 +11,7 @@ from flexwright.dsl._data.series import check_numbers
 from flexwright.dsl._devices.device import DEVICES, Device
 from flexwright.dsl._errors import Fault, InputError, Key, under
 from flexwright.dsl._feeder import Feeder, as_list
+from flexwright.dsl._forecast_error import ForecastError
 from flexwright.dsl._horizon import Horizon
 from flexwright.dsl._market import Regulation, Tariff
 from flexwright.dsl._options import SolveOptions, VerifyOptions
@@ -67,6 +68,7 @@ class Constraint(Section):
     epsilon: Probability | None = None
     scope: RiskScope | None = None
     method: str | None = None
+    tune: bool | None = None
 
 
 class Objective(Section):
@@ -89,6 +91,7 @@ class Spec(Section):
     tariff: Tariff | None = None
     regulation: Regulation | None = None
     devices: dict[Name, Annotated[Device, PlainValidator(_device)]] = {}
+    forecast_error: ForecastError | None = None
     risk: Risk | None = None
     variables: dict[Name, Variable] = {}
     surrogates: dict[Name, SurrogateFile] = {}

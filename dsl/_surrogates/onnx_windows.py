@@ -36,7 +36,9 @@ def _windows(node: Node, kernel: tuple[int, ...]) -> tuple[Expression, Mask, Mas
     A position outside the input repeats a real value of its own window, which leaves a maximum unchanged.
     """
     value = as_expression(node.inputs[0])
-    flat, real, padded = np.zeros((), np.int64), np.ones((), bool), np.ones((), bool)
+    flat: Ints = np.zeros((), np.int64)
+    real: Mask = np.ones((), bool)
+    padded = real
     for axis, size in enumerate(value.shape[2:]):
         positions, within = _positions(node, axis, size, kernel)
         shape = np.ones((2, len(kernel)), int)
@@ -44,7 +46,8 @@ def _windows(node: Node, kernel: tuple[int, ...]) -> tuple[Expression, Mask, Mas
         moderate((*value.shape[:2], flat.size, positions.size))
         positions, within = positions.reshape(shape.ravel()), within.reshape(shape.ravel())
         flat, real, padded = flat * size + positions, real & (positions >= 0) & (positions < size), padded & within
-    flat, real, padded = (array.reshape(*flat.shape[: len(kernel)], -1) for array in (flat, real, padded))
+    windows = (*flat.shape[: len(kernel)], -1)
+    flat, real, padded = flat.reshape(windows), real.reshape(windows), padded.reshape(windows)
     stand_in = np.take_along_axis(flat * real, real.argmax(axis=-1)[..., None], axis=-1)
     return value.reshape(*value.shape[:2], -1)[:, :, np.where(real, flat, stand_in)], real, padded
 

@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from flexwright.dsl._arrays import Ints, Sparse, row_of_entry, with_values
+from flexwright.dsl._blocks import Cones
 from flexwright.dsl._errors import InputError
-from flexwright.dsl._expression import Expression
-from flexwright.dsl._model import Model
+from flexwright.dsl._expression import Expression, concatenate
+from flexwright.dsl._model import Chance, Model
+from flexwright.dsl._origins import Origins
 from flexwright.dsl._random import Distribution, Normal, Polyhedron, Samples
 
 
@@ -22,9 +24,6 @@ class RandomTerms:
             self._random[vector.columns] = vector.columns
         for products in model.products:
             self._random[products.columns], self._decision[products.columns] = (products.random, products.decision)
-
-    def count_in_rows(self, matrix: Sparse) -> Ints:
-        return np.bincount(row_of_entry(matrix)[self._random[matrix.indices] >= 0], minlength=matrix.shape[0])
 
     def entries(self, *matrices: Sparse) -> Ints:
         """The random columns in use. A polyhedron comes whole, since its projection is not at hand."""
@@ -47,6 +46,39 @@ class RandomTerms:
         decided = sparse.csr_array((matrix.data[paired], (slot[paired], decision[paired])), (size, width))
         decided.eliminate_zeros()
         return nominal, Expression(self._model, decided, constant.reshape(*values.shape, len(entries)))
+
+    def by_step(self, chance: Chance) -> dict[int, tuple[Expression, Origins, Cones | None]]:
+        """For each step: the limits as values that must be at most 0, their origins, and the discs."""
+        above, below = chance.rows[np.isfinite(chance.rows.upper)], chance.rows[np.isfinite(chance.rows.lower)]
+        sides = [
+            Expression(self._model, above.matrix, -above.upper),
+            Expression(self._model, -below.matrix, below.lower),
+        ]
+        values, origins = concatenate(sides), Origins.join([above.origins, below.origins])
+        steps, disc_steps = origins.steps(), chance.discs.origins.steps() if chance.discs else np.empty(0, np.int64)
+        return {
+            int(step): (
+                values[steps == step],
+                origins[steps == step],
+                chance.discs[disc_steps == step] or None if chance.discs else None,
+            )
+            for step in np.union1d(steps, disc_steps)
+        }
+
+    def expected_squares(self, roots: Expression) -> Expression:
+        """Deterministic values whose squares add up to the expected sum of the squares of the vector `roots`."""
+        if not (entries := self.entries(roots.matrix)).size:
+            return roots
+        distribution = self.distribution(entries, seed=0)
+        assert not isinstance(distribution, Polyhedron)
+        nominal, exposure = self.split(roots, entries)
+        moments = distribution.moments()
+        deviations = (exposure @ moments.factor).reshape(-1)
+        # These depend on a few decisions only, so a QR factor of that size says the same.
+        columns = np.unique(deviations.matrix.indices)
+        triangle = np.linalg.qr(np.column_stack([deviations.matrix[:, columns].toarray(), deviations.offset]), mode="r")
+        compressed = self._model.column(columns) @ triangle[:, :-1].T + triangle[:, -1]
+        return concatenate([nominal + exposure @ moments.mean, compressed])
 
     def distribution(self, entries: Ints, seed: int) -> Distribution:
         """The joint distribution of `entries`. Vectors that were declared apart are independent."""

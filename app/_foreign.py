@@ -1,0 +1,90 @@
+"""Checks a schedule that was made elsewhere."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from flexwright._attempt import Adjustments, attempt
+from flexwright._case import Case
+from flexwright._schedule import read_schedule
+from flexwright._trials import plan_trials
+from flexwright._verification import AcCheck, Verification
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._errors import InputError
+from flexwright.dsl._expression import Expression, between, concatenate
+from flexwright.dsl._options import SolveOptions
+from flexwright.dsl._progress import Stopwatch
+
+_ROUNDING = 1e-3  # of a value in a schedule, which other tools may have written with few digits
+
+
+def verify_schedule(declared: Case, source: Any, options: SolveOptions, held_out: bool) -> Verification:
+    if declared.market is None or not declared.fleet:
+        raise InputError("the spec has no devices, so there is no schedule to verify.")
+    case, trials = plan_trials(declared.with_errors(), options.seed, may_tune=False)
+    given = read_schedule(source, declared.market, case.fleet)
+    quantities = {(unit.name, name): value for unit in case.fleet for name, value in unit.behaviour.quantities.items()}
+    formulated = case.formulate()
+    point, device_fault = _completed(case, quantities, given, options, formulated.model.width)
+    scheduled = formulated.model.own(concatenate([quantities[key].reshape(-1) for key in given]))
+    point += _least_change(scheduled, np.concatenate([values.ravel() for values in given.values()]), point)
+    for (device, name), values in given.items():
+        if (differs := abs(quantities[device, name].at(point) - values) > _ROUNDING * (1 + abs(values))).any():
+            raise InputError(
+                f"the spec fixes {device}.{name} at another value in step {np.argwhere(differs)[0, 1]}. Correct one."
+            )
+
+    verification = Verification(summary="No AC check: the problem has no feeder.")
+    if case.grid is not None and formulated.injections is not None:
+        check = AcCheck.run(case.grid, declared.market, formulated.unit_kva(point), formulated.injections.buses)
+        costs = {name: float(cost.at(point)) for name, cost in case.model.costs}
+        verification = check.verification(costs)
+    if device_fault:  # other costs may rest on states that cannot be known
+        verification = replace(verification, summary=f"{verification.summary} {device_fault}", secure=False)
+    trials = [replace(trial, held_out=trial.held_out or held_out) for trial in trials]
+    return verification._with_certificates([trial.certificate(formulated, point) for trial in trials])
+
+
+def _completed(
+    case: Case,
+    quantities: dict[tuple[str, str], Expression],
+    given: dict[tuple[str, str], Floats],
+    options: SolveOptions,
+    width: int,
+) -> tuple[Floats, str]:
+    """The states and other variables that go with the schedule, and what is wrong if there are none."""
+    assert case.market is not None
+    model = case.model.copy()
+    model.chances, model.uncertain_limits = [], []
+    origins = {unit.name: unit.origin for unit in case.fleet}
+    for (device, name), values in given.items():
+        slack = _ROUNDING * (name != "participation") + 1e-6 * abs(values)
+        model.require(
+            origins[device].part(f"{name}.scheduled"), between(values - slack, quantities[device, name], values + slack)
+        )
+    devices_only = Case(model)
+    solution = attempt(
+        devices_only,
+        options.changed(backend=None, solver=None),
+        Adjustments(),
+        time.monotonic() + options.time_limit_s,
+        Stopwatch(),
+    ).solution
+    point = np.zeros(width)
+    if solution.point is None:
+        return point, "The schedule does not keep the devices' own limits or the spec's constraints."
+    point[: case.model.width] = solution.point[: case.model.width]
+    return point, ""
+
+
+def _least_change(quantities: Expression, wanted: Floats, point: Floats) -> Floats:
+    matrix = quantities.matrix
+    gram = sparse.csc_array(matrix @ matrix.T)
+    ridge = sparse.diags_array(1e-12 * gram.diagonal() + (gram.diagonal() == 0))
+    return np.asarray(matrix.T @ spsolve(sparse.csc_array(gram + ridge), wanted - quantities.at(point)))

@@ -1,0 +1,141 @@
+"""Scales each step's margins against simulated draws, until the risk budget is spent and no more."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from statistics import NormalDist
+
+import numpy as np
+
+from flexwright._attempt import Adjustments, Attempt
+from flexwright._repair import Run, Verified
+from flexwright._trials import DOUBT_SHARES, Trial
+from flexwright.dsl._binomial import breaches_allowed, breaches_to_aim_for
+from flexwright.dsl._progress import log
+
+_FREE_ROUNDS, _MOST_ROUNDS = 6, 14  # after the free rounds, margins only grow
+_NEAR = 0.02  # standard deviations: a step this close below its target is done
+_FAILURES = (0.2, 0.02, 0.002)  # the chance that each attempt fails its test, which it aims for
+
+
+@dataclass
+class _Dial:
+    """The scale of one event's margins, moved by Newton steps whose length adapts to the response."""
+
+    scale: float = 1.0
+    gain: float = 1.0
+    last: float = 0.0
+
+    def turn(self, distance: float, per_scale: float, cushion: float) -> None:
+        if distance * self.last < 0 and abs(distance) > abs(self.last) / 2:
+            self.gain /= 2
+        elif distance * self.last > 0 and abs(distance) > abs(self.last) / 2:
+            self.gain = min(2 * self.gain, 4.0)
+        self.last = distance
+        self.scale = max(0.0, self.scale + float(np.clip(self.gain * (distance + cushion) / per_scale, -0.5, 1.0)))
+
+
+@dataclass
+class _Tuner:
+    run: Run
+    trials: list[Trial]
+    dials: dict[tuple[str, int], _Dial] = field(default_factory=dict)
+
+    def _target(self, trial: Trial, attempt: int, events: int) -> tuple[int, float]:
+        """How many tuning draws may break a limit, and how many standard deviations to keep beyond that."""
+        count, epsilon = len(trial.tuning), trial.budget.epsilon
+        if not trial.is_tuned:
+            return math.floor(epsilon * count + 1e-9), 0.0
+        allowed = breaches_allowed(epsilon, trial.doubt(attempt), len(trial.test))
+        aim = breaches_to_aim_for(count, len(trial.test), allowed, _FAILURES[attempt] / events)
+        return aim, 0.0 if aim else 0.4 * attempt
+
+    def _turn_dials(self, state: Verified, attempt: int, number: int) -> tuple[bool, bool]:
+        """Returns whether every event meets its target, and whether any dial moved."""
+        tried, passes, moved = state.attempt, True, False
+        point = tried.solution.point
+        assert point is not None
+        for trial in self.trials:
+            with self.run.watch.stage("verify"):
+                events = trial.budget.events(trial.play(tried.formulated, point, trial.tuning))
+            aim, beyond = self._target(trial, attempt, len(events))
+            per_scale = max(1.0, -NormalDist().inv_cdf(trial.budget.epsilon))
+            for steps, outcome in events:
+                ranked = np.sort(outcome.distances)[::-1]
+                distance = float(ranked[min(aim, len(ranked) - 1)]) + beyond
+                keys = [(trial.chance.name, step) for step in steps]
+                dial = self.dials.setdefault(keys[0], _Dial())
+                self.dials |= dict.fromkeys(keys, dial)
+                is_binding = any(tried.compiled.ledger.binding.get(key, lambda _: False)(point) for key in keys)
+                may_loosen = trial.is_tuned and number < _FREE_ROUNDS and is_binding and dial.scale > 0
+                passes &= distance <= 0
+                if distance > 0 or (distance < -_NEAR and may_loosen):
+                    dial.turn(distance, per_scale, _NEAR / 2 * 2 ** max(0, number - _FREE_ROUNDS))
+                    moved = True
+        return passes, moved
+
+    def _solve_again(self, state: Verified) -> Attempt | None:
+        """With the dials' scales, or part of the way to them if those leave no schedule."""
+        old = state.attempt.adjustments
+        margins = np.maximum(old.margins, self.run.needed_margins(state, 0))
+        for _ in range(4):
+            scales = {key: dial.scale for key, dial in self.dials.items()}
+            tried = self.run.attempt(Adjustments(margins, scales, old.fitted), state.attempt)
+            if tried.solution.status != "infeasible":
+                return tried if tried.solution.point is not None else None
+            margins = (margins + old.margins) / 2
+            for key, dial in self.dials.items():
+                dial.scale = (scales[key] + old.scales.get(key, 1.0)) / 2
+        return None
+
+    def tune(self, state: Verified, attempt: int) -> Verified:
+        """The cheapest schedule that meets every target, or else the last one found."""
+        best: Verified | None = None
+        for number in range(_MOST_ROUNDS):
+            passes, moved = self._turn_dials(state, attempt, number)
+            if passes and (best is None or state.attempt.solution.cost < best.attempt.solution.cost):
+                best = state
+            if not moved or self.run.interrupted:
+                break
+            log.info("Tuning the margins against draws, round %d", number + 1)
+            if (tried := self._solve_again(state)) is None:
+                break
+            state = self.run.checked(tried, state.rounds + (not any(trial.is_tuned for trial in self.trials)))
+        return self.run.repair(best or state)
+
+
+def tune_and_certify(run: Run, state: Verified, trials: list[Trial]) -> Verified:
+    """Untuned constraints on the feeder are only tightened, as part of repair, where AC power flow asks for it."""
+    tuner = _Tuner(
+        run, [t for t in trials if t.is_tuned or (run.repairs and t.grid is not None and t.chance.is_enforced)]
+    )
+    if state.attempt.solution.status == "infeasible" and any(trial.is_tuned for trial in trials):
+        state = _from_smaller_margins(tuner, state)
+    for attempt in range(len(DOUBT_SHARES)):
+        if state.attempt.solution.point is None or run.interrupted:
+            break
+        state = tuner.tune(state, attempt) if tuner.trials else state
+        tried = state.attempt
+        assert tried.solution.point is not None
+        log.info("Testing the schedule on %s draws", f"{max(len(trial.test) for trial in trials):,}")
+        with run.watch.stage("verify"):
+            state.certificates = [
+                trial.certificate(tried.formulated, tried.solution.point, attempt) for trial in trials
+            ]
+        if all(found.certified for found, trial in zip(state.certificates, trials, strict=True) if trial.is_tuned):
+            break
+    return state
+
+
+def _from_smaller_margins(tuner: _Tuner, state: Verified) -> Verified:
+    """A method's own margins may leave no schedule where tuned ones do."""
+    names, old = {trial.chance.name for trial in tuner.trials if trial.is_tuned}, state.attempt.adjustments
+    for scale in (0.75, 0.5, 0.25):
+        scales = {key: scale for key in state.attempt.compiled.ledger.binding if key[0] in names}
+        tried = tuner.run.attempt(Adjustments(old.margins, scales, old.fitted))
+        if tried.solution.point is not None:
+            tuner.dials = {key: _Dial(scale) for key in scales}
+            tuned = tuner.tune(tuner.run.checked(tried, 0), 0)
+            return tuned if tuner._turn_dials(tuned, 0, _FREE_ROUNDS)[0] else state
+    return state

@@ -1,0 +1,18 @@
+"""The starting point of `method: auto`: a shape near each limit's own quantile, which tuning then scales."""
+
+from dataclasses import replace
+
+from flexwright.compilers._chance.cvar import TailMeans
+from flexwright.compilers._chance.gaussian import gaussian
+from flexwright.compilers._chance.group import Request
+from flexwright.compilers._chance.region import Region
+from flexwright.compilers._chance.samples import samples_of
+from flexwright.dsl._random import Normal
+
+_TAIL_PER_QUANTILE = 2.5  # for bell-shaped errors, the mean of this many times the tail is near the quantile
+
+
+def auto(request: Request) -> Region:
+    if isinstance(request.distribution, Normal):
+        return gaussian(replace(request, epsilon=min(request.epsilon, 0.5), joint=False))
+    return TailMeans(samples_of(request), min(_TAIL_PER_QUANTILE * request.epsilon, 0.6))

@@ -1,0 +1,35 @@
+"""The smallest box around the samples."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from flexwright.compilers._chance.group import Limits, Request
+from flexwright.compilers._chance.region import Region
+from flexwright.compilers._chance.samples import sample_box, samples_of
+from flexwright.compilers._passes import Guarantee
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._random import Normal
+
+
+class Box(Region):
+    def __init__(self, corners: Floats, guarantee: Guarantee, assumption: str) -> None:
+        self.reach, self.entries, self.guarantee, self.assumption = corners, corners.shape[1], guarantee, assumption
+
+    def worst(self, directions: Floats) -> Floats:
+        return np.where(directions > 0, self.reach[1], self.reach[0])
+
+    def reformulate(self, limits: Limits) -> None:
+        terms = limits.variable("term", limits.exposure.shape)
+        for name, corner in zip(("low", "high"), self.reach, strict=True):
+            limits.require(name, terms >= limits.exposure * corner)
+        limits.require("worst_case", limits.nominal + terms.sum(-1) <= 0)
+
+
+def box(request: Request) -> Box:
+    if isinstance(normal := request.distribution, Normal):
+        radius = -NormalDist().inv_cdf(request.epsilon / (2 * len(normal.mean)))
+        half = radius * np.sqrt((normal.factor**2).sum(axis=1))
+        return Box(np.array([normal.mean - half, normal.mean + half]), "conservative", "The errors are normal.")
+    samples = samples_of(request)
+    return Box(sample_box(samples), "statistical", f"The limits hold in the box around all {len(samples):,} samples.")

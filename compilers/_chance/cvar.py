@@ -1,0 +1,91 @@
+"""Conditional value at risk: the mean of the worst share of the samples must meet the limit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexwright.compilers._chance.group import Counterpart, Limits, Request
+from flexwright.compilers._chance.region import Region
+from flexwright.compilers._chance.samples import furthest, sample_box, samples_of
+from flexwright.compilers._passes import Guarantee
+from flexwright.compilers._program import TOLERANCE
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._blocks import Rows
+
+
+def _tail_weights(samples: int, epsilon: float) -> Floats:
+    """Of the worst samples, with the one that only partly belongs to the tail last."""
+    tail = max(epsilon * samples, 1.0)
+    return np.minimum(tail - np.arange(math.ceil(tail - 1e-9)), 1.0) / tail
+
+
+class TailMeans(Region):
+    """Each limit by itself."""
+
+    guarantee = "statistical"
+
+    def __init__(self, samples: Floats, epsilon: float) -> None:
+        self._samples, self._weights, self.entries = samples, _tail_weights(len(samples), epsilon), samples.shape[1]
+        self.assumption = f"Each limit holds on the mean of its worst {100 * epsilon:g} % of {len(samples):,} samples."
+
+    def worst(self, directions: Floats) -> Floats:
+        return np.asarray(self._weights @ self._samples[furthest(self._samples, directions, len(self._weights))])
+
+    def reformulate(self, limits: Limits) -> None:
+        level, beyond = (
+            limits.variable("level", (len(limits),)),
+            limits.variable("beyond", (len(limits), len(self._samples)), 0.0),
+        )
+        limits.require("sample", beyond >= limits.exposure @ self._samples.T - level[:, None])
+        limits.require("tail", limits.nominal + level + self._weights[0] * beyond.sum(-1) <= 0)
+
+
+class _JointTail:
+    """The worst limit of each sample, with limits put on one scale by how much the errors can move them."""
+
+    guarantee: Guarantee = "statistical"
+
+    def __init__(self, samples: Floats, epsilon: float) -> None:
+        self.samples, self.weights, self.reach = samples, _tail_weights(len(samples), epsilon), sample_box(samples)
+        self.assumption = (
+            f"The worst limit holds on the mean of its worst {100 * epsilon:g} % of {len(samples):,} samples."
+        )
+
+    def enforce(self, limits: Limits) -> None:
+        largest = abs(np.array(limits.range_of(limits.exposure))).max(axis=0)
+        spread = np.where(np.isfinite(largest), largest, 1.0) @ self.samples.std(axis=0)
+        scale = np.where(spread > 0, spread, 1.0)
+        limits = limits._with(limits.nominal / scale, limits.exposure / scale[:, None])
+        if limits._ledger.lazy and np.isfinite(largest).all():
+            limits._add_rarely_binding(
+                limits._origins, limits.nominal + limits.exposure @ self.samples.mean(axis=0) <= 0
+            )
+            limits._ledger.limit_cuts.append(_TailCuts(self, limits))
+            return
+        level, beyond = limits.variable("level", ()), limits.variable("beyond", (1, len(self.samples)), 0.0)
+        limits.require("sample", limits.nominal[:, None] + limits.exposure @ self.samples.T <= level + beyond)
+        limits.require("tail", level + self.weights[0] * beyond.sum() <= 0)
+
+
+@dataclass(frozen=True, eq=False)
+class _TailCuts:
+    tail: _JointTail
+    limits: Limits
+
+    def broken_at(self, point: Floats) -> Rows | None:
+        limits, samples, weights = self.limits, self.tail.samples, self.tail.weights
+        values = limits.nominal.at(point) + samples @ limits.exposure.at(point).T
+        worst = np.argsort(-values.max(axis=1))[: len(weights)]
+        shares = weights[:, None] * (values[worst].argmax(axis=1)[:, None] == np.arange(len(limits)))
+        if (shares * values[worst]).sum() <= TOLERANCE / 2 * (shares.sum(axis=0) @ limits._sizes(point)):
+            return None
+        mean = limits.nominal @ shares.sum(axis=0) + (limits.exposure * (shares.T @ samples[worst])).sum()
+        return limits._model.as_rows(limits._origins[shares.sum(axis=0).argmax(keepdims=True)], mean <= 0)
+
+
+def cvar(request: Request) -> Counterpart:
+    kind = _JointTail if request.joint and request.limits > 1 else TailMeans
+    return kind(samples_of(request), request.epsilon)

@@ -1,0 +1,26 @@
+"""The convex hull of the samples."""
+
+from flexwright.compilers._chance.group import Limits, Request
+from flexwright.compilers._chance.region import Region
+from flexwright.compilers._chance.samples import furthest, samples_of
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._surrogates.domain import hull_corners
+
+
+class Hull(Region):
+    guarantee = "statistical"
+
+    def __init__(self, samples: Floats, assumption: str) -> None:
+        self._corners = hull_corners(samples) if samples.shape[1] <= 3 else samples
+        self.entries, self.assumption = samples.shape[1], assumption
+
+    def worst(self, directions: Floats) -> Floats:
+        return self._corners[furthest(self._corners, directions, 1)[:, 0]]
+
+    def reformulate(self, limits: Limits) -> None:
+        limits.require("corner", limits.nominal[:, None] + limits.exposure @ self._corners.T <= 0)
+
+
+def hull(request: Request) -> Hull:
+    samples = samples_of(request)
+    return Hull(samples, f"The limits hold on all {len(samples):,} samples.")

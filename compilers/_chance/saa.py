@@ -1,0 +1,75 @@
+"""Sample average approximation: binaries choose the samples that may break the limits."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flexwright.compilers._chance.group import Limits, Request
+from flexwright.compilers._chance.quantile import Quantiles
+from flexwright.compilers._chance.samples import allowed_breaches, sample_box, samples_of
+from flexwright.compilers._passes import Guarantee
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._errors import InputError
+
+_BLOCK = 500
+
+
+class _Discards:
+    guarantee: Guarantee = "statistical"
+
+    def __init__(self, samples: Floats, allowed: int, joint: bool) -> None:
+        self._samples, self._allowed, self._joint, self.reach = samples, allowed, joint, sample_box(samples)
+        self.assumption = f"The limits hold on all but {allowed:,} of {len(samples):,} samples."
+        self._known: dict[bytes, Floats] = {}
+
+    def _big_m(self, least: Floats, greatest: Floats) -> Floats:
+        """For each sample, the most by which it can break a limit with this range of exposure; NaN if it needs no row.
+
+        Of any `allowed + 1` samples one must hold, so a sample exceeds the limit by no more than it can exceed
+        the furthest of its `allowed + 1` nearest rivals (Song, Luedtke and Küçükyavuz, 2014).
+        """
+        size = max(abs(least).max(), abs(greatest).max(), 1e-300)
+        centre, radius = (greatest + least) / (2 * size), (greatest - least) / (2 * size)
+        if (key := np.round([centre, radius], 12).tobytes()) not in self._known:
+            from scipy.spatial.distance import cdist
+
+            along, spread, found = self._samples @ centre, self._samples * radius, []
+            rivals = np.argsort(-along)[: max(1000, 4 * self._allowed + 4)]
+            for first in range(0, len(along), _BLOCK):
+                lead = along[first : first + _BLOCK, None] - along[rivals]
+                doubt = cdist(spread[first : first + _BLOCK], spread[rivals], "cityblock")
+                covered = ((lead + doubt <= 1e-12) & (lead < -1e-12)).sum(axis=1) > self._allowed
+                found.append(
+                    np.where(covered, np.nan, np.partition(lead + doubt, self._allowed, axis=1)[:, self._allowed])
+                )
+            self._known[key] = np.concatenate(found)
+        return np.asarray(size * self._known[key])
+
+    def enforce(self, limits: Limits) -> None:
+        least, greatest = limits.range_of(limits.exposure)
+        if not np.isfinite(greatest - least).all():
+            raise InputError("`saa` needs bounds on the decisions that a random term multiplies. Give them bounds.")
+        if (fixed := (least == greatest).all(axis=1)).any():
+            Quantiles(self._samples, self._allowed).enforce(limits[fixed])
+        if not self._joint:
+            limits, least, greatest = limits[~fixed], least[~fixed], greatest[~fixed]
+        if not len(limits):
+            return
+        big_m = np.array([self._big_m(*ends) for ends in zip(least, greatest, strict=True)])
+        furthest = (greatest + least) / 2 @ self._samples.T + (greatest - least) / 2 @ abs(self._samples).T
+        big_m = np.minimum(big_m, limits.range_of(limits.nominal)[1][:, None] + furthest)
+        limit, sample = np.nonzero(~np.isnan(big_m))
+        if not limit.size:
+            return
+        owner = np.zeros_like(limit) if self._joint else limit
+        pairs, binary = np.unique(np.column_stack([owner, sample]), axis=0, return_inverse=True)
+        discarded = limits.variable("discarded", (1, len(pairs)), 0, 1, integer=True)[0]
+        limits.require("budget", discarded @ (pairs[:, :1] == np.unique(owner)) <= self._allowed)
+        each = limits[limit]
+        values = each.nominal + (each.exposure * self._samples[sample]).sum(-1)
+        each.require("sample", values <= np.maximum(big_m[limit, sample], 0.0) * discarded[binary.ravel()])
+
+
+def saa(request: Request) -> _Discards:
+    samples = samples_of(request, draws=round(10 / request.epsilon))
+    return _Discards(samples, allowed_breaches(request.epsilon, len(samples)), request.joint)
