@@ -11,6 +11,7 @@ if _TYPE_CHECKING:
     from flexwright._loader import load
     from flexwright._problem import Problem
     from flexwright._result import Result
+    from flexwright._training import Training
     from flexwright._verification import Certificate, Verification
     from flexwright.dsl._data.series import SeriesFile
     from flexwright.dsl._devices.battery import Battery
@@ -19,7 +20,7 @@ if _TYPE_CHECKING:
     from flexwright.dsl._devices.renewable import Renewable
     from flexwright.dsl._errors import FlexwrightError, InputError, SolverError
     from flexwright.dsl._expression import Expression, between, concatenate, stack
-    from flexwright.dsl._feeder import Feeder, Learned
+    from flexwright.dsl._feeder import Feeder, Learned, TrainingOptions
     from flexwright.dsl._forecast_error import ForecastError
     from flexwright.dsl._functions import absolute, maximum, minimum, norm
     from flexwright.dsl._horizon import Horizon
@@ -36,6 +37,7 @@ _MODULES = {
     "_loader": ["load"],
     "_problem": ["Problem"],
     "_result": ["Result"],
+    "_training": ["Training"],
     "_verification": ["Certificate", "Verification"],
     "dsl._data.series": ["SeriesFile"],
     "dsl._devices.battery": ["Battery"],
@@ -44,7 +46,7 @@ _MODULES = {
     "dsl._devices.renewable": ["Renewable"],
     "dsl._errors": ["FlexwrightError", "InputError", "SolverError"],
     "dsl._expression": ["Expression", "between", "concatenate", "stack"],
-    "dsl._feeder": ["Feeder", "Learned"],
+    "dsl._feeder": ["Feeder", "Learned", "TrainingOptions"],
     "dsl._forecast_error": ["ForecastError"],
     "dsl._functions": ["absolute", "maximum", "minimum", "norm"],
     "dsl._horizon": ["Horizon"],
@@ -89,6 +91,8 @@ __all__ = [
     "SolverError",
     "Surrogate",
     "Tariff",
+    "Training",
+    "TrainingOptions",
     "Verification",
     "absolute",
     "between",

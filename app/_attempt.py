@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from flexwright._case import Case, Formulated
+from flexwright._case import LIMITS, Case, Formulated
 from flexwright._optimise import Solution, optimise
 from flexwright.backends._backend import BACKENDS, Backend, default_backend, load_backend
 from flexwright.compilers._exclusions import enforce_conflicts
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import Feature, Program
 from flexwright.dsl._errors import under
+from flexwright.dsl._model import Exclusion
 from flexwright.dsl._options import SolveOptions
 from flexwright.dsl._progress import Stopwatch, log
 from flexwright.grid._formulation import Margins
@@ -28,6 +29,9 @@ class Adjustments:
     scales: dict[tuple[str, int], float] = field(default_factory=dict)  # by chance constraint and step
     fitted: dict[object, Any] = field(default_factory=dict)
 
+    def scales_of(self, chance: str) -> dict[int, float]:
+        return {step: scale for (name, step), scale in self.scales.items() if name == chance and scale != 1}
+
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
@@ -36,6 +40,14 @@ class Attempt:
     backend: str
     solution: Solution
     adjustments: Adjustments
+
+    def is_binding(self, key: tuple[str, int]) -> bool:
+        """Whether a chance constraint holds the solution back in a step."""
+        feeder, tests, point = self.formulated.feeder, self.compiled.ledger.binding, self.solution.point
+        assert point is not None
+        if key[0] == LIMITS and feeder and feeder.binding_steps and feeder.binding_steps(point)[key[1]]:
+            return True
+        return key in tests and tests[key](point)
 
 
 def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, Compiled]:
@@ -65,18 +77,15 @@ def attempt(
     adjustments: Adjustments,
     deadline: float,
     watch: Stopwatch,
-    earlier: Attempt | None = None,
+    start: Solution | None = None,
+    exclusions: list[Exclusion] | None = None,
 ) -> Attempt:
     with watch.stage("compile"):
-        formulated = case.formulate(adjustments.margins)
-    model, start = formulated.model, earlier.solution if earlier else None
+        formulated = case.formulate(adjustments.margins, adjustments.scales_of(LIMITS))
+    model = formulated.model
     for position, chance in enumerate(model.chances):
-        scales = {
-            step: scale for (name, step), scale in adjustments.scales.items() if name == chance.name and scale != 1
-        }
-        model.chances[position] = replace(chance, scales=scales, fitted=adjustments.fitted)
-    if earlier:
-        model.exclusions = earlier.compiled.source.exclusions
+        model.chances[position] = replace(chance, scales=adjustments.scales_of(chance.name), fitted=adjustments.fitted)
+    model.exclusions = exclusions or model.exclusions
     while True:
         with watch.stage("compile"):
             name, backend, compiled = fit_backend(lower(model, options, lazy=True), options)
@@ -96,4 +105,4 @@ def attempt(
             return Attempt(
                 formulated, compiled, name, Solution(note="Stopped by Ctrl-C.", interrupted=True), adjustments
             )
-        model, start = stricter, replace(solution, basis=None)
+        model, start = stricter, replace(solution, basis=None, first_point_s=None)

@@ -92,7 +92,7 @@ def solve(
 @app.command()
 def check(spec: Spec, settings: Settings = None) -> None:
     """List all faults of a spec, without solving it."""
-    size = flexwright.load(spec, _overrides(settings)).compile().size
+    size = flexwright.load(spec, _overrides(settings))._check()
     say(f"{spec} is valid: {size['variables']:,} variables and {size['rows']:,} rows.")
 
 
@@ -123,6 +123,39 @@ def verify(
         replace_files(out, {"verification.json": to_json({"format": 1, **vars(verification)})})
     say(aligned([*verdict(verification), *(("Breach", breach) for breach in verification.worst_breaches[1:])]))
     raise typer.Exit(BREACHED if verification.secure is False else 0)
+
+
+@app.command()
+def train(spec: Spec, settings: Settings = None, out: Out = None) -> None:
+    """Train a learned feeder's networks, and write them as ONNX."""
+    with progress():
+        problem = flexwright.load(spec, _overrides(settings))
+        training, folder = problem.train(), out or Path("results") / problem._name
+        training.save(folder)
+    line = "{shape}; held-out RMSE {rmse:.3g}, worst {worst:.3g}, margin {margin:.3g} ({unit})"
+    rows = [
+        (name, line.format(shape="convex" if found["convex"] else "not convex", **found))
+        for name, found in training.held_out.items()
+    ]
+    say(aligned([*rows, ("Report", str(folder / "training.html"))]))
+
+
+@app.command()
+def simulate(
+    spec: Spec,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")],
+    rows: Annotated[int, typer.Option(help="How many moments were metered.")] = 20_000,
+    noise: Annotated[float, typer.Option(help="Each meter's relative standard deviation.")] = 0.0,
+    gaps: Annotated[float, typer.Option(help="The share of readings that are missing.")] = 0.0,
+    seed: Annotated[int, typer.Option(min=0, help="Of the random draws.")] = 0,
+    settings: Settings = None,
+) -> None:
+    """Write a meter history of a known feeder, to try learning."""
+    from flexwright._output import replace_files
+
+    tables = flexwright.load(spec, _overrides(settings)).simulate_meters(rows, noise=noise, gaps=gaps, seed=seed)
+    replace_files(out, {f"{name}.csv": table.to_csv(index=False) for name, table in tables.items()})
+    say(f"Wrote history.csv, load_kw.csv and load_kvar.csv to {out}. Name them under feeder.learned.")
 
 
 @app.command()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexwright.compilers._chance.samples import FEW_TAIL_SAMPLES
 from flexwright.dsl._arrays import Floats, Ints
 from flexwright.dsl._model import RandomVector
 from flexwright.dsl._random import Normal, Samples
@@ -21,6 +22,7 @@ class Draws:
     columns: Ints
     values: Floats
     are_paths: bool  # whether a row also shows how the steps go together
+    span_range: bool  # whether they include both ends of all that can physically happen
 
     def __len__(self) -> int:
         return len(self.values)
@@ -37,10 +39,13 @@ def draw(vectors: list[RandomVector], count: int, rng: np.random.Generator) -> D
         vector.distribution.draw(count, rng) for vector in vectors if isinstance(vector.distribution, Normal | Samples)
     ]
     columns = np.concatenate([vector.columns for vector in vectors])
-    return Draws(columns, np.hstack(parts), all(samples.are_paths for samples in sampled))
+    spans = len(sampled) == len(vectors) and all(
+        s.physical_range and (s.values[-1] == s.physical_range[1]).all() for s in sampled
+    )
+    return Draws(columns, np.hstack(parts), all(samples.are_paths for samples in sampled), spans)
 
 
-def hold_out(vector: RandomVector, rng: np.random.Generator) -> tuple[RandomVector, RandomVector]:
+def hold_out(vector: RandomVector, epsilon: float, rng: np.random.Generator) -> tuple[RandomVector, RandomVector]:
     """The vector with the samples to tune on, and with the rest. A row is a whole day, so no day is in both."""
     samples = vector.distribution
     if not isinstance(samples, Samples):
@@ -51,6 +56,9 @@ def hold_out(vector: RandomVector, rng: np.random.Generator) -> tuple[RandomVect
     if pool is None:
         count = min(int(_TUNING_SHARE * len(rows)), _MOST_TUNING_SAMPLES)
     tuning = rows[:count] if pool is None else np.tile(pool, samples.steps)
+    if samples.physical_range and len(tuning) * epsilon < FEW_TAIL_SAMPLES:
+        # So few samples miss the tail, and only a rate near zero can be certified: tune for the ends of the range.
+        tuning = np.vstack([tuning, *samples.physical_range])
     return tuple(replace(vector, distribution=replace(samples, values=part)) for part in (tuning, rows[count:]))  # type: ignore[return-value]
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from flexwright import __version__
+from flexwright._case import Case
 from flexwright._repair import Run, Verified
 from flexwright._result import Result
 from flexwright._schedule import DeviceSchedule, Schedule
@@ -70,7 +71,7 @@ def gather_result(name: str, declared: Model, run: Run, verified: Verified) -> R
             charts = {"substation_kw": formulated.feeder.substation_kw.at(point), "buy_per_kwh": market.buy_per_kwh}
             charts |= _feeder_charts(check) if check and check.flows.converged.all() else {}
     caveats = formulated.feeder.caveats(point) if formulated.feeder and point is not None else []
-    unchecked = "There is no schedule to check." if point is None else "No AC check: the problem has no feeder."
+    unchecked = "There is no schedule to check." if point is None else why_unchecked(case)
     verification = check.verification(costs, verified.rounds) if check else Verification(summary=unchecked)
     has_bound = np.isfinite(solution.bound) and solution.status not in ("infeasible", "unbounded")
     stopped = (
@@ -108,3 +109,9 @@ def _feeder_charts(check: AcCheck) -> dict[str, Any]:
         "step_voltage_pu": np.array([voltage_pu.min(axis=(0, 2)), voltage_pu.max(axis=(0, 2))]),
         "step_loading": flows.loading.max(axis=(0, 2)),
     }
+
+
+def why_unchecked(case: Case) -> str:
+    if case.learned is None:
+        return "No AC check: the problem has no feeder."
+    return "No AC check was made, since the spec has no network model. The limits rest on the learned networks alone."

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from flexwright._attempt import Adjustments, attempt
 from flexwright._case import Case
+from flexwright._findings import why_unchecked
 from flexwright._schedule import read_schedule
 from flexwright._trials import plan_trials
 from flexwright._verification import AcCheck, Verification
@@ -40,7 +41,7 @@ def verify_schedule(declared: Case, source: Any, options: SolveOptions, held_out
                 f"the spec fixes {device}.{name} at another value in step {np.argwhere(differs)[0, 1]}. Correct one."
             )
 
-    verification = Verification(summary="No AC check: the problem has no feeder.")
+    verification = Verification(summary=why_unchecked(case))
     if case.grid is not None and formulated.injections is not None:
         check = AcCheck.run(case.grid, declared.market, formulated.unit_kva(point), formulated.injections.buses)
         costs = {name: float(cost.at(point)) for name, cost in case.model.costs}

@@ -48,7 +48,7 @@ class Solution:
 def optimise(
     compiled: Compiled, backend: Backend, options: SolveOptions, deadline: float, earlier: Solution | None = None
 ) -> Solution:
-    """`deadline` is on the monotonic clock. `earlier` solves a similar program, and serves as a start."""
+    """`deadline` is on the monotonic clock. `earlier` solves a looser program, so its bound still holds."""
     search = _Search(compiled, backend, options, deadline, earlier)
     try:
         search.run()
@@ -66,7 +66,11 @@ class _Search:
         self._earlier = earlier.point if earlier else None
         self._incumbent: Floats | None = None
         self._started, self._proven = time.monotonic(), False
-        self.best = Solution(basis=earlier.basis if earlier else None)
+        self.best = (
+            Solution(bound=earlier.bound, basis=earlier.basis, first_point_s=earlier.first_point_s)
+            if earlier
+            else Solution()
+        )
 
     def run(self) -> None:
         program, is_fast = self._program, self._options.effort == "fast"
@@ -81,7 +85,8 @@ class _Search:
                 self._search_patterns()
                 if not is_fast and self._options.passes.step_bound:
                     self._bound_by_step()
-            elif is_fast and (relaxed := self._relax()) is not None:
+            # With rows held back, a tree search that runs out of time may end on a point that breaks one.
+            elif (is_fast or self._compiled.ledger.limit_cuts) and (relaxed := self._relax()) is not None:
                 self._offer(self._solve_with_integers_of(relaxed).point)
             if self.best.status == "infeasible" or self.best.gap <= self._options.gap:
                 return

@@ -12,8 +12,11 @@ import numpy as np
 from flexwright._case import Case
 from flexwright._compiled import CompiledProblem
 from flexwright._foreign import verify_schedule
+from flexwright._metering import simulate_meters
 from flexwright._result import Result
 from flexwright._solve import solve_case
+from flexwright._training import Training, lesson_for, with_trained_networks
+from flexwright._trials import plan_trials
 from flexwright._verification import Verification
 from flexwright.compilers._chance.lowering import METHODS
 from flexwright.dsl._arrays import Floats, Shape
@@ -36,7 +39,8 @@ from flexwright.dsl._spec.schema import Variable
 from flexwright.dsl._surrogates.surrogate import Surrogate
 from flexwright.dsl._uncertain import expectation, require_uncertain
 from flexwright.grid._grid import read_grid
-from flexwright.grid._learned import read_learned
+from flexwright.grid._learned_reader import read_learned
+from flexwright.learning._readings import History
 
 MAX_VARIABLES = 50_000_000
 
@@ -86,10 +90,15 @@ class Problem:
         if feeder is not None:
             with faults.gather("feeder"), self._watch.stage("load"):
                 case.feeder = Feeder.read(feeder)
-                case.grid = read_grid(case.feeder, horizon)
+                case.grid = None if case.feeder.source is None else read_grid(case.feeder, horizon)
                 if case.feeder.model == "learned":
+                    with under("learned", "history"):
+                        source = (case.feeder.learned or Learned()).history
+                        case.history = None if source is None else History.read(source)
                     with under("learned"):
-                        case.learned = read_learned(case.feeder.learned or Learned())
+                        case.learned = read_learned(
+                            case.feeder, horizon, case.grid, case.history.buses if case.history else None
+                        )
 
     def _market(self) -> Market:
         if self._case.market is None:
@@ -241,7 +250,36 @@ class Problem:
     def compile(self, **options: Any) -> CompiledProblem:
         """Run the passes without solving. The options are those of `solve`."""
         with located(self._case.model.locate):
-            return CompiledProblem(self._case.with_errors().formulate().model, self._options_with(options))
+            chosen = self._options_with(options)
+            case, _ = with_trained_networks(self._case.with_errors(), chosen, Stopwatch())
+            return CompiledProblem(case.formulate().model, chosen)
+
+    def _check(self) -> dict[str, int]:
+        """Compile all that needs no training, to find its faults. Returns the size."""
+        with located(self._case.model.locate):
+            case, _ = plan_trials(self._case.with_errors(), self._options.seed)
+            if case.learned and case.history:
+                for state in case.learned.state_steps:
+                    lesson_for(case, case.learned, state, self._options.seed)
+            return CompiledProblem(case.formulate().model, self._options).size
+
+    def train(self, *, seed: int | None = None) -> Training:
+        """Train the networks of a learned feeder, as `solve` would."""
+        with located(self._case.model.locate):
+            if self._case.learned is None or self._case.learned.sets:
+                raise InputError("there is nothing to train. Set `model: learned`, and name no networks.", ("feeder",))
+            options = self._options_with({"seed": seed})
+            case, _ = plan_trials(self._case.with_errors(), options.seed)
+            return with_trained_networks(case, options, Stopwatch())[1]
+
+    def simulate_meters(
+        self, rows: int = 20_000, *, noise: float = 0.0, gaps: float = 0.0, seed: int = 0
+    ) -> dict[str, Any]:
+        """DataFrames that stand in for the feeder: a meter `history`, and the fixed `load_kw` and `load_kvar`.
+
+        `noise` is each meter's relative standard deviation, and `gaps` the share of readings that are missing.
+        """
+        return simulate_meters(self._case, rows, noise, gaps, seed)
 
     def solve(self, backend: str | None = None, *, repair: bool | None = None, **options: Any) -> Result:
         """Solve, check under AC power flow and repair. The options are the keys of the spec's `solve` section."""

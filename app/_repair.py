@@ -45,12 +45,12 @@ class Run:
         options = (
             self.options.changed(effort="fast") if earlier and earlier.solution.status != "optimal" else self.options
         )
-        tried = attempt(self.case, options, adjustments, self.deadline - spare_s, self.watch, earlier)
+        start = earlier.solution if earlier else None
+        if earlier and start and adjustments.scales != earlier.adjustments.scales:
+            start = replace(start, bound=-np.inf)  # a bound carries over only while limits get tighter
+        exclusions = earlier.compiled.source.exclusions if earlier else None
+        tried = attempt(self.case, options, adjustments, self.deadline - spare_s, self.watch, start, exclusions)
         self.interrupted |= tried.solution.interrupted
-        if earlier:
-            tried.solution.first_point_s = earlier.solution.first_point_s
-            if adjustments.scales == earlier.adjustments.scales:  # margins only grow, so the old bound holds
-                tried.solution.bound = min(tried.solution.cost, max(tried.solution.bound, earlier.solution.bound))
         return tried
 
     def checked(self, tried: Attempt, rounds: int) -> Verified:
@@ -68,7 +68,8 @@ class Run:
         if feeder is None or feeder.needed_margins is None or point is None or check is None:
             return 0.0
         return feeder.needed_margins(
-            point, np.where(check.excess > 0, check.excess + _FIRST_CUSHION * 3**number, check.excess)
+            point,
+            np.where(check.excess > 0, (1 + 0.05 * number) * check.excess + _FIRST_CUSHION * 3**number, check.excess),
         )
 
     def repair(self, state: Verified) -> Verified:

@@ -4,6 +4,7 @@ from flexwright._case import Case
 from flexwright._findings import gather_result
 from flexwright._repair import Run
 from flexwright._result import Result
+from flexwright._training import with_trained_networks
 from flexwright._trials import plan_trials
 from flexwright._tuning import tune_and_certify
 from flexwright.dsl._options import SolveOptions
@@ -13,6 +14,7 @@ from flexwright.dsl._progress import Stopwatch
 def solve_case(name: str, declared: Case, options: SolveOptions, repairs: bool, watch: Stopwatch) -> Result:
     with watch.stage("compile"):
         case, trials = plan_trials(declared.with_errors(), options.seed)
+    case, _ = with_trained_networks(case, options, watch)
     run = Run(case, options, repairs, watch)
     try:
         state = run.repair(run.first(more_follow=bool(trials) or (repairs and case.grid is not None)))

@@ -59,7 +59,7 @@ def progress() -> Iterator[None]:
 
 
 def aligned(rows: list[tuple[str, str]]) -> str:
-    return "\n".join(f"{label:<13}{text}" for label, text in rows)
+    return "\n".join(f"{label:<12} {text}" for label, text in rows)
 
 
 def verdict(verification: Verification) -> list[tuple[str, str]]:

@@ -16,7 +16,7 @@ from flexwright.dsl._arrays import Floats
 from flexwright.dsl._binomial import draws_needed
 from flexwright.dsl._errors import InputError
 from flexwright.dsl._model import Chance
-from flexwright.dsl._random import Normal, Polyhedron
+from flexwright.dsl._random import Normal, Polyhedron, Samples
 from flexwright.dsl._random_terms import RandomTerms
 from flexwright.grid._grid import Grid
 
@@ -63,23 +63,30 @@ def plan_trials(case: Case, seed: int, *, may_tune: bool = True) -> tuple[Case, 
             matrices += [formulated.injections.error_kw.matrix]
         used = terms.entries(*matrices)
         vectors = [vector for vector in case.model.random_vectors if np.isin(vector.columns, used).any()]
-        if vectors and not any(isinstance(vector.distribution, Polyhedron) for vector in vectors):
+        if (groups or grid) and vectors and not any(isinstance(vector.distribution, Polyhedron) for vector in vectors):
             is_normal = all(isinstance(vector.distribution, Normal) for vector in vectors)
             one_by_one = chance.risk.scope == "individual" or all(len(group[0]) == 1 for group in groups.values())
             is_exact = is_normal and one_by_one and grid is None  # the Gaussian cone then spends the budget exactly
+            # A quantile network is always checked at its solution, where there are samples to spare.
+            fewest = min(
+                (len(v.distribution.values) for v in vectors if isinstance(v.distribution, Samples)), default=np.inf
+            )
+            checks_a_network = bool(grid and case.learned and fewest >= 40 / chance.risk.epsilon)
             is_tuned = (
                 may_tune
                 and chance.is_enforced
-                and (chance.risk.tune or (chance.risk.method == "auto" and not is_exact))
+                and (chance.risk.tune or (chance.risk.method == "auto" and not is_exact) or checks_a_network)
             )
             plans.append(
                 (position, chance, grid, len(grid.load_kva) if grid else len(groups), vectors, is_normal, is_tuned)
             )
 
     rng = np.random.default_rng([seed, 1 + (not may_tune)])  # apart from the draws that methods fit to
-    to_split = {vector for *_, vectors, _, is_tuned in plans if is_tuned for vector in vectors}
+    to_split = {
+        vector: chance.risk.epsilon for _, chance, *_, vectors, _, is_tuned in plans if is_tuned for vector in vectors
+    }
     parts = {
-        vector: hold_out(vector, rng) if vector in to_split else (vector, vector)
+        vector: hold_out(vector, to_split[vector], rng) if vector in to_split else (vector, vector)
         for vector in case.model.random_vectors
     }
     trials = []

@@ -15,6 +15,7 @@ from flexwright.dsl._binomial import breaches_allowed, breaches_to_aim_for
 from flexwright.dsl._progress import log
 
 _FREE_ROUNDS, _MOST_ROUNDS = 6, 14  # after the free rounds, margins only grow
+_TAIL_DRAWS = 12  # whose spread gives the length of an exponential tail
 _NEAR = 0.02  # standard deviations: a step this close below its target is done
 _FAILURES = (0.2, 0.02, 0.002)  # the chance that each attempt fails its test, which it aims for
 
@@ -43,13 +44,17 @@ class _Tuner:
     dials: dict[tuple[str, int], _Dial] = field(default_factory=dict)
 
     def _target(self, trial: Trial, attempt: int, events: int) -> tuple[int, float]:
-        """How many tuning draws may break a limit, and how many standard deviations to keep beyond that."""
+        """How many tuning draws may break a limit, and by how many e-folds of the tail to go beyond them."""
         count, epsilon = len(trial.tuning), trial.budget.epsilon
         if not trial.is_tuned:
             return math.floor(epsilon * count + 1e-9), 0.0
         allowed = breaches_allowed(epsilon, trial.doubt(attempt), len(trial.test))
-        aim = breaches_to_aim_for(count, len(trial.test), allowed, _FAILURES[attempt] / events)
-        return aim, 0.0 if aim else 0.4 * attempt
+        failure = _FAILURES[attempt] / events
+        if (aim := breaches_to_aim_for(count, len(trial.test), allowed, failure)) or trial.tuning.span_range:
+            return aim, 0.0
+        # Even the worst tuning draw may be too mild. Past it, each test draw breaches before the next with these odds.
+        odds = 1 / (failure ** (-1 / (max(allowed, 0) + 1)) - 1)
+        return 0, max(0.0, math.log(len(trial.test) / (count * odds)))
 
     def _turn_dials(self, state: Verified, attempt: int, number: int) -> tuple[bool, bool]:
         """Returns whether every event meets its target, and whether any dial moved."""
@@ -63,11 +68,12 @@ class _Tuner:
             per_scale = max(1.0, -NormalDist().inv_cdf(trial.budget.epsilon))
             for steps, outcome in events:
                 ranked = np.sort(outcome.distances)[::-1]
-                distance = float(ranked[min(aim, len(ranked) - 1)]) + beyond
+                tail = ranked[:_TAIL_DRAWS]
+                distance = float(ranked[min(aim, len(ranked) - 1)] + beyond * min(1.0, tail.mean() - tail[-1]))
                 keys = [(trial.chance.name, step) for step in steps]
                 dial = self.dials.setdefault(keys[0], _Dial())
                 self.dials |= dict.fromkeys(keys, dial)
-                is_binding = any(tried.compiled.ledger.binding.get(key, lambda _: False)(point) for key in keys)
+                is_binding = any(tried.is_binding(key) for key in keys)
                 may_loosen = trial.is_tuned and number < _FREE_ROUNDS and is_binding and dial.scale > 0
                 passes &= distance <= 0
                 if distance > 0 or (distance < -_NEAR and may_loosen):
@@ -130,9 +136,11 @@ def tune_and_certify(run: Run, state: Verified, trials: list[Trial]) -> Verified
 
 def _from_smaller_margins(tuner: _Tuner, state: Verified) -> Verified:
     """A method's own margins may leave no schedule where tuned ones do."""
-    names, old = {trial.chance.name for trial in tuner.trials if trial.is_tuned}, state.attempt.adjustments
+    old, market = state.attempt.adjustments, tuner.run.case.market
+    steps = range(-1, market.horizon.steps if market else 0)
+    keys = [(trial.chance.name, step) for trial in tuner.trials if trial.is_tuned for step in steps]
     for scale in (0.75, 0.5, 0.25):
-        scales = {key: scale for key in state.attempt.compiled.ledger.binding if key[0] in names}
+        scales = dict.fromkeys(keys, scale)
         tried = tuner.run.attempt(Adjustments(old.margins, scales, old.fitted))
         if tried.solution.point is not None:
             tuner.dials = {key: _Dial(scale) for key in scales}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -114,7 +115,7 @@ class AcCheck:
         if worst:
             count = f"{self.breaches} limits are" if self.breaches > 1 else "1 limit is"
             summary = f"{count} broken under AC power flow. Worst: {worst[0]}."
-        figures = {}
+        figures: dict[str, Any] = {}
         if flows.converged.all():
             voltage_pu = flows.voltage_pu[..., ~self.grid.network.is_slack]
             figures = {

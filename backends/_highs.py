@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -65,14 +64,16 @@ class Highs:
         # The callback that listens for a stop is called in every simplex iteration, and small LPs need none.
         highs.HandleUserInterrupt = bool(is_mixed_integer or program.rows.matrix.nnz > 500_000)
         _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
+        # A stale basis can stall, and a barely infeasible LP can defeat the simplex method.
+        for method in ("simplex", "ipm")[settings.basis is None :]:
+            if highs.getModelStatus().name not in _STOPS and not is_mixed_integer and not interrupted:
+                highs.clearSolver()
+                highs.setOptionValue("solver", method)
+                highs.setOptionValue("simplex_iteration_limit", 2**31 - 1)
+                _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
 
         status, info = highs.getModelStatus(), highs.getInfo()
         if status.name not in _STOPS:
-            if settings.basis is not None and not is_mixed_integer:  # a stale basis can stall, or be ill-conditioned
-                return self.solve(
-                    program,
-                    replace(settings, basis=None, time_limit_s=max(0.0, settings.time_limit_s - highs.getRunTime())),
-                )
             raise SolverError(f"HiGHS failed: {highs.modelStatusToString(status)}. Try another backend.")
         stop: Stop = "interrupted" if interrupted else _STOPS[status.name]
         solution = highs.getSolution()

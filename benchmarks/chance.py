@@ -182,6 +182,7 @@ def from_history(history: Path) -> str:
         return {
             "forecast_error": errors,
             "risk.method": "auto",
+            "feeder.voltage_pu": [0.92, 1.05],
             "devices.wind1.capacity_kw": 5000,
             "devices.wind2.capacity_kw": 6000,
         }
@@ -189,7 +190,8 @@ def from_history(history: Path) -> str:
     result = fw.load(SPEC, settings(until="2020-10-01")).solve()
     later = fw.load(SPEC, settings(since="2020-10-01")).verify(result.schedule, held_out=True).certificates[0]
     return (
-        f"From the RTS-GMLC wind history (DOE/NREL/Alliance for Sustainable Energy) of January to September 2020, the "
+        f"From the RTS-GMLC wind history (DOE/NREL/Alliance for Sustainable Energy) of January to September 2020, with "
+        "plants of 5 and 6 MW and a floor of 0.92 pu (on calm evenings nothing can hold 0.95), the "
         f"schedule costs {result.verification.cost:.1f} under AC. {result.verification.certificates[0].summary} On the "
         f"{later.draws} later days, the worst step breaks a limit on {100 * later.violation_rate:.1f} % of them."
     )

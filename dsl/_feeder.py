@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from flexwright.dsl._data.series import Series
-from flexwright.dsl._section import Name, Positive, Section, nested, resolve_path
+from flexwright.dsl._random import Probability, TableSource
+from flexwright.dsl._section import Count, Name, Positive, Section, nested, resolve_path
 from flexwright.dsl._surrogates.surrogate import SurrogateFile
 
 BUILT_IN_FEEDERS = ("ieee13", "ieee33", "ieee37", "ieee123", "ieee8500")
@@ -36,12 +38,53 @@ def _network(value: Any, info: ValidationInfo) -> Any:
 Network = Annotated[Any, PlainValidator(_network, json_schema_input_type=str | SurrogateFile)]
 
 
-class Learned(Section):
-    """Networks that stand in for a feeder. Their inputs are the kW injected at `buses`, then the kvar."""
+Widths = Annotated[
+    list[Annotated[Count, Field(le=2000)]],
+    BeforeValidator(as_list, json_schema_input_type=int | list[int]),
+    Field(min_length=1),
+]
+
+
+class TrainingOptions(Section):
+    """How a feeder's networks are trained. With `convex` left out, they are convex unless that doubles the error."""
+
+    samples: Annotated[Count, Field(ge=1000, le=2_000_000)] = 20_000
+    hidden: Widths = [24]
+    loss_hidden: Widths = [8]
+    convex: bool | None = None
+    classifier: bool = False
+    epsilons: list[Probability] = []
+    calibration: Literal["conformal", "rho", "none"] = "conformal"
+    coverage: Probability | None = None
+    refinements: Annotated[int, Field(ge=0, le=20)] = 2
+    simulator: SkipJsonSchema[Any] = None  # a scikit-learn regressor
+
+    @field_validator("simulator")
+    @classmethod
+    def _is_a_regressor(cls, value: Any) -> Any:
+        if value is not None and not hasattr(value, "fit"):
+            raise ValueError("expected a scikit-learn regressor, which only Python can pass.")
+        return value
+
+
+class Networks(Section):
+    """Networks whose inputs are the kW injected at the buses, then the kvar."""
+
+    safe_distance: Annotated[list[Network], BeforeValidator(as_list, json_schema_input_type=str | list[Network])] = []
+    loss_kw: Network | None = None
+
+
+class Learned(Networks):
+    """Networks that stand in for a feeder. With none given, they are trained on `history`, or on simulations."""
 
     buses: list[Name] | None = None
-    safe_distance: Annotated[list[Network], BeforeValidator(as_list, json_schema_input_type=str | list[str])] = []
-    loss_kw: Network | None = None
+    history: TableSource | None = None
+    ratings_ka: dict[Name, Positive] = {}
+    load_kw: Series | None = None
+    load_kvar: Series | None = None
+    states: list[Name] | None = None
+    by_state: dict[Name, Networks] = {}
+    training: TrainingOptions = TrainingOptions()
 
 
 class Feeder(Section):

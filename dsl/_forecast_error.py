@@ -180,4 +180,5 @@ def plant_errors(declared: ForecastError, horizon: Horizon, plants: Plants) -> t
     seen: dict[bytes, int] = {}  # units that err alike share an entry
     twin = [seen.setdefault(errors[:, :, unit].tobytes(), unit) for unit in range(errors.shape[2])]
     distinct, entry = np.unique(twin, return_inverse=True)
-    return Samples(errors[:, :, distinct].reshape(len(errors), -1), horizon.steps, paths), entry
+    physical = (lowest[:, distinct].ravel(), highest[:, distinct].ravel()) if np.isfinite(highest).all() else None
+    return Samples(errors[:, :, distinct].reshape(len(errors), -1), horizon.steps, paths, physical), entry

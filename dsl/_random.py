@@ -60,6 +60,7 @@ class Samples:
     values: Floats
     steps: int = 1
     are_paths: bool = True
+    physical_range: tuple[Floats, Floats] | None = None  # where it is finite
 
     @property
     def mean(self) -> Floats:

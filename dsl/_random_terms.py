@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -76,7 +78,9 @@ class RandomTerms:
         deviations = (exposure @ moments.factor).reshape(-1)
         # These depend on a few decisions only, so a QR factor of that size says the same.
         columns = np.unique(deviations.matrix.indices)
-        triangle = np.linalg.qr(np.column_stack([deviations.matrix[:, columns].toarray(), deviations.offset]), mode="r")
+        triangle: Any = np.linalg.qr(
+            np.column_stack([deviations.matrix[:, columns].toarray(), deviations.offset]), mode="r"
+        )
         compressed = self._model.column(columns) @ triangle[:, :-1].T + triangle[:, -1]
         return concatenate([nominal + exposure @ moments.mean, compressed])
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._arrays import Floats, Mask
 from flexwright.dsl._blocks import Cones, Rows
 from flexwright.dsl._expression import Expression
 
@@ -25,6 +25,7 @@ class Formulation:
     needed_margins: Callable[[Floats, Floats], Floats] | None = None
     uncertain_rows: list[Rows] = field(default_factory=list)  # limits with random terms, for the problem's `risk`
     uncertain_discs: Cones | None = None
+    binding_steps: Callable[[Floats], Mask] | None = None  # where a quantile network holds a solution back
     caveats: Callable[[Floats], list[str]] = lambda point: []  # what the user must know of a solution
 
 

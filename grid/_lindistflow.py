@@ -83,7 +83,7 @@ def formulate_lindistflow(
                 for flow, error in zip((flow_kw, flow_kvar), decided.errors, strict=True)
             ]
             discs = model.as_cones(lines, stack([allowed_kva, *actual], -1))
-            discs = discs[model.random_rows(discs.matrix).reshape(-1, 3).any(axis=1)]
+            discs = discs[np.flatnonzero(model.random_rows(discs.matrix).reshape(-1, 3).any(axis=1))]
     if market.loss_per_kwh.any():
         _price_losses(model, market, decided, fixed_kva[BASELINE])
 

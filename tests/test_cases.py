@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from support import EXAMPLES, pandapower_extremes
+from support import EXAMPLES, pandapower_extremes, quantity
 
 import flexwright as fw
 
@@ -57,3 +57,9 @@ def test_wind13_with_auto(shared):
     verification = fw.load(shared / "cases/wind13/spec.yaml", {"risk.method": "auto"}).solve().verification
     assert verification.certificates[0].certified
     assert verification.cost <= 295
+
+
+def test_hosting33():
+    result = fw.load(EXAMPLES / "hosting/spec.yaml").solve()
+    assert 3315 <= quantity(result, "dg1").item() + quantity(result, "dg2").item() <= 3366
+    assert result.verification.certificates[0].certified

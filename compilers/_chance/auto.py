@@ -5,8 +5,9 @@ from dataclasses import replace
 from flexwright.compilers._chance.cvar import TailMeans
 from flexwright.compilers._chance.gaussian import gaussian
 from flexwright.compilers._chance.group import Request
+from flexwright.compilers._chance.hull import hull
 from flexwright.compilers._chance.region import Region
-from flexwright.compilers._chance.samples import samples_of
+from flexwright.compilers._chance.samples import FEW_TAIL_SAMPLES, samples_of
 from flexwright.dsl._random import Normal
 
 _TAIL_PER_QUANTILE = 2.5  # for bell-shaped errors, the mean of this many times the tail is near the quantile
@@ -15,4 +16,6 @@ _TAIL_PER_QUANTILE = 2.5  # for bell-shaped errors, the mean of this many times 
 def auto(request: Request) -> Region:
     if isinstance(request.distribution, Normal):
         return gaussian(replace(request, epsilon=min(request.epsilon, 0.5), joint=False))
+    if len(samples_of(request)) * request.epsilon < FEW_TAIL_SAMPLES:  # tuning will end at the extremes anyway
+        return hull(request)
     return TailMeans(samples_of(request), min(_TAIL_PER_QUANTILE * request.epsilon, 0.6))

@@ -17,7 +17,7 @@ class Box(Region):
         self.reach, self.entries, self.guarantee, self.assumption = corners, corners.shape[1], guarantee, assumption
 
     def worst(self, directions: Floats) -> Floats:
-        return np.where(directions > 0, self.reach[1], self.reach[0])
+        return np.asarray(np.where(directions > 0, self.reach[1], self.reach[0]))
 
     def reformulate(self, limits: Limits) -> None:
         terms = limits.variable("term", limits.exposure.shape)

@@ -19,7 +19,7 @@ from flexwright.dsl._blocks import Rows
 def _tail_weights(samples: int, epsilon: float) -> Floats:
     """Of the worst samples, with the one that only partly belongs to the tail last."""
     tail = max(epsilon * samples, 1.0)
-    return np.minimum(tail - np.arange(math.ceil(tail - 1e-9)), 1.0) / tail
+    return np.asarray(np.minimum(tail - np.arange(math.ceil(tail - 1e-9)), 1.0) / tail)
 
 
 class TailMeans(Region):

@@ -67,7 +67,9 @@ class _Discards:
         limits.require("budget", discarded @ (pairs[:, :1] == np.unique(owner)) <= self._allowed)
         each = limits[limit]
         values = each.nominal + (each.exposure * self._samples[sample]).sum(-1)
-        each.require("sample", values <= np.maximum(big_m[limit, sample], 0.0) * discarded[binary.ravel()])
+        each._add_rarely_binding(
+            each._origins, values <= np.maximum(big_m[limit, sample], 0.0) * discarded[binary.ravel()]
+        )
 
 
 def saa(request: Request) -> _Discards:

@@ -8,6 +8,7 @@ from flexwright.compilers._chance.group import Request
 from flexwright.dsl._arrays import Floats, Ints
 from flexwright.dsl._random import Normal, Samples
 
+FEW_TAIL_SAMPLES = 12
 _CHUNK_VALUES = 4_000_000
 
 

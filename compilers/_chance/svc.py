@@ -37,6 +37,8 @@ def _support_vectors(points: Floats, epsilon: float) -> tuple[Floats, Floats, fl
     from sklearn import config_context
     from sklearn.svm import OneClassSVM
 
+    if not points.size:  # the samples are all alike
+        return points[:1], np.ones(1), 0.0
     outliers = epsilon * len(points)
     distances = abs(points - np.median(points, axis=0)).sum(axis=1)
     working = np.argsort(-distances)[: int(2.5 * outliers) + 50]
@@ -69,9 +71,7 @@ class SupportVectorSet(Region):
         self.assumption = f"The limits hold in a set with {100 * (1 - epsilon):g} % of the {len(samples):,} samples."
         whiten, self._unwhiten = _whitening(samples)
         points = (samples - self._mean) @ whiten
-        self._vectors, self._weights, self._radius = (
-            _support_vectors(points, epsilon) if points.size else (points[:1], np.ones(1), 0.0)
-        )
+        self._vectors, self._weights, self._radius = _support_vectors(points, epsilon)
         # For each coordinate: the knots of its function, its values there, and its slope after each knot.
         order = np.argsort(self._vectors, axis=0)
         knots = np.take_along_axis(self._vectors, order, axis=0)

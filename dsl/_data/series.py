@@ -43,7 +43,7 @@ def check_numbers(value: Any) -> Floats:
 
 
 def check_series(value: Any, info: ValidationInfo) -> Any:
-    if isinstance(value, SeriesFile):
+    if isinstance(value, SeriesFile) or hasattr(value, "columns"):
         return value
     return nested(SeriesFile, value, info) if isinstance(value, Mapping) else check_numbers(value)
 
@@ -69,6 +69,7 @@ def step_values(series: Any, horizon: Horizon) -> Floats:
 def unit_values(series: Any, horizon: Horizon, buses: Sequence[str] | None) -> Floats:
     """A `(steps, units)` array."""
     shape = (horizon.steps, len(buses or [""]))
+    series = series[list(buses or series.columns)] if hasattr(series, "columns") else series
     values = _read(series, horizon, buses) if isinstance(series, SeriesFile) else np.asarray(series, float)
     if values.ndim and len(values) != horizon.steps:
         raise InputError(

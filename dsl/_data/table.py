@@ -59,6 +59,10 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
+    if path.suffix == ".parquet":
+        import pandas as pd
+
+        return as_table(pd.read_parquet(path))
     reader = csv.reader(io.StringIO(decode(read_bytes(path))))
     numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if row]
     if len(numbered) < 2 or len({len(row) for _, row in numbered}) > 1:

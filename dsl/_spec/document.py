@@ -49,7 +49,7 @@ class Document:
             elif not isinstance(holder, dict):
                 raise InputError(f"cannot set {path}: {'.'.join(map(str, key[: depth - 1]))} has no {part!r}.")
             if depth == len(key):
-                holder[part] = value
+                holder[part] = _own_copy(value)
             else:
                 if isinstance(holder, dict) and holder.get(part) is None:
                     holder[part] = {}
@@ -57,6 +57,13 @@ class Document:
                 holder = holder[part]
         self.places = {known: place for known, place in self.places.items() if known[: len(key)] != key}
         self.places[key] = f"--set {path}"
+
+
+def _own_copy(value: Any) -> Any:
+    """Later overrides must not change the caller's containers."""
+    if isinstance(value, dict):
+        return {key: _own_copy(item) for key, item in value.items()}
+    return [_own_copy(item) for item in value] if isinstance(value, list) else value
 
 
 def read_document(path: Path, overrides: Mapping[str, Any]) -> Document:

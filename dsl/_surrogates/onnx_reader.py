@@ -13,6 +13,7 @@ from onnx import helper
 from flexwright.dsl._arrays import Floats, Shape
 from flexwright.dsl._errors import InputError
 from flexwright.dsl._expression import Expression, as_expression, concatenate
+from flexwright.dsl._surrogates.card import read_card
 from flexwright.dsl._surrogates.decision import decision_margins, require_same_decisions
 from flexwright.dsl._surrogates.network import ReluNetwork
 from flexwright.dsl._surrogates.onnx_arithmetic import ARITHMETIC, class_scores
@@ -32,7 +33,7 @@ _AFTER_DECIDING = {*_DECIDING, *LAYOUT, "Constant", "Greater", "Normalizer", "Ro
 def read_onnx(path: Path, decision: str | None) -> Imported:
     model = load_model(path)
     try:
-        signature = Signature(model)
+        signature, card = Signature(model), read_card({entry.key: entry.value for entry in model.metadata_props})
         try:
             trace = _checked_trace(model, signature, signature.fixed_batch, decision)
         except InputError:
@@ -43,9 +44,7 @@ def read_onnx(path: Path, decision: str | None) -> Imported:
         raise InputError(f"{path.name}: {error}") from None
     assert trace.predictor is not None
     shape = trace.shapes[0] if len(trace.shapes) == 1 else ()
-    return Imported(
-        trace.predictor, shape[1:] if shape[:1] == (1,) else shape, {p.key: p.value for p in model.metadata_props}
-    )
+    return Imported(trace.predictor, shape[1:] if shape[:1] == (1,) else shape, card)
 
 
 @dataclass(eq=False)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
 from flexwright.dsl._arrays import Floats, Shape
 from flexwright.dsl._errors import InputError
+from flexwright.dsl._surrogates.card import Card
 
 if TYPE_CHECKING:
     from flexwright.dsl._expression import Expression
@@ -40,7 +41,7 @@ class SurrogateKind(Predictor, Protocol):
 class Imported:
     predictor: Predictor
     input_shape: Shape = ()  # where one point is more than a vector, as an image is
-    metadata: dict[str, str] = field(default_factory=dict)
+    card: Card | None = None
 
 
 def sample_points(predictor: Predictor, count: int) -> Iterator[Floats]:

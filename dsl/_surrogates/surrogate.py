@@ -41,7 +41,9 @@ class Surrogate:
     ) -> None:
         self.name = name or (Path(source).stem if isinstance(source, str | Path) else type(source).__name__)
         imported = _import(source, None if decision is None else str(decision), kind)
-        self._predictor, self._input_shape, self._metadata = imported.predictor, imported.input_shape, imported.metadata
+        self._predictor, self._input_shape, self._card = imported.predictor, imported.input_shape, imported.card
+        if domain is None and (card := self._card):
+            domain = Domain(lower=card.lower[: self.input_size], upper=card.upper[: self.input_size])
         with under("domain"):
             self._domain = None if domain is None else Enclosure(Domain.read(domain), self.input_size)
 
@@ -61,18 +63,18 @@ class Surrogate:
         """
         return self._apply(self._inputs([as_expression(argument) for argument in arguments]))
 
-    def _apply(self, inputs: Expression, axes: tuple[Axis, ...] = ()) -> Expression:
-        copies = inputs.shape[:-1]
+    def _apply(self, inputs: Expression, axes: tuple[Axis, ...] = (), *, confine: bool = True) -> Expression:
+        copies, domain = inputs.shape[:-1], self._domain if confine else None
         if inputs.is_constant:
             points = inputs.offset.reshape(-1, self.input_size)
-            if self._domain and not self._domain.holds(points):
+            if domain and not domain.holds(points):
                 raise InputError(f"{self.name} is given constants outside its domain. Correct them, or widen it.")
             return as_expression(self.predict(points).reshape(*copies, self.output_size))
         model = model_of([inputs])
         origin = Origin(self.name, copies, axes, model.place)
         outputs = model.call(self._predictor, inputs, origin)
-        if self._domain:
-            self._domain.require(Scope(model, origin), inputs)
+        if domain:
+            domain.require(Scope(model, origin), inputs)
         return outputs
 
     def predict(self, points: Any) -> Floats:
@@ -103,6 +105,8 @@ class Surrogate:
 
 
 def _import(source: Any, decision: str | None, kind: str | None) -> Imported:
+    if isinstance(source, Imported):
+        return source
     if kind is not None:
         source = KINDS.load(kind)(Path(source))
     if isinstance(source, SurrogateKind | ReluNetwork):

@@ -1,0 +1,1 @@
+"""Surrogates of a feeder, learned from meter readings or from simulation."""

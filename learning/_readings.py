@@ -1,0 +1,166 @@
+"""Operating points with what was measured at them, from a simulated feeder or from a meter file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flexwright.dsl._arrays import Floats, Ints, Mask
+from flexwright.dsl._data.table import Table, as_table
+from flexwright.dsl._errors import InputError, listing
+from flexwright.dsl._feeder import Feeder
+from flexwright.dsl._progress import log
+from flexwright.grid._grid import CURRENT, Grid
+from flexwright.grid._powerflow import power_flow
+
+_MOST_GAPS = 0.25  # of a row's readings
+_FILLING_ROUNDS = 3
+_LEAST_ROWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """`points` are the kW, then the kvar, injected at the buses. Distances are negative past a limit."""
+
+    points: Floats
+    labels: dict[str, Floats]  # `voltage` in pu, `current` as a share of the rating, and `loss` in kW
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Ints | Mask) -> Readings:
+        return Readings(self.points[rows], {name: values[rows] for name, values in self.labels.items()})
+
+    def __add__(self, other: Readings) -> Readings:
+        labels = {name: np.concatenate([values, other.labels[name]]) for name, values in self.labels.items()}
+        return Readings(np.vstack([self.points, other.points]), labels)
+
+    @property
+    def distance(self) -> Floats:
+        """To the nearest limit of either kind, each as a share of itself."""
+        return np.asarray(
+            np.min([np.full(len(self), np.inf), *(v for name, v in self.labels.items() if name != "loss")], axis=0)
+        )
+
+
+def simulate_readings(grid: Grid, buses: Ints, points: Floats) -> Readings:
+    """A point with no power flow solution gets NaN."""
+    injection_kva = np.zeros((len(points), len(grid.network)), complex)
+    injection_kva[:, buses] = points[:, : len(buses)] + 1j * points[:, len(buses) :]
+    flows = power_flow(grid.network, injection_kva)
+    excess, labels = grid.excess(flows.voltage_pu, flows.loading).max(axis=-1), {"loss": flows.loss_kw}
+    if np.isfinite(grid.voltage_pu[1]):
+        labels["voltage"] = -excess[:, :CURRENT].max(axis=1)
+    if np.isfinite(grid.network.rating_kva).any():
+        labels["current"] = -excess[:, CURRENT]
+    return Readings(points, labels)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A meter file's columns by quantity, then by bus or line."""
+
+    table: Table
+    columns: dict[str, dict[str, str]]
+
+    @staticmethod
+    def read(source: Any) -> History:
+        table, columns = as_table(source), {kind: dict[str, str]() for kind in ("p_kw", "q_kvar", "v_pu", "i_ka")}
+        for name in table.header:
+            if match := re.fullmatch(r"(?i)(p_kw|q_kvar|v_pu|i_ka)[_:. ](.+)", name):
+                columns[match[1].lower()][match[2]] = name
+        if not columns["p_kw"] or columns["p_kw"].keys() != columns["q_kvar"].keys():
+            odd = columns["p_kw"].keys() ^ columns["q_kvar"].keys()
+            raise InputError(
+                f"{table.name} needs the columns p_kw_BUS and q_kvar_BUS for each bus. "
+                f"Add them for {listing(sorted(odd)) or 'all'}."
+            )
+        return History(table, columns)
+
+    @property
+    def buses(self) -> list[str]:
+        return sorted(self.columns["p_kw"], key=lambda name: (len(name), name))
+
+    def readings(self, feeder: Feeder, ratings_ka: Mapping[str, float], state: str) -> Readings:
+        table, columns, buses = self.table.where({"state": state} if state else {}), self.columns, self.buses
+        if not state and table.has("state") and len(set(table.texts("state"))) > 1:
+            raise InputError(f"{table.name} has several switching states. Say which holds in each step, with `states`.")
+        if unknown := ratings_ka.keys() - columns["i_ka"].keys():
+            raise InputError(
+                f"{table.name} has no current for the rated line {listing(sorted(unknown))}. Add i_ka_LINE."
+            )
+        ratings = {
+            line: ka for line in sorted(columns["i_ka"]) if (ka := feeder.max_current_ka or ratings_ka.get(line))
+        }
+        groups = [
+            [columns[kind][bus] for kind in ("p_kw", "q_kvar") for bus in buses],
+            sorted(columns["v_pu"].values()) if feeder.voltage_pu else [],
+            [columns["i_ka"][line] for line in ratings],
+            ["substation_kw"],
+        ]
+        for limit, group, column in (
+            (feeder.voltage_pu, groups[1], "v_pu_BUS"),
+            (feeder.max_current_ka, groups[2], "i_ka_LINE"),
+        ):
+            if limit and not group:
+                raise InputError(
+                    f"{table.name} has no {column} column to learn that limit from. Add one, or drop the limit."
+                )
+        values = _filled(table, [name for group in groups for name in group])
+        points, voltage_pu, current_ka, substation_kw = np.split(
+            values, np.cumsum([len(group) for group in groups[:-1]]), axis=1
+        )
+        labels = {"loss": substation_kw[:, 0] + points[:, : len(buses)].sum(axis=1)}
+        if np.median(abs(labels["loss"])) > 0.5 * np.median(abs(points[:, : len(buses)]).sum(axis=1)):
+            raise InputError(
+                f"in {table.name}, substation_kw does not balance the injections. "
+                "Count generation as positive, and loads as negative."
+            )
+        if feeder.voltage_pu:
+            voltage_pu = _denoised(voltage_pu)
+            labels["voltage"] = np.minimum(voltage_pu - feeder.voltage_pu[0], feeder.voltage_pu[1] - voltage_pu).min(
+                axis=1
+            )
+        if ratings:
+            labels["current"] = 1 - (abs(current_ka) / list(ratings.values())).max(axis=1)
+        return Readings(points, labels)
+
+
+def _filled(table: Table, names: list[str]) -> Floats:
+    """A missing reading gets its best linear estimate from the others of its row, which physics ties closely."""
+    values = np.column_stack([table.numbers(name, gaps=True) for name in names])
+    values = values[np.isnan(values).mean(axis=1) <= _MOST_GAPS]
+    values = values[np.lexsort(values.T[[0, -1]])]  # the file's own order must not matter
+    gaps = np.isnan(values)
+    if len(values) < _LEAST_ROWS or (gaps.mean(axis=0) > 0.5).any():
+        empty = f", and {names[int(gaps.mean(axis=0).argmax())]} is mostly empty" * (len(values) >= _LEAST_ROWS)
+        raise InputError(
+            f"{table.name} has {len(values)} usable rows{empty}. Give at least {_LEAST_ROWS}, mostly complete."
+        )
+    if len(values) < len(table) or gaps.any():
+        log.info(
+            "Left out %d rows with many gaps, and estimated %d missing readings", len(table) - len(values), gaps.sum()
+        )
+    mean, scale = np.nanmean(values, axis=0), np.maximum(np.nanstd(values, axis=0), 1e-12)
+    standard = np.where(gaps, 0.0, (values - mean) / scale)
+    for _ in range(_FILLING_ROUNDS * bool(gaps.any())):
+        precision = np.linalg.inv(standard.T @ standard / len(standard) + 1e-6 * np.eye(len(names)))
+        pulls = (standard * ~gaps) @ precision
+        for row in np.flatnonzero(gaps.any(axis=1)):
+            missing = np.flatnonzero(gaps[row])
+            standard[row, missing] = -np.linalg.solve(precision[np.ix_(missing, missing)], pulls[row, missing])
+    return np.asarray(mean + scale * standard)
+
+
+def _denoised(voltage_pu: Floats) -> Floats:
+    """The lowest of many noisy voltages is too low. Neighbours move together, so noise is what does not."""
+    if voltage_pu.shape[1] < 20:
+        return voltage_pu
+    centred = voltage_pu - voltage_pu.mean(axis=0)
+    variances, axes = np.linalg.eigh(centred.T @ centred)
+    signal = axes[:, variances > 2 * np.median(variances)]
+    return np.asarray(voltage_pu.mean(axis=0) + centred @ signal @ signal.T)

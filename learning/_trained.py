@@ -1,0 +1,80 @@
+"""A trained network, as an ONNX file and in the cache."""
+
+from __future__ import annotations
+
+import io
+import zipfile
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexwright.dsl._arrays import Floats
+from flexwright.dsl._cache import cache_path, store
+from flexwright.dsl._surrogates.card import METADATA_KEY, Card
+from flexwright.dsl._surrogates.network import Layer, ReluNetwork
+from flexwright.dsl._surrogates.predictor import Imported
+from flexwright.dsl._surrogates.surrogate import Surrogate
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    card: Card
+    layers: list[Layer]
+    held_out: Floats  # two rows: actual, then predicted
+
+    @property
+    def name(self) -> str:
+        return self.card.role + f"_{self.card.state}" * bool(self.card.state)
+
+    def surrogate(self) -> Surrogate:
+        return Surrogate(Imported(ReluNetwork.chain(self.layers), card=self.card), name=self.name)
+
+    def to_onnx(self) -> bytes:
+        """Gemm and Relu only, with every attribute and name that OMLT's reader expects."""
+        from onnx import TensorProto, helper, numpy_helper
+
+        nodes, tensors, value = [], [], "injections"
+        for depth, layer in enumerate(self.layers):
+            names, is_last = [f"weights{depth}", f"bias{depth}"], depth == len(self.layers) - 1
+            tensors += [
+                numpy_helper.from_array(array.astype(np.float32), name)
+                for array, name in zip((layer.weights.T, layer.bias), names, strict=True)
+            ]
+            level = self.card.role if is_last else f"level{depth}"
+            nodes.append(
+                helper.make_node("Gemm", [value, *names], [level], f"gemm{depth}", alpha=1.0, beta=1.0, transB=1)
+            )
+            if not is_last:
+                nodes.append(helper.make_node("Relu", [level], [value := f"hidden{depth}"], f"relu{depth}"))
+        ends = (("injections", self.layers[0].features), (self.card.role, self.layers[-1].width))
+        first, last = (helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", size]) for name, size in ends)
+        graph = helper.make_graph(nodes, self.card.role, [first], [last], tensors)
+        model = helper.make_model(
+            graph, producer_name="flexwright", opset_imports=[helper.make_opsetid("", 17)], ir_version=8
+        )
+        helper.set_model_props(model, {METADATA_KEY: self.card.model_dump_json()})
+        return bytes(model.SerializeToString())
+
+
+def remember(key: str, networks: list[Trained]) -> None:
+    arrays = [
+        np.array([network.card.model_dump_json() for network in networks]),
+        np.array([len(network.layers) for network in networks]),
+    ]
+    for network in networks:
+        arrays += [network.held_out, *(array for layer in network.layers for array in (layer.weights, layer.bias))]
+    np.savez(buffer := io.BytesIO(), *arrays)
+    store(cache_path(f"trained-{key}.npz"), buffer.getvalue())
+
+
+def recall(key: str) -> list[Trained] | None:
+    try:
+        with np.load(cache_path(f"trained-{key}.npz"), allow_pickle=False) as stored:
+            arrays = iter([stored[f"arr_{at}"] for at in range(len(stored))])
+        networks = []
+        for card, depth in zip(next(arrays), next(arrays), strict=True):
+            held_out, layers = next(arrays), [Layer(next(arrays), next(arrays)) for _ in range(depth)]
+            networks.append(Trained(Card.model_validate_json(str(card)), layers, held_out))
+    except (OSError, ValueError, KeyError, EOFError, StopIteration, zipfile.BadZipFile):
+        return None
+    return networks
