@@ -7,6 +7,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
+    from flexwright._batch import solve_many
     from flexwright._compiled import CompiledProblem
     from flexwright._loader import load
     from flexwright._problem import Problem
@@ -16,6 +17,7 @@ if _TYPE_CHECKING:
     from flexwright.dsl._data.series import SeriesFile
     from flexwright.dsl._devices.battery import Battery
     from flexwright.dsl._devices.building import Building
+    from flexwright.dsl._devices.ensemble import Ensemble
     from flexwright.dsl._devices.generator import Generator
     from flexwright.dsl._devices.renewable import Renewable
     from flexwright.dsl._errors import FlexwrightError, InputError, SolverError
@@ -33,6 +35,7 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line starts without NumPy.
 _MODULES = {
+    "_batch": ["solve_many"],
     "_compiled": ["CompiledProblem"],
     "_loader": ["load"],
     "_problem": ["Problem"],
@@ -42,6 +45,7 @@ _MODULES = {
     "dsl._data.series": ["SeriesFile"],
     "dsl._devices.battery": ["Battery"],
     "dsl._devices.building": ["Building"],
+    "dsl._devices.ensemble": ["Ensemble"],
     "dsl._devices.generator": ["Generator"],
     "dsl._devices.renewable": ["Renewable"],
     "dsl._errors": ["FlexwrightError", "InputError", "SolverError"],
@@ -74,6 +78,7 @@ __all__ = [
     "Certificate",
     "CompiledProblem",
     "Domain",
+    "Ensemble",
     "Expression",
     "Feeder",
     "FlexwrightError",
@@ -101,5 +106,6 @@ __all__ = [
     "maximum",
     "minimum",
     "norm",
+    "solve_many",
     "stack",
 ]

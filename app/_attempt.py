@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from flexwright._case import LIMITS, Case, Formulated
+from flexwright._decomposition import Decomposition, without_chains
 from flexwright._optimise import Solution, optimise
-from flexwright.backends._backend import BACKENDS, Backend, default_backend, load_backend
+from flexwright.backends._backend import BACKENDS, Backend, Settings, default_backend, load_backend
 from flexwright.compilers._exclusions import enforce_conflicts
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import Feature, Program
+from flexwright.dsl._arrays import Floats
 from flexwright.dsl._errors import under
 from flexwright.dsl._model import Exclusion
 from flexwright.dsl._options import SolveOptions
@@ -50,15 +53,30 @@ class Attempt:
         return key in tests and tests[key](point)
 
 
-def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, Compiled]:
+def fit_backend(
+    lowered: Lowered, options: SolveOptions, deadline: float | None = None
+) -> tuple[str, Backend, Compiled]:
     name = options.backend or (
         "pyomo" if options.solver else default_backend(lowered.features, bool(lowered.ledger.limit_cuts))
     )
     with under("solve", "backend"):
         backend = load_backend(name, options.solver)
+    if deadline and Feature.EXPONENTIAL_CONES in lowered.features - frozenset().union(*backend.takes):
+        lowered.ledger.guess = _relaxed_optimum(lowered, deadline)
     compiled = fit(lowered, backend.takes)
     require_features(compiled.program, backend.takes, name)
     return name, backend, compiled
+
+
+def _relaxed_optimum(lowered: Lowered, deadline: float) -> Floats | None:
+    """Tangents placed blindly take an LP solver minutes to refine. Clarabel finds where they belong in a moment."""
+    clarabel = load_backend("clarabel", None)
+    relaxed = fit(lowered, clarabel.takes)
+    program = relaxed.program.with_columns(integer=np.zeros(len(relaxed.kept), bool))
+    if program.contradiction():
+        return None
+    point = clarabel.solve(program, Settings(max(0.01, (deadline - time.monotonic()) / 3))).point
+    return None if point is None or not np.isfinite(point).all() else relaxed.expand(point)
 
 
 def require_features(program: Program, takes: Collection[frozenset[Feature]], name: str) -> None:
@@ -86,9 +104,23 @@ def attempt(
     for position, chance in enumerate(model.chances):
         model.chances[position] = replace(chance, scales=adjustments.scales_of(chance.name), fitted=adjustments.fitted)
     model.exclusions = exclusions or model.exclusions
+    if options.decompose == "std2":
+        with watch.stage("compile"):
+            options = options.changed(backend=options.backend or "clarabel")
+            feeder = without_chains(model, bool(case.market and len(case.market.scenarios) > 1))
+            name, backend, compiled = fit_backend(lower(feeder, options, lazy=True), options)
+        with watch.stage("solve"):
+            solution = Decomposition(model, compiled, backend, options, deadline).run(
+                case.market.horizon.step_h if case.market else 1.0
+            )
+        if solution.point is not None and enforce_conflicts(model, solution.point):
+            solution = Solution(
+                note="A battery would charge and discharge at once, which std2 cannot forbid. Set `decompose: none`."
+            )
+        return Attempt(formulated, compiled, name, solution, adjustments)
     while True:
         with watch.stage("compile"):
-            name, backend, compiled = fit_backend(lower(model, options, lazy=True), options)
+            name, backend, compiled = fit_backend(lower(model, options, lazy=True), options, deadline)
         columns = compiled.program.columns
         log.info(
             "Solving for %s variables, %s of them integer, on %s",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -12,10 +12,7 @@ import flexwright
 from flexwright._terminal import aligned, progress, say, summary, verdict
 from flexwright.dsl._errors import FlexwrightError, InputError
 
-if TYPE_CHECKING:
-    from flexwright._result import Result
-
-BAD_INPUT, NO_SCHEDULE_EXISTS, NO_POINT_FOUND, BREACHED = 2, 3, 4, 5
+BAD_INPUT, BREACHED = 2, 5
 
 app = typer.Typer(
     help="Schedule flexible loads on a distribution feeder, and check the result under AC power flow.",
@@ -35,6 +32,7 @@ Backend = Annotated[
     str | None, typer.Option(help="highs, clarabel, pulp, pyomo, gurobi or scip. Default: one that fits.")
 ]
 Solver = Annotated[str | None, typer.Option(help="The solver behind pulp or pyomo.")]
+Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler for independent work.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. Default: results/NAME.")]
 
 
@@ -48,12 +46,6 @@ def _overrides(settings: list[str] | None, **solve_options: Any) -> dict[str, An
             raise InputError(f"--set {setting} has no value. Write it as section.key=value.")
         overrides[key.strip()] = parse_document(value, f"--set {key}").data
     return overrides | {f"solve.{key}": value for key, value in solve_options.items() if value is not None}
-
-
-def exit_code(result: Result) -> int:
-    if result.objective is None:
-        return NO_POINT_FOUND if result.status == "no_solution" else NO_SCHEDULE_EXISTS
-    return BREACHED if result.options["repair"] and result.verification.secure is False else 0
 
 
 def _show_version(asked: bool) -> None:
@@ -71,22 +63,56 @@ def _options(
 
 @app.command()
 def solve(
-    spec: Spec,
+    specs: Annotated[list[Path], typer.Argument(metavar="SPEC...", help="One spec file, or many.")],
     backend: Backend = None,
     solver: Solver = None,
     time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="For solving and repair.")] = None,
     gap: Annotated[float | None, typer.Option(help="The relative gap to prove, as in 0.01.")] = None,
     settings: Settings = None,
     out: Out = None,
+    cluster: Cluster = None,
 ) -> None:
-    """Write result.json, schedule.csv and report.html."""
+    """Write result.json, schedule.csv and report.html.
+
+    Many specs each get a folder under DIR, and a second run does only those that failed or changed.
+    """
+    from flexwright._result import exit_code
+
     overrides = _overrides(settings, backend=backend, solver=solver, time_limit_s=time_limit, gap=gap)
+    if len(specs) > 1:
+        raise typer.Exit(_solve_many(specs, out or Path("results"), overrides, cluster))
     with progress():
-        result = flexwright.load(spec, overrides).solve()
+        result = flexwright.load(specs[0], overrides).solve(cluster=cluster)
         folder = out or Path("results") / result.name
         result.save(folder)
     say(f"{summary(result)}\n{'Report':<13}{folder / 'report.html'}")
     raise typer.Exit(exit_code(result))
+
+
+def _solve_many(specs: list[Path], folder: Path, overrides: dict[str, Any], cluster: str | None) -> int:
+    from flexwright._batch import solve_each
+
+    codes = []
+    with progress():
+        for row in solve_each(specs, folder, overrides, cluster):
+            figures = (
+                ""
+                if row["objective"] is None
+                else f", objective {row['objective']:,.4f}" + ", not secure" * (row["secure"] is False)
+            )
+            say(
+                aligned(
+                    [
+                        (
+                            row["name"],
+                            f"{row['status']}{figures}{' (done earlier)' * row['resumed']}. {row['message']}".strip(),
+                        )
+                    ]
+                )
+            )
+            codes.append(row["exit_code"])
+    say(aligned([("Summary", str(folder / "summary.csv"))]))
+    return int(max(codes))
 
 
 @app.command()
@@ -113,12 +139,13 @@ def verify(
     ] = False,
     settings: Settings = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write verification.json there.")] = None,
+    cluster: Cluster = None,
 ) -> None:
     """Check any schedule under AC power flow."""
     from flexwright._output import replace_files, to_json
 
     with progress():
-        verification = flexwright.load(spec, _overrides(settings)).verify(schedule, held_out=held_out)
+        verification = flexwright.load(spec, _overrides(settings)).verify(schedule, held_out=held_out, cluster=cluster)
     if out:
         replace_files(out, {"verification.json": to_json({"format": 1, **vars(verification)})})
     say(aligned([*verdict(verification), *(("Breach", breach) for breach in verification.worst_breaches[1:])]))
@@ -180,7 +207,7 @@ def demo(out: Out = None) -> None:
     from flexwright._examples import FLAGSHIP, example_spec, examples
 
     say(examples()[FLAGSHIP])
-    solve(example_spec(FLAGSHIP), out=out)
+    solve([example_spec(FLAGSHIP)], out=out)
 
 
 def main() -> None:

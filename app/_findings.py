@@ -66,7 +66,10 @@ def gather_result(name: str, declared: Model, run: Run, verified: Verified) -> R
     if point is not None:
         schedule = Schedule()
         if market and formulated.feeder:
-            devices = [DeviceSchedule.of(unit, point) for unit in case.fleet]
+            devices = [
+                DeviceSchedule.of(unit, point, np.random.default_rng([options.seed, at]))
+                for at, unit in enumerate(case.fleet)
+            ]
             schedule = Schedule(market.horizon.time_labels(), market.horizon.step_h, list(market.scenarios), devices)
             charts = {"substation_kw": formulated.feeder.substation_kw.at(point), "buy_per_kwh": market.buy_per_kwh}
             charts |= _feeder_charts(check) if check and check.flows.converged.all() else {}
@@ -88,6 +91,7 @@ def gather_result(name: str, declared: Model, run: Run, verified: Verified) -> R
         seconds={stage: watch.seconds[stage] for stage in _STAGES},
         variables={} if point is None else {key: value.at(point) + 0.0 for key, value in case.variables.items()},
         verification=verification._with_certificates(verified.certificates),
+        decomposition=solution.decomposition,
         passes=attempt.compiled.ledger.records,
         notes=[*filter(None, [solution.note]), *stopped, *caveats, *verified.notes],
         options=options.model_dump(exclude={"seed"}) | {"backend": attempt.backend, "repair": repair},

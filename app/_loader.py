@@ -26,7 +26,7 @@ def load(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Proble
     with problem._watch.stage("load"):
         document = read_document(path, overrides or {})
         problem._case.model.locate = document.locate
-        problem._name = path.resolve().parent.name if path.stem == "spec" else path.stem
+        problem._name = spec_name(path)
         with located(document.locate):
             spec, faults, dropped = salvage(document.data, path.resolve().parent)
             if spec is not None:
@@ -35,6 +35,10 @@ def load(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Proble
             if faults:
                 raise InputError(faults)
     return problem
+
+
+def spec_name(path: Path) -> str:
+    return path.resolve().parent.name if path.stem == "spec" else path.stem
 
 
 def _follows(fault: Fault, dropped: Key) -> bool:

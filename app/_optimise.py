@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -38,10 +38,13 @@ class Solution:
     interrupted: bool = False
     basis: object = None
     first_point_s: float | None = None
+    decomposition: dict[str, Any] | None = None
 
     @property
     def gap(self) -> float:
         distance = self.cost - self.bound
+        if not np.isfinite(distance):
+            return np.inf
         return 0.0 if distance <= 1e-9 else distance / max(abs(self.cost), 1e-9)
 
 

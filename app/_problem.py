@@ -11,6 +11,7 @@ import numpy as np
 
 from flexwright._case import Case
 from flexwright._compiled import CompiledProblem
+from flexwright._executor import on_cluster
 from flexwright._foreign import verify_schedule
 from flexwright._metering import simulate_meters
 from flexwright._result import Result
@@ -23,6 +24,7 @@ from flexwright.dsl._arrays import Floats, Shape
 from flexwright.dsl._data.series import read_series
 from flexwright.dsl._devices.device import Device
 from flexwright.dsl._devices.fleet import install
+from flexwright.dsl._devices.loads import FixedLoads
 from flexwright.dsl._errors import Faults, InputError, located, under
 from flexwright.dsl._expression import Comparison, Expression, as_expression
 from flexwright.dsl._feeder import Feeder, Learned
@@ -62,6 +64,7 @@ class Problem:
         self._name, self._options, self._repair = "problem", SolveOptions(), True
         self._names: set[tuple[str, str]] = {("name", "substation")}
         self._surrogates: dict[str, Surrogate] = {}  # that the formulas of a spec's devices can name
+        self._loads: FixedLoads | None = None
         self._watch = Stopwatch()
         faults = Faults()
         self._set_up(faults, horizon, feeder, tariff, regulation, forecast_error, risk)
@@ -91,6 +94,8 @@ class Problem:
             with faults.gather("feeder"), self._watch.stage("load"):
                 case.feeder = Feeder.read(feeder)
                 case.grid = None if case.feeder.source is None else read_grid(case.feeder, horizon)
+                if grid := case.grid:
+                    self._loads = FixedLoads(grid.network.index, grid.network.load_kva, grid.load_kva)
                 if case.feeder.model == "learned":
                     with under("learned", "history"):
                         source = (case.feeder.learned or Learned()).history
@@ -139,7 +144,7 @@ class Problem:
             if device.bus is not None:
                 self._check_buses(faults, device.bus if isinstance(device.bus, list) else [device.bus])
             with faults.gather():
-                unit = install(case.model, market, name, device, self._surrogates)
+                unit = install(case.model, market, name, device, self._surrogates, self._loads)
                 self._check_buses(faults, unit.buses)
             faults.raise_any()
         case.fleet.append(unit)
@@ -281,20 +286,22 @@ class Problem:
         """
         return simulate_meters(self._case, rows, noise, gaps, seed)
 
-    def solve(self, backend: str | None = None, *, repair: bool | None = None, **options: Any) -> Result:
+    def solve(
+        self, backend: str | None = None, *, repair: bool | None = None, cluster: str | None = None, **options: Any
+    ) -> Result:
         """Solve, check under AC power flow and repair. The options are the keys of the spec's `solve` section."""
         watch = Stopwatch()
         watch.seconds.update(self._watch.seconds)
-        with located(self._case.model.locate):
+        with located(self._case.model.locate), on_cluster(cluster):
             chosen = self._options_with(options | {"backend": backend})
             return solve_case(self._name, self._case, chosen, self._repair if repair is None else repair, watch)
 
-    def verify(self, schedule: Any, *, held_out: bool = False) -> Verification:
+    def verify(self, schedule: Any, *, held_out: bool = False, cluster: str | None = None) -> Verification:
         """Check any schedule, as a file or a DataFrame, under AC power flow and against the forecast errors.
 
         Pass `held_out` if the problem's samples had no part in making the schedule; they then certify it.
         """
-        with located(self._case.model.locate):
+        with located(self._case.model.locate), on_cluster(cluster):
             return verify_schedule(self._case, schedule, self._options, held_out)
 
 

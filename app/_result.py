@@ -36,6 +36,7 @@ class Result:
     seconds: dict[str, float]
     variables: dict[str, Floats]
     verification: Verification
+    decomposition: dict[str, Any] | None
     passes: list[PassRecord]
     notes: list[str]
     options: dict[str, Any]
@@ -67,15 +68,21 @@ class Result:
 
     def save(self, folder: str | Path) -> None:
         """Write `result.json`, `report.html` and, if there is one, `schedule.csv`."""
+        replace_files(Path(folder), self._files())
+
+    def _files(self) -> dict[str, str | None]:
         from flexwright._report.page import render_report
 
         schedule = self._schedule.to_csv() if self._schedule else None
         record = self._record() | {"schedule_sha256": schedule and hashlib.sha256(schedule.encode()).hexdigest()}
-        summary = to_json(record)
-        replace_files(
-            Path(folder), {"schedule.csv": schedule, "report.html": render_report(self), "result.json": summary}
-        )
+        return {"schedule.csv": schedule, "report.html": render_report(self), "result.json": to_json(record)}
 
     def _record(self) -> dict[str, Any]:
         public = {item.name: getattr(self, item.name) for item in dataclasses.fields(self) if item.name[0] != "_"}
         return {"format": RESULT_FORMAT} | public
+
+
+def exit_code(result: Result) -> int:
+    if result.objective is None:
+        return 4 if result.status == "no_solution" else 3
+    return 5 if result.options["repair"] and result.verification.secure is False else 0

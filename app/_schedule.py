@@ -33,13 +33,15 @@ class DeviceSchedule:
     limits: dict[str, Floats]
 
     @staticmethod
-    def of(unit: Installed, point: Floats) -> DeviceSchedule:
+    def of(unit: Installed, point: Floats, rng: np.random.Generator) -> DeviceSchedule:
         shape, behaviour = unit.origin.shape[1:], unit.behaviour
         limits = {
             name: np.array([np.broadcast_to(lower, shape).min(axis=1), np.broadcast_to(upper, shape).max(axis=1)])
             for name, (lower, upper) in behaviour.limits.items()
         }
         quantities = {name: value.at(point) + 0.0 for name, value in behaviour.quantities.items()}  # no -0.0
+        if behaviour.derived:
+            quantities |= behaviour.derived(lambda expression: expression.at(point), rng)
         return DeviceSchedule(unit.name, type(unit.device).__name__.lower(), unit.unit_labels, quantities, limits)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from flexwright._case import Formulated
 from flexwright._draws import Draws
+from flexwright._executor import run_all
 from flexwright._verification import BREACH_TOLERANCE
 from flexwright.compilers._program import TOLERANCE
 from flexwright.dsl._arrays import Floats, Ints
@@ -82,4 +83,4 @@ def simulate(
     if grid is not None and injections is not None:
         actual = injections.kw + injections.error_kw, injections.kvar + injections.error_kvar
         steps |= set(range(injections.kw.shape[1]))
-    return dict(zip(sorted(steps), map(play_step, map(step_draws, sorted(steps))), strict=True))
+    return dict(zip(sorted(steps), run_all(play_step, map(step_draws, sorted(steps))), strict=True))

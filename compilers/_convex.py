@@ -1,8 +1,8 @@
-"""Squares and norms: as a quadratic cost or cones where the solver has them, and as tangents where not."""
+"""Squares, norms and relative entropy: in a solver's own terms where it has them, and as tangents where not."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,10 +16,15 @@ from flexwright.dsl._expression import Expression, as_expression, concatenate
 from flexwright.dsl._model import ConvexKind, ConvexTerm, Model
 from flexwright.dsl._origins import Origins
 
+_TINY = 1e-14
+_WIDEST_LOG_RATIO = 12.0
 _FAR_TANGENTS = np.outer([-1, 1], 10.0 ** np.arange(0, 7, 2)).ravel()
 
 
 def evaluate(kind: ConvexKind, arguments: Floats) -> Floats:
+    if kind == "relative_entropy":
+        x, y = np.maximum(arguments, _TINY).T
+        return np.asarray(x * np.log(x / y))
     squares = np.asarray((arguments**2).sum(axis=-1))
     return squares if kind == "sum_squares" else np.sqrt(squares)
 
@@ -31,6 +36,9 @@ def lower_convex_constraints(model: Model) -> None:
     constraints, overall = Pressure.of_constraints(model), Pressure.of(model)
     terms, model.convex_terms = model.convex_terms, []
     for term in terms:
+        if term.kind == "relative_entropy":  # only ensembles make these, and only as costs
+            model.convex_terms.append(term)
+            continue
         if overall.up[term.outputs].any():
             raise term.origin.refusal(
                 "a square or a norm is not convex when it is maximised, limited from below, or part of an "
@@ -38,11 +46,11 @@ def lower_convex_constraints(model: Model) -> None:
             )
         bound = model.column(term.outputs)[:, None]
         if term.kind == "norm":
-            model.cones.append(model.as_cones(term.origin, concatenate([bound, term.arguments], axis=1)))
+            model.cones.append(model.as_cones(term.origins, concatenate([bound, term.arguments], axis=1)))
         elif constraints.down[term.outputs].any():
             scale = _typical_square(model, term)[:, None]
             rotated = [bound + scale, bound - scale, 2 * np.sqrt(scale) * term.arguments]
-            model.cones.append(model.as_cones(term.origin, concatenate(rotated, axis=1)))
+            model.cones.append(model.as_cones(term.origins, concatenate(rotated, axis=1)))
         else:
             model.convex_terms.append(term)
 
@@ -57,7 +65,8 @@ def _typical_square(model: Model, term: ConvexTerm) -> Floats:
 
 
 def cost_features(model: Model) -> frozenset[Feature]:
-    return frozenset({Feature.QUADRATIC_COST} if model.convex_terms else ())
+    needs = {"sum_squares": Feature.QUADRATIC_COST, "relative_entropy": Feature.EXPONENTIAL_CONES}
+    return frozenset(needs[term.kind] for term in model.convex_terms)
 
 
 def lower_convex_costs(model: Model, native: frozenset[Feature], tolerance: float, ledger: Ledger) -> Expression:
@@ -66,12 +75,15 @@ def lower_convex_costs(model: Model, native: frozenset[Feature], tolerance: floa
     prices = model.total_cost().matrix.toarray()[0]
     roots = [as_expression(np.empty(0))]
     for term in terms:
+        if term.kind == "relative_entropy":
+            _lower_entropy(model, term, prices[term.outputs], Feature.EXPONENTIAL_CONES in native, tolerance, ledger)
+            continue
         weighted = (np.sqrt(prices[term.outputs])[:, None] * term.arguments).reshape(-1)
         model.add_cost(term.origin.name, -prices[term.outputs] * model.column(term.outputs))
         if Feature.QUADRATIC_COST in native:
             roots.append(weighted)
         else:
-            origins = Origins.of(term.origin.part("square", term.arguments.shape[1]))
+            origins = term.origins[np.repeat(np.arange(len(term.outputs)), term.arguments.shape[1])].part("square")
             _approximate_squares(model, weighted, origins, tolerance, ledger)
     return model.own(concatenate(roots))
 
@@ -107,6 +119,10 @@ def _approximate_squares(model: Model, roots: Expression, origins: Origins, tole
     if ledger.lazy:
         count, detail = (5, f"Tangents are added until the squares are understated by at most {100 * tolerance:g} %.")
         ledger.cost_cuts.append(tangents)
+        if ledger.guess is not None:
+            model.rows += [
+                tangents.at(np.arange(len(roots)), roots.at(ledger.guess) * factor) for factor in (0.998, 1.002)
+            ]
         model.rows += [tangents.at(~bounded, np.full((~bounded).sum(), far)) for far in _FAR_TANGENTS]
     elif bounded.all():
         count = int(np.ceil(tolerance**-0.5)) + 1
@@ -117,3 +133,55 @@ def _approximate_squares(model: Model, roots: Expression, origins: Origins, tole
         )
     model.rows += [tangents.at(bounded, values) for values in np.linspace(least[bounded], greatest[bounded], count)]
     ledger.records.append(PassRecord("tangents", origins.arrays[0].name, "relaxed", detail))
+
+
+@dataclass(frozen=True, eq=False)
+class _EntropyTangents:
+    """`output >= x log(x / y)`, from below: the plane that touches it along the ray `x = y exp(log_ratio)`."""
+
+    model: Model
+    term: ConvexTerm
+    prices: Floats
+    tolerance: float
+
+    def at(self, entries: Ints | Mask, log_ratio: Floats | float) -> Rows:
+        pairs, output = self.term.arguments[entries], self.model.column(self.term.outputs[entries])
+        tangent = output >= pairs[:, 0] * (log_ratio + 1) - pairs[:, 1] * np.exp(log_ratio)
+        return self.model.as_rows(self.term.origins[entries].part("tangent"), tangent)
+
+    def log_ratios(self, point: Floats) -> Floats:
+        x, y = np.maximum(self.term.arguments.at(point), _TINY).T
+        return np.asarray(np.clip(np.log(x / y), -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO))
+
+    def broken_at(self, point: Floats) -> Rows:
+        x, y = np.maximum(self.term.arguments.at(point), _TINY).T
+        log_ratio = self.log_ratios(point)
+        values = x * (log_ratio + 1) - y * np.exp(log_ratio)
+        shortfall = values - point[self.term.outputs]
+        allowed = self.tolerance * max(float(self.prices @ values), 0.0)
+        broken = (self.prices * shortfall > allowed / len(x)) & (shortfall > 1e-6) & (self.prices @ shortfall > allowed)
+        return self.at(broken, log_ratio[broken])
+
+
+def _lower_entropy(
+    model: Model, term: ConvexTerm, prices: Floats, is_native: bool, tolerance: float, ledger: Ledger
+) -> None:
+    if is_native:
+        cones = model.as_cones(
+            term.origins, concatenate([-model.column(term.outputs)[:, None], term.arguments], axis=1)
+        )
+        model.cones.append(replace(cones, kind="exponential"))
+        return
+    tangents = _EntropyTangents(model, term, prices, tolerance)
+    if ledger.lazy:
+        # Two tangents close on either side of a good guess make a kink there, which the next solution keeps to.
+        guess, near = 0.0 if ledger.guess is None else tangents.log_ratios(ledger.guess), np.sqrt(tolerance) / 2
+        log_ratios = [guess + offset for offset in ((-2.0, 0.0, 2.0) if ledger.guess is None else (-near, near))]
+        detail = f"Tangents are added until the discomfort is understated by at most {100 * tolerance:g} %."
+        ledger.cost_cuts.append(tangents)
+    else:  # between tangents that lie h apart, the error is at most x h² / 8
+        log_ratios = list(np.arange(-6.0, 6.0, np.sqrt(8 * tolerance)))
+        reach = "for probabilities within 400 times their defaults"
+        detail = f"Tangents understate a step's discomfort by at most {tolerance:g} times the penalty, {reach}."
+    model.rows += [tangents.at(np.arange(len(prices)), log_ratio) for log_ratio in log_ratios]
+    ledger.records.append(PassRecord("tangents", term.origin.name, "relaxed", detail))

@@ -46,6 +46,7 @@ class Ledger:
 
     lazy: bool  # whether rows may be held back as cuts; an exported model must be complete
     has_cones: bool = False  # whether the backend is expected to take them
+    guess: Floats | None = None  # a point near the optimum, at which to place the first tangents
     records: list[PassRecord] = field(default_factory=list)
     limit_cuts: list[Cuts] = field(default_factory=list)
     cost_cuts: list[Cuts] = field(default_factory=list)  # a point that breaks these is still feasible

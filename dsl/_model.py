@@ -16,6 +16,7 @@ from flexwright.dsl._expression import Comparison, Expression, as_expression, sh
 from flexwright.dsl._origins import Origin, Origins
 
 if TYPE_CHECKING:
+    from flexwright.dsl._chain import Chain
     from flexwright.dsl._random import Distribution, Risk
     from flexwright.dsl._surrogates.predictor import Predictor
 
@@ -40,7 +41,11 @@ class ConvexTerm:
     kind: ConvexKind
     arguments: Expression
     outputs: Ints
-    origin: Origin
+    origins: Origins
+
+    @property
+    def origin(self) -> Origin:
+        return self.origins.arrays[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +113,7 @@ class Model:
     sos1_pairs: list[Ints] = field(default_factory=list)
     indicators: list[Ints] = field(default_factory=list)
     uncertain_limits: list[Rows] = field(default_factory=list)  # of devices, under the problem's `risk`
+    chains: list[Chain] = field(default_factory=list)  # ensembles, for a decomposition to take out
     known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
     lineage: list[object] = field(default_factory=lambda: [object()])
     place: str = ""  # of the spec line being read, for terms that have no name of their own
@@ -214,8 +220,8 @@ class Model:
         """Apply a convex function along the last axis of `arguments`."""
         origin = origin or Origin(kind, arguments.shape[:-1], place=self.place)
         arguments = self._certain(arguments, "a square or a norm").reshape(origin.size, -1)
-        outputs = self.add_columns(origin, -np.inf if kind == "relative_entropy" else 0.0)
-        self.convex_terms.append(ConvexTerm(kind, arguments, outputs.ravel(), origin))
+        outputs = self.add_columns(origin, 0.0)
+        self.convex_terms.append(ConvexTerm(kind, arguments, outputs.ravel(), Origins.of(origin)))
         return self.column(outputs)
 
     def random(self, origin: Origin, distribution: Distribution) -> Expression:

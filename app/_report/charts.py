@@ -42,6 +42,8 @@ def charts_of(result: Result) -> Iterator[Chart]:
             yield Chart(f"{title}: {name}", partial(_states, schedule, group, quantity, unit))
     if plants := [device for device in schedule.devices if "curtailed_kw" in device.quantities]:
         yield Chart("Use of renewables", partial(_renewables, schedule, plants))
+    for device in [device for device in schedule.devices if "simulated_p_kw" in device.quantities][:_MOST_DEVICES]:
+        yield Chart(f"A finite population follows the policy: {device.name}", partial(_tracking, schedule, device))
     if schedule.devices:
         yield Chart("Power of the devices", partial(_power, schedule))
     if "step_voltage_pu" in data:
@@ -115,6 +117,20 @@ def _renewables(schedule: Schedule, plants: list[DeviceSchedule], axes: Any) -> 
     share = f" ({100 * used.sum() / (used + curtailed).sum():.1f} %)" if (used + curtailed).any() else ""
     _band(axes, schedule, 0 * used, used, color=GREEN, alpha=0.55, label=f"used{share}")
     _band(axes, schedule, used, used + curtailed, color=ORANGE, alpha=0.55, label="curtailed")
+    _finish(axes, schedule, "kW")
+
+
+def _tracking(schedule: Schedule, device: DeviceSchedule, axes: Any) -> None:
+    planned, simulated = (device.quantities[name][0].sum(axis=1) for name in ("p_kw", "simulated_p_kw"))
+    _stairs(axes, schedule, planned, color=BLUE, label="scheduled")
+    _stairs(
+        axes,
+        schedule,
+        simulated,
+        color=ORANGE,
+        linewidth=1,
+        label=f"simulated (at most {abs(planned - simulated).max():.3g} kW off)",
+    )
     _finish(axes, schedule, "kW")
 
 

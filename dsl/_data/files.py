@@ -1,11 +1,28 @@
 """Opens users' files, with errors that say what to do."""
 
 import codecs
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from flexwright.dsl._errors import InputError, suggestion
 
 MAX_FILE_BYTES = 1 << 30
+
+
+_noted: ContextVar[dict[str, str] | None] = ContextVar("files", default=None)
+
+
+@contextmanager
+def noting_files() -> Iterator[dict[str, str]]:
+    """The hash of every file that is read within this."""
+    token = _noted.set(noted := {})
+    try:
+        yield noted
+    finally:
+        _noted.reset(token)
 
 
 def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
@@ -18,7 +35,10 @@ def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
             raise InputError(f"{path} is not a regular file. Give the path of a file.")
         if path.stat().st_size > limit_bytes:
             raise InputError(f"{path} is larger than the limit of {limit_bytes >> 20} MiB. Cut it down.")
-        return path.read_bytes()
+        content = path.read_bytes()
+        if (noted := _noted.get()) is not None:
+            noted[str(path.resolve())] = hashlib.sha256(content).hexdigest()
+        return content
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
 

@@ -61,6 +61,14 @@ def read_series(value: Any, horizon: Horizon) -> Floats:
     return np.array(step_values(_Single(series=value).series, horizon))
 
 
+def record_values(series: Any, horizon: Horizon) -> Floats:
+    """A series of any length, at the horizon's step; NaN in its gaps."""
+    if not isinstance(series, SeriesFile):
+        return np.ravel(series)
+    table = read_table(series.file).where(series.where)
+    return series.scale * table.numbers(series.column or table.header[-1], gaps=True)
+
+
 def step_values(series: Any, horizon: Horizon) -> Floats:
     """One value for each step."""
     return unit_values(series, horizon, None)[:, 0]

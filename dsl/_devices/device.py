@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -24,7 +24,7 @@ DEVICES = Registry(
     "device type",
     {
         name: f"flexwright.dsl._devices.{name}:{name.title()}"
-        for name in ("battery", "building", "generator", "renewable")
+        for name in ("battery", "building", "ensemble", "generator", "renewable")
     },
 )
 
@@ -58,6 +58,9 @@ Function = Annotated[Any, PlainValidator(_check_function, json_schema_input_type
 SeriesOrFunction = Annotated[Any, PlainValidator(_check_series_or_function, json_schema_input_type=Series | str)]
 
 
+Derive = Callable[[Callable[[Expression], Floats], np.random.Generator], Mapping[str, Floats]]
+
+
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """What makes a plant subject to the problem's `forecast_error`. Powers are `(steps, units)`."""
@@ -79,6 +82,7 @@ class Behaviour:
     quantities: Mapping[str, Expression]
     cost: Expression | None = None
     limits: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # of quantities, for the report
+    derived: Derive | None = None  # more quantities for the schedule, which are not linear in the variables
     forecast: Forecast | None = None
     participates: bool = False  # in making up for errors, within the limits of `p_kw` and `q_kvar`
 

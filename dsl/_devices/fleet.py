@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from flexwright.dsl._devices.device import Behaviour, Device
+from flexwright.dsl._devices.loads import FixedLoads
 from flexwright.dsl._devices.site import Site
 from flexwright.dsl._errors import InputError
 from flexwright.dsl._expression import Expression, as_expression, concatenate
@@ -39,8 +40,10 @@ class Installed:
         return [str(label) for label in self.origin.axes[-1].labels]
 
 
-def install(model: Model, market: Market, name: str, device: Device, surrogates: Mapping[str, Any]) -> Installed:
-    site = Site(model, market, name, device, surrogates)
+def install(
+    model: Model, market: Market, name: str, device: Device, surrogates: Mapping[str, Any], loads: FixedLoads | None
+) -> Installed:
+    site = Site(model, market, name, device, surrogates, loads)
     built = device.build(site)
     site.checked()
     if "p_kw" not in built.quantities:

@@ -13,12 +13,13 @@ from flexwright.dsl._arrays import Floats, Mask, Shape, spread
 from flexwright.dsl._data.series import unit_values
 from flexwright.dsl._data.table import Table, read_table
 from flexwright.dsl._devices.device import Device
+from flexwright.dsl._devices.loads import FixedLoads
 from flexwright.dsl._errors import Faults, InputError, Key, suggestion, under
 from flexwright.dsl._expression import Comparison, Expression, as_expression, concatenate
 from flexwright.dsl._forecast_error import normal_errors, sampled_errors
 from flexwright.dsl._market import BASELINE, Market
-from flexwright.dsl._model import Exclusion, Model
-from flexwright.dsl._origins import Axis, Origin
+from flexwright.dsl._model import ConvexTerm, Exclusion, Model
+from flexwright.dsl._origins import Axis, Origin, Origins
 from flexwright.dsl._random import Normal, Samples
 from flexwright.dsl._scope import Scope
 from flexwright.dsl._spec.formulas import parse_expression
@@ -30,8 +31,16 @@ _ENDS = ("min", "max")
 class Site(Scope):
     """Parameters are read by name. A bad one is noted and read as 1, so that `checked` can report them all."""
 
-    def __init__(self, model: Model, market: Market, name: str, device: Device, surrogates: Mapping[str, Any]) -> None:
-        self._surrogates = surrogates
+    def __init__(
+        self,
+        model: Model,
+        market: Market,
+        name: str,
+        device: Device,
+        surrogates: Mapping[str, Any],
+        loads: FixedLoads | None,
+    ) -> None:
+        self._surrogates, self._loads = surrogates, loads
         self._device, self._market, self._faults = device, market, Faults()
         self._key: Key = ("devices", name)
         with under("table"):
@@ -164,6 +173,19 @@ class Site(Scope):
         """Tie `state` to the baseline of `after`, and return the end-of-step values of all scenarios."""
         self.require(name, state == after[BASELINE])
         return concatenate([state[None], after[BASELINE + 1 :]])
+
+    def _relative_entropy(self, name: str, pairs: Expression, where: Mask) -> Expression:
+        """`x log(x / y)` for each pair `(x, y)`. They are the entries `where` of an array over steps and units."""
+        origins = Origins.of(self._part(name, (self.shape[0], *where.shape)), np.flatnonzero(where))
+        columns = self._model.add_columns(origins)
+        if len(columns):
+            self._model.convex_terms.append(ConvexTerm("relative_entropy", self._model.own(pairs), columns, origins))
+        return self._model.column(columns)
+
+    def _replace_fixed_load(self) -> np.ndarray:
+        if self._loads is None:
+            raise InputError("there is no feeder with a load to replace. Remove this key.", ("replaces_load",))
+        return self._loads.replace(self.buses)
 
     def exclusive(self, name: str, first: Expression, second: Expression, expected: Any) -> None:
         """At most one of two bounded, non-negative variables is positive.

@@ -1,0 +1,112 @@
+"""Ensembles and utility scale.
+
+Variants of the `ensembles` example, with no repair, each in its own process. Seconds are for compiling and solving;
+the AC check with its draws is apart. On the larger feeders, ensembles replace the load at the buses with the most of
+it, PV stands at 5, 10 or 20 of those, and there is one generator. The last rate is under AC power flow, where
+LinDistFlow is too hopeful about low voltages; repair, which is off here, corrects that.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import flexwright as fw
+from benchmarks.common import example, isolated, table, timed
+from flexwright.grid._grid import read_network
+
+SPEC = example("ensembles")
+
+
+def loaded_buses(feeder: str, count: int | None = None) -> list[str]:
+    network = read_network(feeder)
+    order = np.argsort(-network.load_kva.real, kind="stable")
+    return [network.buses[at] for at in order if network.load_kva[at].real > 0][:count]
+
+
+def with_states(count: int) -> dict[str, Any]:
+    ahead = (np.arange(count) - np.arange(count)[:, None]) % count
+    weights = np.select([ahead == 0, ahead == 1], [0.2, 0.5], 0.3 / (count - 2))
+    homes = {"levels": np.linspace(0.1, 2, count), "initial": None, "transitions": weights}
+    return {f"devices.homes.{key}": value for key, value in homes.items()}
+
+
+def on_feeder(feeder: str, count: int | None, plants: int, floor_pu: float, **settings: Any) -> dict[str, Any]:
+    buses = loaded_buses(feeder, count)
+    return {
+        "feeder": {"source": feeder, "voltage_pu": [floor_pu, 1.06], **settings},
+        "devices.homes.bus": buses,
+        "devices.solar.bus": buses[:: len(buses) // plants][:plants],
+        "devices.solar.forecast_kw": 60,
+        "devices.engine": {
+            "type": "generator",
+            "bus": buses[1],
+            "p_kw": [0, 300],
+            "q_kvar": [-200, 200],
+            "cost_per_kwh": 0.3,
+        },
+    }
+
+
+def solve(overrides: dict[str, Any]) -> list[Any]:
+    result = fw.load(SPEC, overrides).solve(repair=False, time_limit_s=150)
+    seconds, found = result.seconds, result.verification.certificates
+    iterations = result.decomposition and result.decomposition["iterations"]
+    rate = 100 * found[0].violation_rate if found else None
+    return [result.status, result.objective, iterations, seconds["compile"] + seconds["solve"], seconds["verify"], rate]
+
+
+def thousand_buildings() -> list[Any]:
+    day = pd.read_csv(example("precool").parent / "day.csv").loc[np.arange(96) // 4]
+
+    def declare() -> fw.Problem:
+        feeder = fw.Feeder("ieee8500", slack_pu=1.05, load_scale=0.9 * day.load.to_numpy(), voltage_pu=(0.99, 1.06))
+        problem = fw.Problem(
+            fw.Horizon(steps=96, step="15min"), feeder=feeder, tariff=fw.Tariff(buy_per_kwh=day.price.to_numpy())
+        )
+        thermal = {
+            "capacity_kwh_per_c": 6,
+            "resistance_c_per_kw": 1.2,
+            "cop": 3.6,
+            "max_kw": 5,
+            "initial_c": 25,
+            "gains_kw": 1.5,
+        }
+        problem.add(
+            "homes",
+            fw.Building(
+                bus=loaded_buses("ieee8500", 1000), comfort_c=(22, 26), outdoor_c=day.outdoor_c.to_numpy(), **thermal
+            ),
+        )
+        return problem
+
+    size, compile_s = timed(lambda: declare().compile().size)
+    result = declare().solve(repair=False, time_limit_s=150)
+    return [f"{size['variables']:,}", compile_s, result.status, result.seconds["solve"], result.seconds["verify"]]
+
+
+CASES = {
+    "`ieee33`, 4 ensembles": dict,
+    **{f"`ieee33`, {count} states": lambda count=count: with_states(count) for count in (4, 12, 24)},
+    "`ieee37`, 25 ensembles": lambda: on_feeder("ieee37", None, 5, 0.98),
+    "`ieee123`, 85 ensembles": lambda: on_feeder("ieee123", None, 10, 0.955),
+    "`ieee8500`, 123 ensembles": lambda: on_feeder("ieee8500", 123, 20, 0.985, slack_pu=1.05, load_scale=0.65),
+}
+
+
+def run() -> Iterator[str]:
+    rows = []
+    for name, overrides in CASES.items():
+        for way, decompose in (("one program", "none"), ("ST-D2", "std2")):
+            figures, peak_mb = isolated(solve, overrides() | {"solve.decompose": decompose})
+            rows.append([name, way, *figures, round(peak_mb)])
+    yield table(
+        ["Case", "Way", "Status", "Objective", "Iterations", "Seconds", "AC check s", "Worst limit %", "Peak MB"], rows
+    )
+    figures, peak_mb = isolated(thousand_buildings)
+    yield "1,000 buildings on `ieee8500` for 96 steps, with 150 s for the solver:"
+    yield table(
+        ["Variables", "Declare and compile s", "Status", "Solve s", "AC check s", "Peak MB"],
+        [[*figures, round(peak_mb)]],
+    )
