@@ -12,9 +12,11 @@ if _TYPE_CHECKING:
     from flexwright._loader import load
     from flexwright._problem import Problem
     from flexwright._result import Result
+    from flexwright._stored import load_result
     from flexwright._training import Training
     from flexwright._verification import Certificate, Verification
     from flexwright.dsl._data.series import SeriesFile
+    from flexwright.dsl._data.table import TableFile
     from flexwright.dsl._devices.battery import Battery
     from flexwright.dsl._devices.building import Building
     from flexwright.dsl._devices.ensemble import Ensemble
@@ -40,9 +42,11 @@ _MODULES = {
     "_loader": ["load"],
     "_problem": ["Problem"],
     "_result": ["Result"],
+    "_stored": ["load_result"],
     "_training": ["Training"],
     "_verification": ["Certificate", "Verification"],
     "dsl._data.series": ["SeriesFile"],
+    "dsl._data.table": ["TableFile"],
     "dsl._devices.battery": ["Battery"],
     "dsl._devices.building": ["Building"],
     "dsl._devices.ensemble": ["Ensemble"],
@@ -95,6 +99,7 @@ __all__ = [
     "SeriesFile",
     "SolverError",
     "Surrogate",
+    "TableFile",
     "Tariff",
     "Training",
     "TrainingOptions",
@@ -103,6 +108,7 @@ __all__ = [
     "between",
     "concatenate",
     "load",
+    "load_result",
     "maximum",
     "minimum",
     "norm",

@@ -76,15 +76,21 @@ def solve(
 
     Many specs each get a folder under DIR, and a second run does only those that failed or changed.
     """
+    from flexwright._loader import spec_name
     from flexwright._result import exit_code
 
     overrides = _overrides(settings, backend=backend, solver=solver, time_limit_s=time_limit, gap=gap)
     if len(specs) > 1:
         raise typer.Exit(_solve_many(specs, out or Path("results"), overrides, cluster))
-    with progress():
-        result = flexwright.load(specs[0], overrides).solve(cluster=cluster)
-        folder = out or Path("results") / result.name
-        result.save(folder)
+    folder = out or Path("results") / spec_name(specs[0])
+    try:
+        with progress():
+            result = flexwright.load(specs[0], overrides).solve(cluster=cluster)
+            result.save(folder)
+    except BaseException:
+        if (folder / "result.json").is_file():
+            say(f"This run wrote nothing. The files in {folder} are from an earlier one.", error=True)
+        raise
     say(f"{summary(result)}\n{'Report':<13}{folder / 'report.html'}")
     raise typer.Exit(exit_code(result))
 
@@ -208,6 +214,16 @@ def demo(out: Out = None) -> None:
 
     say(examples()[FLAGSHIP])
     solve([example_spec(FLAGSHIP)], out=out)
+
+
+@app.command()
+def schema() -> None:
+    """Print the spec's JSON Schema, for editors."""
+    import json
+
+    from flexwright.dsl._spec.json_schema import spec_schema
+
+    say(json.dumps(spec_schema(), indent=1))
 
 
 def main() -> None:

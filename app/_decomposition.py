@@ -31,6 +31,7 @@ _KEY = ("solve", "decompose")
 _LEAST_GAP = 1e-4
 _MOST_ITERATIONS, _MOST_PUSHES, _SEARCHES = 100, 8, 12
 _LEAST_VARIANCE = 1e-3  # of that between the states, so that a saturated ensemble is not infinitely stiff
+_ROOM = 0.01  # of the nominal power
 _FIRM = 100.0  # times the stiffness: nearly a projection
 
 
@@ -127,10 +128,15 @@ class Decomposition:
         self._columns = np.searchsorted(
             compiled.kept, np.concatenate([chain.level_columns.ravel() for chain in whole.chains])
         )
+        # A little room past each ensemble's range lets the feeder show its marginal cost at the range's ends too.
+        bounds = self._feeder.program.columns
+        room = _ROOM * np.isin(np.arange(len(bounds)), self._columns)
+        self._feeder.program = self._feeder.program.with_columns(lower=bounds.lower - room, upper=bounds.upper + room)
         self._kw = np.concatenate(
             [np.broadcast_to(chain.nominal_kw, chain.level_columns.shape).ravel() for chain in whole.chains]
         )
         self._best, self._residuals_kw, self._prices = Solution(), list[float](), np.zeros(len(self._columns))
+        self._nodal = self._prices
 
     def run(self, step_h: float) -> Solution:
         best = self._best
@@ -146,7 +152,7 @@ class Decomposition:
             apart = f", {self._residuals_kw[-1]:.3g} kW apart" if self._residuals_kw else ""
             remedy = "Raise the time limit, or set `decompose: none` to see if there is one."
             best.note = f"ST-D2 did not end on a feasible schedule{apart}. {remedy}"
-        prices = self._market.split(self._prices / (self._kw * step_h))
+        prices = self._market.split(self._nodal / (self._kw * step_h))
         best.decomposition = self._account(prices)
         return best
 
@@ -174,6 +180,7 @@ class Decomposition:
                 return
             wanted = feeder.solution[columns]
             change = stiffness * (levels - wanted)
+            self._nodal = self._prices + change
             # `wanted` is the feeder's best answer to the changed prices, so their dual value takes no further solve.
             # It is concave, so part of the way there it is at least as large as the straight line says.
             gains = feeder.costs(parts) - np.bincount(part, (self._prices + change) * wanted) - values

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import platform
 import sys
+from collections.abc import Iterator
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -15,6 +16,7 @@ from flexwright._case import Case
 from flexwright._repair import Run, Verified
 from flexwright._result import Result
 from flexwright._schedule import DeviceSchedule, Schedule
+from flexwright._thermostat import plain_control
 from flexwright._verification import AcCheck, Verification
 from flexwright.compilers._program import Program
 from flexwright.dsl._model import Model
@@ -71,7 +73,7 @@ def gather_result(name: str, declared: Model, run: Run, verified: Verified) -> R
                 for at, unit in enumerate(case.fleet)
             ]
             schedule = Schedule(market.horizon.time_labels(), market.horizon.step_h, list(market.scenarios), devices)
-            charts = {"substation_kw": formulated.feeder.substation_kw.at(point), "buy_per_kwh": market.buy_per_kwh}
+            charts = {"substation_kw": formulated.feeder.substation_kw.at(point)}
             charts |= _feeder_charts(check) if check and check.flows.converged.all() else {}
     caveats = formulated.feeder.caveats(point) if formulated.feeder and point is not None else []
     unchecked = "There is no schedule to check." if point is None else why_unchecked(case)
@@ -91,9 +93,17 @@ def gather_result(name: str, declared: Model, run: Run, verified: Verified) -> R
         seconds={stage: watch.seconds[stage] for stage in _STAGES},
         variables={} if point is None else {key: value.at(point) + 0.0 for key, value in case.variables.items()},
         verification=verification._with_certificates(verified.certificates),
+        plain_control=plain_control(case, costs, check) if point is not None else None,
         decomposition=solution.decomposition,
         passes=attempt.compiled.ledger.records,
-        notes=[*filter(None, [solution.note]), *stopped, *caveats, *verified.notes],
+        notes=[
+            *filter(None, [solution.note]),
+            *stopped,
+            *caveats,
+            *_comfort_notes(schedule),
+            *(case.grid.network.notes if case.grid else ()),
+            *verified.notes,
+        ],
         options=options.model_dump(exclude={"seed"}) | {"backend": attempt.backend, "repair": repair},
         seed=options.seed,
         versions=versions(),
@@ -107,11 +117,16 @@ def gather_result(name: str, declared: Model, run: Run, verified: Verified) -> R
 def _feeder_charts(check: AcCheck) -> dict[str, Any]:
     flows, fed = check.flows, ~check.grid.network.is_slack
     voltage_pu = flows.voltage_pu[..., fed]
+    lowest, highest = flows.voltage_pu.min(axis=(0, 1)), flows.voltage_pu.max(axis=(0, 1))
     return {
         "substation_kw": flows.substation_kw,
         "voltage_limits_pu": np.array(check.grid.voltage_pu),
         "step_voltage_pu": np.array([voltage_pu.min(axis=(0, 2)), voltage_pu.max(axis=(0, 2))]),
         "step_loading": flows.loading.max(axis=(0, 2)),
+        "parent": check.grid.network.parent,
+        "position": check.grid.network.position,
+        "bus_voltage_pu": np.where(highest - 1 > 1 - lowest, highest, lowest).round(5),
+        "bus_loading": flows.loading.max(axis=(0, 1)).round(4),
     }
 
 
@@ -119,3 +134,15 @@ def why_unchecked(case: Case) -> str:
     if case.learned is None:
         return "No AC check: the problem has no feeder."
     return "No AC check was made, since the spec has no network model. The limits rest on the learned networks alone."
+
+
+def _comfort_notes(schedule: Schedule | None) -> Iterator[str]:
+    for device in schedule.devices if schedule else ():
+        if schedule and (breach_c := device.quantities.get("comfort_breach_c", np.zeros(1))).any():
+            _, step, unit = np.unravel_index(breach_c.argmax(), breach_c.shape)
+            worst = f"{breach_c.max():.3g} °C in step {step}" + f" at bus {device.buses[unit]}" * bool(
+                device.buses[unit]
+            )
+            steps, total = breach_c.any(axis=(0, 2)).sum(), schedule.step_h * breach_c.max(axis=0).sum()
+            extent = f"in {steps} of {len(schedule.times)} steps, by {total:.3g} °C·h in all"
+            yield f"{device.name} leaves its comfort band {extent}; at worst by {worst}."

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,9 @@ def replace_files(folder: Path, contents: Mapping[str, str | bytes | None]) -> N
 
 
 def to_json(record: Mapping[str, Any]) -> str:
-    return json.dumps(record, indent=1, default=_plain, allow_nan=False)
+    """Indented, but with each list of numbers on one line."""
+    text = json.dumps(record, indent=1, default=_plain, allow_nan=False)
+    return re.sub(r"\[\n[\d\s.,eE+nul-]*\]", lambda found: re.sub(r"\s", "", found[0]), text) + "\n"
 
 
 def _plain(value: Any) -> Any:

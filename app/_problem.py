@@ -26,12 +26,12 @@ from flexwright.dsl._devices.device import Device
 from flexwright.dsl._devices.fleet import install
 from flexwright.dsl._devices.loads import FixedLoads
 from flexwright.dsl._errors import Faults, InputError, located, under
-from flexwright.dsl._expression import Comparison, Expression, as_expression
+from flexwright.dsl._expression import Comparison, Expression, as_expression, moderate
 from flexwright.dsl._feeder import Feeder, Learned
 from flexwright.dsl._forecast_error import ForecastError
 from flexwright.dsl._horizon import Horizon
 from flexwright.dsl._market import Market, Regulation, Tariff, read_market
-from flexwright.dsl._model import Model
+from flexwright.dsl._model import Model, plainly
 from flexwright.dsl._options import SolveOptions
 from flexwright.dsl._origins import Axis, Origin
 from flexwright.dsl._progress import Stopwatch
@@ -43,8 +43,6 @@ from flexwright.dsl._uncertain import expectation, require_uncertain
 from flexwright.grid._grid import read_grid
 from flexwright.grid._learned_reader import read_learned
 from flexwright.learning._readings import History
-
-MAX_VARIABLES = 50_000_000
 
 
 class Problem:
@@ -184,8 +182,7 @@ class Problem:
             declared = Variable(size=size, lower=lower, upper=upper, integer=integer)
             try:
                 shape = tuple(declared.size or np.broadcast_shapes(declared.lower.shape, declared.upper.shape))
-                if self._case.model.width + math.prod(shape) > MAX_VARIABLES:
-                    raise InputError(f"the problem would have more than {MAX_VARIABLES:,} variables. Make it smaller.")
+                moderate((self._case.model.width + math.prod(shape),))
                 bounds = np.broadcast_to(declared.lower, shape), np.broadcast_to(declared.upper, shape)
             except ValueError:
                 raise InputError("the bounds do not fit the size. Give one number, or one for each entry.") from None
@@ -196,11 +193,19 @@ class Problem:
         return variable
 
     def random(
-        self, name: str, *, mean: Any = None, cov: Any = None, samples: Any = None, A: Any = None, b: Any = None
+        self,
+        name: str,
+        *,
+        mean: Any = None,
+        cov: Any = None,
+        samples: Any = None,
+        columns: Any = None,
+        A: Any = None,
+        b: Any = None,
     ) -> Expression:
         """Declare a random vector: normal with `mean` and `cov`, given by `samples`, or within `A @ w <= b`."""
         with self._declaring("random", name):
-            distribution, size = Random(mean=mean, cov=cov, samples=samples, A=A, b=b)._distribution()
+            distribution, size = Random(mean=mean, cov=cov, samples=samples, columns=columns, A=A, b=b)._distribution()
             return self._case.model.random(self._origin("random", name, (size,)), distribution)
 
     def require(
@@ -230,6 +235,7 @@ class Problem:
                 raise InputError(f"this constraint has no random term. Remove `{next(iter(given))}`.")
             else:
                 model.rows += rows
+                model.wordings += [(part.origins.arrays[0], plainly) for part in rows]
 
     def minimize(self, cost: Any) -> None:
         """Add a scalar to the costs of the devices and the tariff. A random term counts at its mean."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import html
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -32,6 +33,7 @@ class Result:
     bound: float | None
     gap: float | None
     costs: dict[str, float]
+    plain_control: dict[str, Any] | None  # its `cost`, whether it is `secure`, and the schedule's `saving`
     size: dict[str, int]
     seconds: dict[str, float]
     variables: dict[str, Floats]
@@ -66,6 +68,19 @@ class Result:
             raise InputError("this expression has terms that were made after the solve. Solve again.")
         return as_expression(expression).at(point) if own.matrix.nnz else own.offset
 
+    def plot(self) -> Any:
+        """The report's charts, as one matplotlib figure."""
+        from flexwright._report.page import figure_of
+
+        return figure_of(self)
+
+    def _repr_html_(self) -> str:
+        """The report, in a frame that keeps its styles from the notebook's."""
+        from flexwright._report.page import render_report
+
+        style = "width: 100%; height: 720px; border: 0"
+        return f'<iframe sandbox srcdoc="{html.escape(render_report(self))}" style="{style}"></iframe>'
+
     def save(self, folder: str | Path) -> None:
         """Write `result.json`, `report.html` and, if there is one, `schedule.csv`."""
         replace_files(Path(folder), self._files())
@@ -79,7 +94,8 @@ class Result:
 
     def _record(self) -> dict[str, Any]:
         public = {item.name: getattr(self, item.name) for item in dataclasses.fields(self) if item.name[0] != "_"}
-        return {"format": RESULT_FORMAT} | public
+        drawing = {"schedule": self._schedule and self._schedule.outline(), "charts": self._charts}
+        return {"format": RESULT_FORMAT} | public | {"drawing": drawing}
 
 
 def exit_code(result: Result) -> int:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import csv
 import io
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from flexwright.dsl._arrays import Floats
-from flexwright.dsl._data.table import as_table
+from flexwright.dsl._data.table import read_table
 from flexwright.dsl._devices.fleet import Installed
 from flexwright.dsl._errors import InputError, suggestion
 from flexwright.dsl._market import Market
@@ -60,6 +60,23 @@ class Schedule:
                 for (scenario, (step, time), bus), value in zip(places, values.ravel().tolist(), strict=True):
                     yield step, time, scenario, name, bus, quantity, value
 
+    def outline(self) -> dict[str, Any]:
+        """All but the values, which are in the CSV."""
+        devices = [vars(device) | {"quantities": list(device.quantities)} for device in self.devices]
+        return vars(self) | {"devices": devices}
+
+    @staticmethod
+    def from_csv(text: str, outline: dict[str, Any]) -> Schedule:
+        values, devices = iter([float(row[-1]) for row in list(csv.reader(io.StringIO(text)))[1:]]), []
+        for device in outline["devices"]:
+            shape = (len(outline["scenarios"]), len(outline["times"]), len(device["buses"]))
+            quantities = {
+                name: np.fromiter(values, float, math.prod(shape)).reshape(shape) for name in device["quantities"]
+            }
+            limits = {name: np.array(ends, float) for name, ends in device["limits"].items()}
+            devices.append(DeviceSchedule(**device | {"quantities": quantities, "limits": limits}))
+        return Schedule(**outline | {"devices": devices})
+
     def to_frame(self) -> Any:
         import pandas as pd
 
@@ -78,9 +95,10 @@ def as_text_cell(text: str) -> str:
 
 def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[tuple[str, str], Floats]:
     """The decisions of a schedule by device and quantity, each `(scenarios, steps, units)`. States are ignored."""
-    table = as_table(Path(source) if isinstance(source, str) else source)
+    table = read_table(source, ["quantity"])
     steps, values, units = table.numbers("step"), table.numbers("value"), {unit.name: unit for unit in fleet}
     devices, quantities = ([text.removeprefix("'") for text in table.texts(name)] for name in ("device", "quantity"))
+    quantities = [text.lower() for text in quantities]
     scenarios, buses = (table.texts(name) if table.has(name) else [""] * len(table) for name in ("scenario", "bus"))
     labels = {unit.name: {label: at for at, label in enumerate(unit.unit_labels)} for unit in fleet}
     found = {
@@ -90,13 +108,13 @@ def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[t
         if name in unit.behaviour.quantities
     }
     for row, key in enumerate(zip(devices, quantities, strict=True)):
-        place, scenario = f"{table.name}:{table.lines[row]}", scenarios[row] or "baseline"
+        place, scenario = f"{table.name}:{table.lines[row]}", scenarios[row].lower() or "baseline"
         if key[0] not in units:
             raise InputError(f"the spec has no device {key[0]!r}. {suggestion(key[0], units)}", place=place)
         if key not in found:
             continue
-        own, bus = labels[key[0]], buses[row].removeprefix("'")
-        unit = 0 if len(own) == 1 and not bus else own.get(bus, own.get(bus.removesuffix(".0")))
+        own, bus = labels[key[0]], buses[row].removeprefix("'").removeprefix("nan" * ("" in labels[key[0]]))
+        unit = 0 if len(own) == 1 and not bus else own.get(bus)
         if unit is None or scenario not in market.scenarios or steps[row] not in range(market.horizon.steps):
             raise InputError(
                 f"the spec has no {scenario} step {steps[row]:g} of {key[0]} at bus {bus!r}. Steps count from 0.",

@@ -1,6 +1,7 @@
 """The stages of a solve, in order."""
 
 from flexwright._case import Case
+from flexwright._diagnosis import diagnose
 from flexwright._findings import gather_result
 from flexwright._repair import Run
 from flexwright._result import Result
@@ -24,4 +25,8 @@ def solve_case(name: str, declared: Case, options: SolveOptions, repairs: bool, 
         if run.latest is None:
             raise
         state, run.interrupted = run.latest, True
+    if state.attempt.solution.status == "infeasible":
+        with watch.stage("verify"):
+            state.notes += diagnose(state.attempt.formulated.model, options)
+        state.attempt.solution.note = ""
     return gather_result(name, declared.model, run, state)

@@ -81,6 +81,14 @@ def summary(result: Result) -> str:
         proof = "" if result.gap is None else f"  (bound {result.bound:,.4f}, gap {100 * result.gap:.2g} %)"
         rows.append(("Objective", f"{result.objective:,.4f}{proof if result.status != 'optimal' else ''}"))
         rows += verdict(result.verification)
+    if plain := result.plain_control:
+        breaks = ", and breaks limits" * (plain["secure"] is False)
+        rows.append(
+            (
+                "Saving",
+                f"{plain['saving']:,.2f} against plain thermostat control, which costs {plain['cost']:,.2f}{breaks}",
+            )
+        )
     rows += [
         ("Variable", f"{name} = {value.round(6).tolist()}")
         for name, value in result.variables.items()

@@ -62,7 +62,7 @@ class Highs:
         elif settings.basis is not None:
             _start_warm(highs, program, settings.basis)
         # The callback that listens for a stop is called in every simplex iteration, and small LPs need none.
-        highs.HandleUserInterrupt = bool(is_mixed_integer or program.rows.matrix.nnz > 500_000)
+        highs.HandleUserInterrupt = bool(is_mixed_integer or len(program.rows) > 15_000)
         _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
         # A stale basis can stall, and a barely infeasible LP can defeat the simplex method.
         for method in ("simplex", "ipm")[settings.basis is None :]:

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from flexwright.dsl._model import Model
 
 
+MAX_ENTRIES = 50_000_000
+"""Of one array or its terms, and of a problem's variables."""
+
+
 class Expression:
     """An array whose entries are affine in the variables of one problem.
 
@@ -73,6 +77,7 @@ class Expression:
         return np.arange(self.size).reshape(self.shape)
 
     def _take(self, entries: Any) -> Expression:
+        moderate((int(np.diff(self.matrix.indptr)[entries].sum()),))
         return Expression(self.model, self.matrix[np.ravel(entries)], self.offset.ravel()[entries])
 
     def _mapped(self, operator: Sparse, shape: Shape) -> Expression:
@@ -82,7 +87,7 @@ class Expression:
     def __getitem__(self, index: Any) -> Expression:
         try:
             return self._take(self._entries()[index])
-        except IndexError as error:
+        except (IndexError, TypeError, ValueError) as error:
             raise InputError(f"cannot index an array of shape {self.shape}: {error}.") from None
 
     def reshape(self, *shape: Any) -> Expression:
@@ -188,6 +193,7 @@ class Expression:
                 return (self * other).sum(-1) if other.ndim == 1 else (self[..., None] * other).sum(-2)
             other = other.offset
         weights = sparse.csr_array(other.reshape(other.shape[0], math.prod(other.shape[1:])).T)
+        moderate((max(math.prod(self.shape[:-1]), self.matrix.nnz // max(self.shape[-1], 1)), weights.nnz))
         operator = sparse.kron(sparse.eye_array(math.prod(self.shape[:-1])), weights, format="csr")
         return self._mapped(operator, self.shape[:-1] + other.shape[1:])
 
@@ -249,9 +255,17 @@ def as_expression(value: Any) -> Expression:
     return Expression(None, sparse.csr_array((numbers.size, 0)), numbers)
 
 
+def moderate(shape: Shape) -> Shape:
+    if math.prod(shape) > MAX_ENTRIES:
+        raise InputError(
+            f"this needs {math.prod(shape):,} entries, over the limit of {MAX_ENTRIES:,}. Make it smaller."
+        )
+    return shape
+
+
 def _common_shape(*shapes: Shape) -> Shape:
     try:
-        return np.broadcast_shapes(*shapes)
+        return moderate(np.broadcast_shapes(*shapes))
     except ValueError:
         sizes = " and ".join(str(shape) for shape in shapes if shape)
         raise InputError(f"the shapes {sizes} do not match. Index, sum or transpose one of them.") from None

@@ -7,8 +7,9 @@ from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, fie
 from pydantic.json_schema import SkipJsonSchema
 
 from flexwright.dsl._data.series import Series
-from flexwright.dsl._random import Probability, TableSource
-from flexwright.dsl._section import Count, Name, Positive, Section, nested, resolve_path
+from flexwright.dsl._data.table import TableSource
+from flexwright.dsl._random import Probability
+from flexwright.dsl._section import Count, Name, Positive, Section, as_list, nested, resolve_path
 from flexwright.dsl._surrogates.surrogate import SurrogateFile
 
 BUILT_IN_FEEDERS = ("ieee13", "ieee33", "ieee37", "ieee123", "ieee8500")
@@ -17,17 +18,13 @@ BUILT_IN_FEEDERS = ("ieee13", "ieee33", "ieee37", "ieee123", "ieee8500")
 def _path_or_object(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, str | Path):
         return resolve_path(Path(value), info)
-    if type(value) in (bool, int, float, list, dict):
-        raise ValueError(f"expected a name or a path, not {value!r:.60}.")
+    if value is not None and not hasattr(value, "ext_grid"):
+        raise ValueError(f"expected a name, a path or a pandapower network, not {value!r:.60}.")
     return value
 
 
 def _source(value: Any, info: ValidationInfo) -> Any:
     return value if isinstance(value, str) and value in BUILT_IN_FEEDERS else _path_or_object(value, info)
-
-
-def as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
 
 
 def _network(value: Any, info: ValidationInfo) -> Any:

@@ -13,14 +13,15 @@ from pydantic import Field, model_validator
 from scipy import sparse
 
 from flexwright.dsl._arrays import Floats
+from flexwright.dsl._data.clock import read_clock
+from flexwright.dsl._data.layout import plain
 from flexwright.dsl._data.series import Series, step_values
-from flexwright.dsl._data.table import Table, as_table
-from flexwright.dsl._data.timed import Timed
-from flexwright.dsl._data.timestamps import row_times
+from flexwright.dsl._data.table import Table, TableSource, read_table
+from flexwright.dsl._data.timestamps import timed_values
 from flexwright.dsl._errors import InputError, suggestion, under
 from flexwright.dsl._horizon import Horizon, Moment
 from flexwright.dsl._progress import log
-from flexwright.dsl._random import Normal, Samples, TableSource
+from flexwright.dsl._random import Normal, Samples
 from flexwright.dsl._section import Name, Number, Section
 
 
@@ -62,11 +63,12 @@ def normal_errors(declared: ForecastError, horizon: Horizon, units: int) -> Norm
 def sampled_errors(declared: ForecastError, horizon: Horizon, names: Sequence[str]) -> tuple[Floats, bool]:
     """An array `(draws, steps, names)`, and whether each draw is one path through the steps."""
     with under("samples"):
-        table = as_table(declared.samples)
+        table = read_table(declared.samples, [str(declared.columns.get(name, name)) for name in names])
         values = np.column_stack([table.numbers(str(declared.columns.get(name, name))) for name in names])
         if not table.has("step"):
-            return np.repeat(values[:, None], horizon.steps, axis=1), horizon.steps == 1
-        steps = table.numbers("step")
+            return np.repeat(values[np.lexsort(values.T), None], horizon.steps, axis=1), horizon.steps == 1
+        steps = table.numbers("step").copy()
+        steps -= steps.min() == 1 and steps.max() == horizon.steps  # numbered from 1
         if missing := np.setdiff1d(np.arange(horizon.steps), steps).tolist():
             raise InputError(f"{table.name} has no samples for step {missing[0]}. Steps count from 0.")
         rows = [np.flatnonzero(steps == step) for step in range(horizon.steps)]
@@ -89,21 +91,18 @@ def sampled_errors(declared: ForecastError, horizon: Horizon, names: Sequence[st
 def historical_errors(declared: ForecastError, horizon: Horizon, names: Sequence[str]) -> Floats:
     """Actual less forecast as a share of capacity: `(days, steps, names)`, each day aligned by its clock time."""
     with under("history"):
-        table = as_table(declared.history)
+        table = read_table(declared.history)
         pairs = [_forecast_and_actual(table, declared.columns.get(name, name)) for name in names]
-        if (times := row_times(table, horizon.zone)) is None:
+        if (clock := read_clock(table)) is None or not clock.has_date:
             raise InputError(f"{table.name} needs timestamps, to tell the days apart. Add a `timestamp` column.")
         values = np.array([[table.numbers(column, gaps=True) for column in pair] for pair in pairs]).T
+        capacity = np.nanmax(values, axis=(0, 1))
+        errors = timed_values(
+            table, clock, (values[:, 1] - values[:, 0]) / np.where(capacity > 0, capacity, 1.0), horizon
+        )
         start_s, end_s = (
             default if limit is None else limit.replace(tzinfo=limit.tzinfo or horizon.zone or UTC).timestamp()
-            for limit, default in ((declared.since, times[0].min()), (declared.until, times[1].max()))
-        )
-        capacity = np.nanmax(values, axis=(0, 1))
-        order = np.argsort(times[0])
-        errors = Timed(
-            times[0][order],
-            times[1][order],
-            ((values[:, 1] - values[:, 0]) / np.where(capacity > 0, capacity, 1.0))[order],
+            for limit, default in ((declared.since, errors.starts_s[0]), (declared.until, errors.ends_s[-1]))
         )
         edges_s = horizon.edges_s()
         first = (
@@ -126,7 +125,7 @@ def _forecast_and_actual(table: Table, named: str | list[str]) -> list[str]:
     if isinstance(named, list) and len(named) == 2:
         return named
     found = [
-        [name for name in table.header if name.casefold().startswith(f"{named}_{kind}".casefold())]
+        [name for name in table.header if plain(name).startswith(plain(f"{named}_{kind}"))]
         for kind in ("forecast", "actual")
     ]
     if [len(names) for names in found] != [1, 1]:

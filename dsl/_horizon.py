@@ -53,15 +53,33 @@ ZoneName = Annotated[str, AfterValidator(_zone_name)]
 
 
 class Horizon(Section):
-    """`steps` steps of equal length. Inputs are constant within a step."""
+    """`steps` steps of equal length, or as many as fill `days` calendar days. Inputs are constant within a step."""
 
     steps: Annotated[Count, Field(le=1_000_000)]
     step: Duration
     start: Moment | None = None
     timezone: ZoneName | None = None
+    days: Annotated[Count, Field(le=3660)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _count_steps(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or not isinstance(data.get("days"), int) or not 0 < data["days"] <= 3660:
+            return data
+        start = _moment(data.get("start") or "2000-01-01")
+        start = start.astimezone(time_zone(str(data["timezone"]))) if start.tzinfo and data.get("timezone") else start
+        start = start.replace(tzinfo=start.tzinfo or time_zone(str(data.get("timezone") or "UTC")))
+        steps = ((start + timedelta(days=data["days"])).timestamp() - start.timestamp()) / _duration(
+            data.get("step")
+        ).total_seconds()
+        if steps % 1 or data.get("steps", steps) != steps:
+            raise ValueError(f"these days have {steps:g} steps. Give a step that divides them, and leave out `steps`.")
+        return data | {"steps": int(steps)}
 
     @model_validator(mode="after")
     def _start_exists_once(self) -> Self:
+        if not 1900 < (self.start.year if self.start else 2000) < 9000 or self.steps * self.step_h > 1e6:
+            raise ValueError("the horizon must begin after 1900 and last less than a century.")
         if self.start and not self.start.tzinfo and self.zone:
             earlier, later = (self.start.replace(tzinfo=self.zone, fold=fold) for fold in (0, 1))
             if earlier.utcoffset() != later.utcoffset():

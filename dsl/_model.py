@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,7 +13,7 @@ from scipy import sparse
 from flexwright.dsl._arrays import Floats, Ints, Mask, Shape, Sparse, row_of_entry, row_range, spread, widen
 from flexwright.dsl._blocks import Columns, Cones, Rows
 from flexwright.dsl._errors import InputError, Key, Locate, nowhere
-from flexwright.dsl._expression import Comparison, Expression, as_expression, shared_model
+from flexwright.dsl._expression import Comparison, Expression, as_expression, moderate, shared_model
 from flexwright.dsl._origins import Origin, Origins
 
 if TYPE_CHECKING:
@@ -21,6 +22,15 @@ if TYPE_CHECKING:
     from flexwright.dsl._surrogates.predictor import Predictor
 
 ConvexKind = Literal["sum_squares", "norm", "relative_entropy"]
+
+
+Wording = Callable[[tuple[int, ...], float], str]
+"""Completes "NAME[index] ..." for a limit that must give way: by this much upwards, or downwards if negative."""
+
+
+def plainly(index: tuple[int, ...], excess: float) -> str:
+    side = "high" if excess > 0 else "low"
+    return f"is at best {abs(excess):.4g} too {side}. Loosen it by that much, or widen the variables' bounds."
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +124,7 @@ class Model:
     indicators: list[Ints] = field(default_factory=list)
     uncertain_limits: list[Rows] = field(default_factory=list)  # of devices, under the problem's `risk`
     chains: list[Chain] = field(default_factory=list)  # ensembles, for a decomposition to take out
+    wordings: list[tuple[Origin, Wording]] = field(default_factory=list)  # of the limits that a user can change
     known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
     lineage: list[object] = field(default_factory=lambda: [object()])
     place: str = ""  # of the spec line being read, for terms that have no name of their own
@@ -146,6 +157,7 @@ class Model:
     ) -> Ints:
         shape: Shape = origin.shape if isinstance(origin, Origin) else (len(origin),)
         origins = Origins.of(origin) if isinstance(origin, Origin) else origin
+        moderate((self.width + len(origins),))
         block = Columns(spread(lower, shape), spread(upper, shape), np.full(len(origins), integer), origins)
         self.blocks.append(block)
         self.width += len(block)
@@ -243,6 +255,7 @@ class Model:
             )
         random, decisions = left.matrix, right.matrix
         rows = row_of_entry(random)
+        moderate((int(np.diff(decisions.indptr)[rows].sum()),))
         paired = decisions[rows]  # one row of decisions for each random term
         term = row_of_entry(paired)
         columns = self.add_columns(Origin("product", (paired.nnz,)))

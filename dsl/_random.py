@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -11,10 +10,11 @@ from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 from scipy import sparse
 
 from flexwright.dsl._arrays import Floats, Ints, Sparse
+from flexwright.dsl._data.clock import read_clock
 from flexwright.dsl._data.series import Numbers, check_numbers
-from flexwright.dsl._data.table import read_table
+from flexwright.dsl._data.table import TableFile, check_table, read_table
 from flexwright.dsl._errors import InputError, under
-from flexwright.dsl._section import Count, Number, Section, resolve_path
+from flexwright.dsl._section import Count, Name, Number, Section
 
 Probability = Annotated[Number, Field(gt=0, lt=1)]
 RiskScope = Literal["individual", "joint", "horizon"]
@@ -93,19 +93,10 @@ Distribution: TypeAlias = Normal | Samples | Polyhedron
 
 
 def check_samples(value: Any, info: ValidationInfo) -> Any:
-    if isinstance(value, str | Path):
-        return resolve_path(Path(value), info)
-    return value if hasattr(value, "columns") else check_numbers(value)
+    return check_numbers(value) if isinstance(value, list | tuple | np.ndarray) else check_table(value, info)
 
 
-def _check_table(value: Any, info: ValidationInfo) -> Any:
-    if not isinstance(value, str | Path) and not hasattr(value, "columns"):
-        raise ValueError(f"expected the path of a table, or a DataFrame, not {value!r:.60}.")
-    return check_samples(value, info)
-
-
-TableSource = Annotated[Any, PlainValidator(_check_table, json_schema_input_type=str)]
-SampleSource = Annotated[Any, PlainValidator(check_samples, json_schema_input_type=str | list[Any])]
+SampleSource = Annotated[Any, PlainValidator(check_samples, json_schema_input_type=str | list[Any] | TableFile)]
 
 
 class Random(Section):
@@ -114,12 +105,13 @@ class Random(Section):
     mean: Numbers | None = None
     cov: Numbers | None = None
     samples: SampleSource | None = None
+    columns: list[Name] | None = None  # of the samples, in the order of the vector's entries
     A: Numbers | None = None
     b: Numbers | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        given = {name for name, value in self if value is not None}
+        given = {name for name, value in self if value is not None} - {"columns"}
         if given not in ({"mean", "cov"}, {"samples"}, {"A", "b"}):
             raise ValueError("give either mean and cov, or samples, or A and b.")
         return self
@@ -127,7 +119,7 @@ class Random(Section):
     def _distribution(self) -> tuple[Distribution, int]:
         if self.samples is not None:
             with under("samples"):
-                values = sample_matrix(self.samples)
+                values = sample_matrix(self.samples, self.columns)
             return Samples(values), values.shape[1]
         if self.mean is not None and self.cov is not None:
             mean = np.atleast_1d(self.mean)
@@ -140,10 +132,12 @@ class Random(Section):
 
 
 def sample_matrix(source: Any, columns: list[str] | None = None) -> Floats:
-    if isinstance(source, Path):
-        table = read_table(source)
-        return np.column_stack([table.numbers(column) for column in columns or table.header])
-    values = np.asarray(source[columns] if columns else source, float)
+    if not isinstance(source, np.ndarray):
+        table = read_table(source, columns or ())
+        clock = read_clock(table)  # times and an index label the samples, and are none themselves
+        own = [at for at, name in enumerate(table.header) if name and at not in (clock.columns if clock else ())]
+        return np.column_stack([table.numbers(column) for column in columns or own])
+    values = source
     if values.ndim not in (1, 2) or not values.size or not np.isfinite(values).all():
         raise InputError("give finite samples, one a row.")
     return values.reshape(len(values), -1)

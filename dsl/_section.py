@@ -109,13 +109,17 @@ def check_name(value: Any) -> str:
     return str(value)
 
 
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
 def resolve_path(path: Path, info: ValidationInfo) -> Path:
-    return Path(info.context or Path.cwd()) / path
+    return Path(info.context or Path.cwd()) / (path if path.exists() else str(path).replace("\\", "/"))  # as on Windows
 
 
 Number = Annotated[float, BeforeValidator(check_number)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, BeforeValidator(check_number), Field(ge=1)]
-Name = Annotated[str, BeforeValidator(check_name)]
+Name = Annotated[str, BeforeValidator(check_name, json_schema_input_type=str | int)]
 InputPath = Annotated[Path, AfterValidator(resolve_path)]

@@ -70,7 +70,7 @@ def assemble(buses: Sequence[Bus], branches: Sequence[Branch], aliases: Mapping[
         raise InputError("the feeder has no slack bus. Give it an external grid.")
     feeding = {name: Branch("", ("", name), 0j) for name in order}
     for name in order:  # grows as the search goes
-        for end, branch in leaving[name].items():
+        for end, branch in sorted(leaving[name].items(), key=lambda item: (len(item[0]), item[0])):
             if end == feeding[name].ends[0]:
                 continue
             if end in feeding:
@@ -83,6 +83,8 @@ def assemble(buses: Sequence[Bus], branches: Sequence[Branch], aliases: Mapping[
     if cut_off := [bus.name for bus in buses if bus.name not in feeding and (bus.load_kva or bus.generation_kva)]:
         raise InputError(f"no line connects these buses to the slack: {listing(cut_off)}. Connect or remove them.")
 
+    if len(order) == sum(not branch.ends[0] for branch in feeding.values()):
+        raise InputError("the feeder has no line. Add one, or leave the feeder out for a single bus.")
     index = {name: at for at, name in enumerate(order)}
     nodes, edges = [by_name[name] for name in order], [feeding[name] for name in order]
     return Network(

@@ -9,6 +9,7 @@ import numpy as np
 from flexwright.dsl._arrays import Floats, Mask
 from flexwright.dsl._blocks import Cones, Rows
 from flexwright.dsl._expression import Expression
+from flexwright.dsl._model import Wording
 
 Margins: TypeAlias = Floats | float
 """How much each limit is tightened. The layout is the feeder model's own; 0.0 stands for none."""
@@ -33,3 +34,25 @@ def model_error(predicted: Floats, excess: Floats) -> Floats:
     """How much a model understates each excess. As margins, this also corrects the limits near a breach."""
     limited = np.isfinite(predicted) & np.isfinite(excess)
     return np.asarray(np.subtract(excess, predicted, out=np.zeros(excess.shape), where=limited))
+
+
+def voltage_wording(limits_pu: tuple[float, float], per_squared_pu: float, unmanaged_pu: Floats | None) -> Wording:
+    def wording(index: tuple[int, ...], excess: float) -> str:
+        limit_pu, side = limits_pu[excess > 0], "above the ceiling" if excess > 0 else "below the floor"
+        reached_pu = np.sqrt(max(limit_pu**2 + excess / per_squared_pu, 0.0))
+        alone = "" if unmanaged_pu is None else f"; the fixed load alone gives {unmanaged_pu[index[1:]]:.4f} pu"
+        return (
+            f"is at best {reached_pu:.4f} pu, {side} of {limit_pu:g} pu{alone}. "
+            f"Move that limit by {abs(reached_pu - limit_pu):.4f} pu, or change slack_pu."
+        )
+
+    return wording
+
+
+def current_wording(rating_kva: Floats) -> Wording:
+    def wording(index: tuple[int, ...], excess_kva: float) -> str:
+        percent = 100 * excess_kva / rating_kva[index[-1]]
+        amount = f"{excess_kva:,.4g} kVA too much, {percent:.3g} % over its rating"
+        return f"carries at best {amount}. Raise the rating by that much."
+
+    return wording

@@ -12,7 +12,7 @@ from flexwright.dsl._devices.fleet import Injections
 from flexwright.dsl._errors import InputError, listing
 from flexwright.dsl._expression import Expression, as_expression, between, concatenate
 from flexwright.dsl._market import BASELINE, Market
-from flexwright.dsl._model import Model
+from flexwright.dsl._model import Model, plainly
 from flexwright.dsl._origins import Axis, Origin, Origins
 from flexwright.dsl._surrogates.card import Card
 from flexwright.dsl._surrogates.surrogate import Surrogate
@@ -82,9 +82,10 @@ def formulate_learned(
     if market.loss_per_kwh.any():
         model.add_cost("losses", market.horizon.step_h * market.loss_per_kwh * loss_kw[BASELINE])
     axes = (*market.axes, Axis("", writer.labels))
-    model.require(
-        Origin("feeder.safe_distance", distance.shape, axes, model.locate((*_KEY, "safe_distance"))),
-        distance >= margins,
+    limits = Origin("feeder.safe_distance", distance.shape, axes, model.locate((*_KEY, "safe_distance")))
+    model.require(limits, distance >= margins)
+    model.wordings.append(
+        (limits, lambda _, excess: f"is at best {excess:.3g}, past the learned limit. Widen the feeder's limits.")
     )
 
     def needed_margins(point: Floats, excess: Floats) -> Floats:
@@ -197,6 +198,7 @@ class _Writer:
         )
         rows = self._model.as_rows(Origins.of(origin)[can_leave.ravel()], between(edges[1], edges[0], edges[2]))
         self._model.rarely_binding += [rows] * bool(len(rows))
+        self._model.wordings += [(origin, plainly)] * bool(len(rows))
         self._edges.append(edges)
 
     def caveats(self, point: Floats) -> list[str]:

@@ -14,7 +14,7 @@ from flexwright.dsl._market import BASELINE, Market
 from flexwright.dsl._model import Model
 from flexwright.dsl._origins import Axis, Origin
 from flexwright.dsl._random_terms import RandomTerms
-from flexwright.grid._formulation import Formulation, Margins, model_error
+from flexwright.grid._formulation import Formulation, Margins, current_wording, model_error, voltage_wording
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._network import BASE_KVA, Network, selector
 from flexwright.grid._segments import find_segments
@@ -69,6 +69,10 @@ def formulate_lindistflow(
         lower = PER_SQUARED_PU * (grid.voltage_pu[0] + margin[:, :, LOW_VOLTAGE, fed]) ** 2
         upper = PER_SQUARED_PU * (grid.voltage_pu[1] - margin[:, :, HIGH_VOLTAGE, fed]) ** 2
         voltages = origin("voltage", "bus", np.take(network.buses, fed), "voltage_pu")
+        unmanaged_pu = np.sqrt(
+            np.maximum(linear.squared_voltage(linear.flow_kva(grid.fixed_injection_kva)), 0) / PER_SQUARED_PU
+        )
+        model.wordings.append((voltages, voltage_wording(grid.voltage_pu, PER_SQUARED_PU, unmanaged_pu[:, fed])))
         model.rarely_binding.append(model.as_rows(voltages, between(lower, squared_voltage[..., fed], upper)))
         if is_uncertain:
             rows = model.as_rows(voltages, between(lower, (squared_voltage + decided.voltage_error())[..., fed], upper))
@@ -76,6 +80,7 @@ def formulate_lindistflow(
     if (rated := np.flatnonzero(np.isfinite(rating_kva))).size:
         allowed_kva = rating_kva[rated] * (1 - margin[:, :, CURRENT, rated])
         lines = origin("current", "line", np.take(network.branch_labels(), rated), "max_current_ka")
+        model.wordings.append((lines, current_wording(rating_kva[rated])))
         model.cones.append(model.as_cones(lines, stack([allowed_kva, flow_kw[..., rated], flow_kvar[..., rated]], -1)))
         if is_uncertain:
             actual = [

@@ -37,6 +37,7 @@ class Network:
     rating_kva: Floats  # (2, buses): the current limit times nominal voltage, at the parent's and the bus's end
     position: Floats  # (buses, 2), NaN where unknown
     aliases: dict[str, int]  # buses that closed switches merged into others
+    notes: tuple[str, ...] = ()  # what the import left out
 
     def __len__(self) -> int:
         return len(self.buses)

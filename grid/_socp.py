@@ -8,9 +8,9 @@ from flexwright.dsl._arrays import Floats
 from flexwright.dsl._devices.fleet import Injections
 from flexwright.dsl._expression import Expression, between, stack
 from flexwright.dsl._market import BASELINE, Market
-from flexwright.dsl._model import Model
+from flexwright.dsl._model import Model, plainly
 from flexwright.dsl._origins import Axis, Origin
-from flexwright.grid._formulation import Formulation, Margins, model_error
+from flexwright.grid._formulation import Formulation, Margins, model_error, voltage_wording
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._lindistflow import Linearised
 from flexwright.grid._network import BASE_KVA, selector
@@ -45,8 +45,10 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
         model.require(origin.part(f"balance_{name}"), flow - part(impedance) * current2 == demands[-1][..., fed])
 
     lower, upper = grid.voltage_pu[0] + margin[:, :, LOW_VOLTAGE], grid.voltage_pu[1] - margin[:, :, HIGH_VOLTAGE]
-    model.require(origin.part("voltage"), between(lower**2, voltage2, upper**2))
-    model.require(origin.part("current"), between(-np.inf, current2, (rating[fed] * (1 - margin[:, :, CURRENT])) ** 2))
+    voltages, currents = origin.part("voltage"), origin.part("current")
+    model.wordings += [(voltages, voltage_wording(grid.voltage_pu, 1.0, None)), (currents, plainly)]
+    model.require(voltages, between(lower**2, voltage2, upper**2))
+    model.require(currents, between(-np.inf, current2, (rating[fed] * (1 - margin[:, :, CURRENT])) ** 2))
     if market.loss_per_kwh.any():
         loss_kw = BASE_KVA * current2[BASELINE] @ impedance.real
         model.add_cost("losses", market.horizon.step_h * market.loss_per_kwh * loss_kw)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from flexwright.dsl._arrays import Floats, Ints, Mask
-from flexwright.dsl._data.table import Table, as_table
+from flexwright.dsl._data.layout import plain
+from flexwright.dsl._data.table import Table, read_table
 from flexwright.dsl._errors import InputError, listing
 from flexwright.dsl._feeder import Feeder
 from flexwright.dsl._progress import log
@@ -69,10 +70,13 @@ class History:
 
     @staticmethod
     def read(source: Any) -> History:
-        table, columns = as_table(source), {kind: dict[str, str]() for kind in ("p_kw", "q_kvar", "v_pu", "i_ka")}
+        table, columns = (
+            read_table(source, ["substation_kw"]),
+            {kind: dict[str, str]() for kind in ("p_kw", "q_kvar", "v_pu", "i_ka")},
+        )
         for name in table.header:
-            if match := re.fullmatch(r"(?i)(p_kw|q_kvar|v_pu|i_ka)[_:. ](.+)", name):
-                columns[match[1].lower()][match[2]] = name
+            if match := re.fullmatch(r"(?i)(p[_ ]kw|q[_ ]kvar|v[_ ]pu|i[_ ]ka)[_:. ](.+)", name):
+                columns[plain(match[1])][match[2]] = name
         if not columns["p_kw"] or columns["p_kw"].keys() != columns["q_kvar"].keys():
             odd = columns["p_kw"].keys() ^ columns["q_kvar"].keys()
             raise InputError(

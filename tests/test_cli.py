@@ -24,10 +24,11 @@ def test_bad_input_leaves_earlier_results_whole(capsys):
     run_cli(capsys, "solve", PRECOOL, "--out", "out")
     before = {file: file.read_bytes() for file in Path("out").iterdir()}
     ran = run_cli(capsys, "solve", PRECOOL, "--out", "out", "--set", "devices.storage.max_kw=lots")
-    assert (ran.code, ran.err) == (
-        2,
-        "error: --set devices.storage.max_kw: devices.storage.max_kw: expected a number, not 'lots'.\n",
-    )
+    assert ran.code == 2
+    assert ran.err.splitlines() == [
+        "This run wrote nothing. The files in out are from an earlier one.",
+        "error: --set devices.storage.max_kw: devices.storage.max_kw: expected a number, not 'lots'.",
+    ]
     assert before == {file: file.read_bytes() for file in Path("out").iterdir()}
 
 

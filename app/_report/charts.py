@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flexwright._report.feeder_map import draw_feeder
 from flexwright._schedule import DeviceSchedule, Schedule
 from flexwright.dsl._arrays import Floats
 
 if TYPE_CHECKING:
     from flexwright._result import Result
+    from flexwright._verification import Certificate
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f6fb2", "#e08a1e", "#2e8b57", "#c0392b", "#6b7280"
 _MOST_LINES = 12
@@ -47,9 +49,12 @@ def charts_of(result: Result) -> Iterator[Chart]:
     if schedule.devices:
         yield Chart("Power of the devices", partial(_power, schedule))
     if "step_voltage_pu" in data:
+        yield Chart("The feeder", partial(draw_feeder, data))
         yield Chart("Lowest and highest voltage", partial(_voltages, schedule, data))
         if data["step_loading"].any():
             yield Chart("Most loaded line", partial(_loading, schedule, data))
+    for certificate in result.verification.certificates[:_MOST_DEVICES]:
+        yield Chart(f"Violation rate: {certificate.name}", partial(_violations, certificate))
 
 
 def _edges_h(schedule: Schedule) -> Floats:
@@ -60,6 +65,10 @@ def _finish(axes: Any, schedule: Schedule, unit: str) -> None:
     start = schedule.times[0].replace("T", " ") if "T" in schedule.times[0] else "the start"
     axes.set(xlabel=f"hours from {start}", ylabel=unit, xlim=(0, _edges_h(schedule)[-1]))
     axes.locator_params(nbins=6, steps=[1, 2, 4, 5, 10])
+    _dress(axes)
+
+
+def _dress(axes: Any) -> None:
     axes.ticklabel_format(useOffset=False)
     axes.grid(color="#e5e7eb", linewidth=0.7)
     axes.set_axisbelow(True)
@@ -155,3 +164,19 @@ def _loading(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
     _stairs(axes, schedule, 100 * data["step_loading"], color=BLUE, label="highest loading")
     axes.axhline(100, color=RED, linestyle="--", linewidth=1, label="rating")
     _finish(axes, schedule, "% of rating")
+
+
+def _violations(certificate: Certificate, axes: Any) -> None:
+    rates, source = (
+        100 * np.array(certificate.step_rates),
+        f"{certificate.draws:,} {'held-out ' * certificate.held_out}draws",
+    )
+    axes.bar(np.maximum(certificate.steps, 0), rates, color=BLUE, label=source)
+    if certificate.epsilon is not None:
+        label = "ε, for the whole plan" if certificate.scope == "horizon" else "ε"
+        axes.axhline(100 * certificate.epsilon, color=RED, linestyle="--", linewidth=1, label=label)
+    if certificate.upper_bound is not None:
+        axes.axhline(100 * certificate.upper_bound, color=GREY, linestyle=":", label="proven bound")
+    axes.set(xlabel="step", ylabel="% of draws", xlim=(-1, max(*certificate.steps, 0) + 1))
+    axes.locator_params("x", integer=True)
+    _dress(axes)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from flexwright._report.charts import Chart, charts_of
+from flexwright.dsl._errors import InputError
 
 if TYPE_CHECKING:
     from flexwright._result import Result
@@ -39,3 +40,16 @@ def _svg(chart: Chart) -> str:
 
 def render_report(result: Result) -> str:
     return render_page("report.html", result=result, charts=list(charts_of(result)))
+
+
+def figure_of(result: Result) -> Any:
+    from matplotlib import pyplot
+
+    if not (charts := list(charts_of(result))):
+        raise InputError(f"this result ({result.status}) has no schedule over time to plot. See its `variables`.")
+    rows = (len(charts) + 1) // 2
+    figure = pyplot.figure(figsize=(13, 3.9 * rows))
+    for chart, panel in zip(charts, figure.subfigures(rows, 2).flat, strict=False):
+        panel.suptitle(chart.title.replace("$", r"\$"), fontweight="bold", y=0.99)
+        chart.draw(panel.add_axes((0.13, 0.15, 0.82, 0.68)))
+    return figure

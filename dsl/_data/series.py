@@ -1,30 +1,36 @@
-"""Series: a number, a list, or a column of a file, brought onto the steps of a horizon."""
+"""Series: a number, a list, pandas data or a column of a file, brought onto the steps of a horizon."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo
 
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._data.table import read_table
-from flexwright.dsl._errors import Fault, InputError
+from flexwright.dsl._arrays import Floats, Ints
+from flexwright.dsl._data.clock import DAY_S, Clock, read_clock
+from flexwright.dsl._data.table import Table, TableFile, is_pandas, read_table
+from flexwright.dsl._data.timed import Timed
+from flexwright.dsl._data.timestamps import timed_values
+from flexwright.dsl._errors import Fault, InputError, listing
 from flexwright.dsl._horizon import Horizon
-from flexwright.dsl._section import InputPath, Name, NestedFaults, Number, Section, check_number, nested
+from flexwright.dsl._section import Name, NestedFaults, Number, Section, check_number, nested
+
+_STEP_LABELS = ("step", "timestep", "period", "interval", "index", "t", "time", "")
 
 
-class SeriesFile(Section):
+class SeriesFile(TableFile):
     """A column of a table. With no `column`, the table has one column for each bus."""
 
-    positional = ("file", "column")
+    positional = ("file", "column")  # type: ignore[assignment]
 
-    file: InputPath
     column: Name | None = None
     scale: Number = 1.0
-    where: dict[Name, Name] = {}
+    gaps: Literal["hold", "interpolate"] | None = None
+    typical_year: bool = False  # match by month and day alone
 
 
 def check_numbers(value: Any) -> Floats:
@@ -43,12 +49,12 @@ def check_numbers(value: Any) -> Floats:
 
 
 def check_series(value: Any, info: ValidationInfo) -> Any:
-    if isinstance(value, SeriesFile) or hasattr(value, "columns"):
+    if isinstance(value, SeriesFile) or is_pandas(value):
         return value
     return nested(SeriesFile, value, info) if isinstance(value, Mapping) else check_numbers(value)
 
 
-Series = Annotated[Any, PlainValidator(check_series, json_schema_input_type=float | list[float] | SeriesFile)]
+Series = Annotated[Any, PlainValidator(check_series, json_schema_input_type=float | list[Any] | SeriesFile)]
 Numbers = Annotated[Any, PlainValidator(check_numbers, json_schema_input_type=float | list[Any])]
 
 
@@ -61,14 +67,6 @@ def read_series(value: Any, horizon: Horizon) -> Floats:
     return np.array(step_values(_Single(series=value).series, horizon))
 
 
-def record_values(series: Any, horizon: Horizon) -> Floats:
-    """A series of any length, at the horizon's step; NaN in its gaps."""
-    if not isinstance(series, SeriesFile):
-        return np.ravel(series)
-    table = read_table(series.file).where(series.where)
-    return series.scale * table.numbers(series.column or table.header[-1], gaps=True)
-
-
 def step_values(series: Any, horizon: Horizon) -> Floats:
     """One value for each step."""
     return unit_values(series, horizon, None)[:, 0]
@@ -77,8 +75,7 @@ def step_values(series: Any, horizon: Horizon) -> Floats:
 def unit_values(series: Any, horizon: Horizon, buses: Sequence[str] | None) -> Floats:
     """A `(steps, units)` array."""
     shape = (horizon.steps, len(buses or [""]))
-    series = series[list(buses or series.columns)] if hasattr(series, "columns") else series
-    values = _read(series, horizon, buses) if isinstance(series, SeriesFile) else np.asarray(series, float)
+    values = _on_steps(series, horizon, buses) if _is_table(series) else np.asarray(series, float)
     if values.ndim and len(values) != horizon.steps:
         raise InputError(
             f"{len(values)} values were given for {horizon.steps} steps. Give one value a step, a single "
@@ -89,16 +86,152 @@ def unit_values(series: Any, horizon: Horizon, buses: Sequence[str] | None) -> F
     return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape)
 
 
-def _read(series: SeriesFile, horizon: Horizon, buses: Sequence[str] | None) -> Floats:
-    table = read_table(series.file).where(series.where)
-    columns = [series.column] if series.column else buses
-    if not columns:
-        raise InputError(f"say which column of {table.name} to read, with `column`.")
-    values = series.scale * np.column_stack([table.numbers(column) for column in columns])
-    if not table.has("timestamp"):
-        return values
-    moments = [datetime.fromisoformat(text) for text in table.texts("timestamp")]
-    rows = {m.replace(tzinfo=m.tzinfo or horizon.zone or UTC).timestamp(): i for i, m in enumerate(moments)}
-    if missing := [start for start in horizon.edges_s()[:-1] if start not in rows]:
-        raise InputError(f"{table.name} has no row for {horizon.time_label(missing[0])}. Check horizon.start.")
-    return values[[rows[start] for start in horizon.edges_s()[:-1]]]
+def record_values(series: Any, horizon: Horizon) -> Floats:
+    """A series of any length, at the horizon's step; NaN in its gaps."""
+    if not _is_table(series):
+        return np.ravel(series)
+    table, clock, columns = _open(series, None)
+    values = (series.scale if isinstance(series, SeriesFile) else 1.0) * table.numbers(columns[0], gaps=True)[:, None]
+    if clock is None:
+        return values[_step_order(table, columns), 0]
+    timed = timed_values(table, clock, values, horizon)
+    return timed.over(np.arange(timed.starts_s[0], timed.ends_s[-1] + 1, horizon.step.total_seconds()))[:, 0]
+
+
+def _is_table(series: Any) -> bool:
+    return isinstance(series, SeriesFile) or is_pandas(series)
+
+
+def _open(series: Any, buses: Sequence[str] | None) -> tuple[Table, Clock | None, list[int]]:
+    column = series.column if isinstance(series, SeriesFile) else None
+    table = read_table(series, [column] if column else list(buses or ())[:5])
+    clock = read_clock(table)
+    if column:
+        return table, clock, [table.position(column)]
+    labels = {
+        *(clock.columns if clock else ()),
+        *(table.position(name) for name in (*table.options.where, *_STEP_LABELS) if table.has(name)),
+    }
+    rest = [position for position in range(len(table.header)) if position not in labels]
+    if (
+        len(rest) == 1
+        and not (buses and len(set(buses)) > 1 and table.header[rest[0]] in buses)
+        and not table.header[rest[0]].isdigit()
+    ):
+        return table, clock, rest
+    if not buses or not all(buses):
+        raise InputError(
+            f"say which column of {table.name} to read, with `column`: {listing(table.header[at] for at in rest)}."
+        )
+    return table, clock, [table.position(bus) for bus in buses]
+
+
+def _on_steps(series: Any, horizon: Horizon, buses: Sequence[str] | None) -> Floats:
+    table, clock, columns = _open(series, buses)
+    options = series if isinstance(series, SeriesFile) else SeriesFile(file=table.options.file)
+    values = options.scale * np.column_stack([table.numbers(at, gaps=bool(clock or options.gaps)) for at in columns])
+    if clock is None:
+        steps = np.arange(len(table) + 1.0)
+        timed = _filled(Timed(steps[:-1], steps[1:], values[_step_order(table, columns)]), options)
+        if np.isnan(found := timed.over(steps)).any():
+            raise InputError(f"{table.name} has a gap at its start or end, which `gaps` cannot fill. Add the value.")
+        return found
+
+    edges_s = horizon.edges_s()
+    if not clock.has_date:
+        edges_s, clock, table, values = _by_time_of_day(table, clock, values, horizon)
+    elif horizon.start is None:
+        first = datetime.fromtimestamp(clock.wall_s.min(), UTC).replace(tzinfo=None).isoformat(timespec="minutes")
+        raise InputError(f"{table.name} has timestamps, from {first}, so the horizon needs a `start` to match them to.")
+    elif options.typical_year:
+        clock, table, values = _in_year(table, clock, values, horizon.start.year)
+    timed = _filled(timed_values(table, clock, values, horizon, (edges_s[0], edges_s[-1])), options)
+    if (missing := np.isnan(found := timed.over(edges_s)).any(axis=1)).any():
+        step, covered = int(missing.argmax()), (timed.starts_s[0], timed.ends_s[-1])
+        if covered[0] <= edges_s[step] and edges_s[step + 1] <= covered[1]:
+            remedy = "Add it, or set `gaps` to hold or interpolate"
+        else:
+            span = " to ".join(map(horizon.time_label, covered))
+            remedy = f"It runs from {span}; check horizon.start, or set `typical_year`"
+        raise InputError(f"{table.name} has no value for step {step} ({horizon.time_labels()[step]}). {remedy}.")
+    return found
+
+
+def _step_order(table: Table, used: list[int]) -> Ints:
+    """Rows that carry a step number are put in its order."""
+    name = next((name for name in _STEP_LABELS if table.has(name) and table.position(name) not in used), None)
+    if name is None or not all(text.lstrip("-").replace(".", "", 1).isdigit() for text in table.texts(name)):
+        return np.arange(len(table))
+    labels = table.numbers(name)
+    spacings = np.diff(np.sort(labels))
+    if name not in ("step", "timestep", "period", "interval", "") and (spacings % 1).any():
+        return np.arange(len(table))  # a quantity, such as T for temperature
+    if (spacings == 0).any() or len(set(spacings)) > 1:
+        if name in ("t", "index"):
+            return np.arange(len(table))
+        raise InputError(
+            f"in {table.name}, the {name or 'index'} column repeats or skips a number. "
+            "Give each step one row, or pick rows with `where`."
+        )
+    return np.argsort(labels)
+
+
+def _filled(timed: Timed, options: SeriesFile) -> Timed:
+    if options.gaps is None:
+        return timed
+    length_s = float(np.median(timed.ends_s - timed.starts_s))
+    holes = [
+        np.arange(end, start, length_s)
+        for end, start in zip(timed.ends_s[:-1], timed.starts_s[1:], strict=True)
+        if start > end
+    ]
+    starts_s = np.unique(np.concatenate([timed.starts_s, *holes]))
+    values = np.full((len(starts_s), timed.values.shape[1]), np.nan)
+    for at, column in enumerate(timed.values.T):
+        if (known := np.isfinite(column)).any():
+            times_s = timed.starts_s[known]
+            held_s = np.where(
+                starts_s <= times_s[-1],
+                np.append(-np.inf, times_s)[np.searchsorted(times_s, starts_s, "right")],
+                np.inf,
+            )
+            values[:, at] = np.interp(
+                held_s if options.gaps == "hold" else starts_s, times_s, column[known], np.nan, np.nan
+            )
+    return Timed(starts_s, np.append(starts_s[1:], timed.ends_s[-1]), values)
+
+
+def _by_time_of_day(
+    table: Table, clock: Clock, values: Floats, horizon: Horizon
+) -> tuple[Floats, Clock, Table, Floats]:
+    """A profile of one day holds on every day. The edges are returned on the wall clock, from the first midnight."""
+    edges_s = horizon.edges_s()
+    if horizon.start and horizon.zone:
+        if len(offsets := {datetime.fromtimestamp(edge, horizon.zone).utcoffset() for edge in edges_s[:-1]}) > 1:
+            raise InputError(f"the clocks change within the horizon, and {table.name} has no dates. Add them.")
+        edges_s = edges_s + sum(offset.total_seconds() for offset in offsets if offset)
+    edges_s = edges_s - edges_s[0] // DAY_S * DAY_S
+    days = int(np.ceil(edges_s[-1] / DAY_S)) if np.ptp(clock.wall_s) < DAY_S else 1
+    rows = np.tile(np.arange(len(table)), days)
+    length_s = None if clock.length_s is None else clock.length_s[rows]
+    repeated = replace(
+        clock,
+        wall_s=clock.wall_s[rows] + DAY_S * np.repeat(np.arange(days), len(table)),
+        length_s=length_s,
+        offset_s=None,
+    )
+    return edges_s, repeated, table.rows(rows), values[rows]
+
+
+def _in_year(table: Table, clock: Clock, values: Floats, year: int) -> tuple[Clock, Table, Floats]:
+    moments = (clock.wall_s - clock.marks_end).astype("datetime64[s]")
+    months = moments.astype("datetime64[M]")
+    wanted = np.datetime64(f"{year:04}-01") + months.astype(int) % 12
+    moved = wanted + (moments - months)
+    rows = np.flatnonzero(moved.astype("datetime64[M]") == wanted)  # 29 February may have no place
+    kept = {name: array[rows] for name in ("offset_s", "length_s") if (array := getattr(clock, name)) is not None}
+    return (
+        replace(clock, wall_s=moved[rows].astype(float) + clock.marks_end, day_s=None, **kept),
+        table.rows(rows),
+        values[rows],
+    )

@@ -1,7 +1,7 @@
 """A battery with the same efficiency each way."""
 
 from flexwright.dsl._data.series import Series
-from flexwright.dsl._devices.device import Behaviour, Device
+from flexwright.dsl._devices.device import Behaviour, Device, Unmanaged
 from flexwright.dsl._devices.site import Site
 from flexwright.dsl._expression import between
 from flexwright.dsl._market import BASELINE
@@ -36,7 +36,22 @@ class Battery(Device):
         state_kwh = site.state("energy_kwh")
         after_kwh = site.before(state_kwh, initial_kwh) + site.horizon.step_h * stored_kw
         energy_kwh = site.advance("dynamics", state_kwh, after_kwh)
-        site.require("capacity", between(0.0, energy_kwh, capacity_kwh), parameter="capacity_kwh")
-        site.require("final", energy_kwh[BASELINE, -1] >= final_kwh, parameter="final_kwh")
+        site.require("capacity", between(0.0, energy_kwh, capacity_kwh))
+
+        def too_little(unit: tuple[int, ...], excess_kwh: float) -> str:
+            needed_kwh = (final_kwh - initial_kwh)[unit]
+            return (
+                f"needs {needed_kwh:.4g} kWh and can take {needed_kwh + excess_kwh:.4g} kWh in the horizon, "
+                f"{-excess_kwh:.4g} kWh short. Lower final_kwh to {final_kwh[unit] + excess_kwh:.4g}, or raise max_kw."
+            )
+
+        site.require("final", energy_kwh[BASELINE, -1] >= final_kwh, parameter="final_kwh", wording=too_little)
+        steady_kwh = (final_kwh - initial_kwh).clip(0) / efficiency / site.horizon.steps
         quantities = {"p_kw": p_kw, "energy_kwh": energy_kwh}
-        return Behaviour(-p_kw, 0.0, quantities, limits={"energy_kwh": (0.0, capacity_kwh)})
+        return Behaviour(
+            -p_kw,
+            0.0,
+            quantities,
+            limits={"energy_kwh": (0.0, capacity_kwh)},
+            unmanaged=Unmanaged(-steady_kwh / site.horizon.step_h),
+        )

@@ -12,9 +12,10 @@ from pydantic import PlainValidator, ValidationInfo
 
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._data.series import Series, check_series
+from flexwright.dsl._data.table import TableSource
 from flexwright.dsl._expression import Expression
 from flexwright.dsl._plugins import Registry
-from flexwright.dsl._section import InputPath, Section, check_name
+from flexwright.dsl._section import Section, check_name
 
 if TYPE_CHECKING:
     from flexwright.dsl._devices.site import Site
@@ -71,6 +72,14 @@ class Forecast:
 
 
 @dataclass(frozen=True, eq=False)
+class Unmanaged:
+    """What a device injects in each step under plain control, and what that costs it."""
+
+    injection_kva: Any
+    cost: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Behaviour:
     """What a device does. Arrays have the shape `(scenarios, steps, units)`, or broadcast to it.
 
@@ -82,6 +91,7 @@ class Behaviour:
     quantities: Mapping[str, Expression]
     cost: Expression | None = None
     limits: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # of quantities, for the report
+    unmanaged: Unmanaged | None = None
     derived: Derive | None = None  # more quantities for the schedule, which are not linear in the variables
     forecast: Forecast | None = None
     participates: bool = False  # in making up for errors, within the limits of `p_kw` and `q_kvar`
@@ -91,7 +101,7 @@ class Device(Section):
     """The base of all devices. A list of buses makes one unit at each; a `table` gives units their own values."""
 
     bus: Buses | None = None
-    table: InputPath | None = None
+    table: TableSource | None = None
 
     @abstractmethod
     def build(self, site: Site) -> Behaviour:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Annotated
 
 import numpy as np
@@ -11,7 +12,7 @@ from pydantic import Field
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._chain import Chain
 from flexwright.dsl._data.series import Numbers, Series, record_values
-from flexwright.dsl._devices.device import Behaviour, Device
+from flexwright.dsl._devices.device import Behaviour, Device, Unmanaged
 from flexwright.dsl._devices.site import Site
 from flexwright.dsl._errors import Faults, InputError, under
 from flexwright.dsl._expression import Expression, as_expression, concatenate, stack
@@ -74,10 +75,14 @@ class Ensemble(Device):
 
         p_kw, q_kvar = level * nominal_kva.real, level * nominal_kva.imag
         freed_kva = site._replace_fixed_load() if self.replaces_load else np.zeros(1)
+        drifting = np.array(list(accumulate(defaults, np.matmul, initial=initial))[1:]) @ self.levels
+        alone = Unmanaged(freed_kva - drifting[:, None] * nominal_kva)
         quantities = {"p_kw": p_kw, "q_kvar": q_kvar} | {
             f"state_{state}": shares[..., state] for state in range(states)
         }
-        return Behaviour(-p_kw + freed_kva.real, -q_kvar + freed_kva.imag, quantities, discomfort, derived=derived)
+        return Behaviour(
+            -p_kw + freed_kva.real, -q_kvar + freed_kva.imag, quantities, discomfort, unmanaged=alone, derived=derived
+        )
 
     def _nominal_kva(self, site: Site) -> np.ndarray:
         own = site._loads.nominal_kva(site.buses) if site._loads and not site.given("nominal_kw") else np.zeros(1)

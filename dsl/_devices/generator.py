@@ -1,7 +1,9 @@
 """A dispatchable generator."""
 
+import numpy as np
+
 from flexwright.dsl._data.series import Series
-from flexwright.dsl._devices.device import Behaviour, Device
+from flexwright.dsl._devices.device import Behaviour, Device, Unmanaged
 from flexwright.dsl._devices.site import Site
 from flexwright.dsl._market import BASELINE
 
@@ -20,4 +22,6 @@ class Generator(Device):
         site.checked()
         output = {name: site.variable(name, site.shape, *band) for name, band in limits.items()}
         cost = site.horizon.step_h * cost_per_kwh * output["p_kw"][BASELINE]
-        return Behaviour(output["p_kw"], output["q_kvar"], output, cost, limits, participates=self.participates)
+        least_kw, least_kvar = (np.clip(0.0, *band) for band in limits.values())
+        idle = Unmanaged(least_kw + 1j * least_kvar, float(site.horizon.step_h * (cost_per_kwh * least_kw).sum()))
+        return Behaviour(output["p_kw"], output["q_kvar"], output, cost, limits, idle, participates=self.participates)

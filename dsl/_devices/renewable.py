@@ -3,7 +3,7 @@
 import numpy as np
 
 from flexwright.dsl._data.series import Series
-from flexwright.dsl._devices.device import Behaviour, Device, Forecast
+from flexwright.dsl._devices.device import Behaviour, Device, Forecast, Unmanaged
 from flexwright.dsl._devices.site import Site
 from flexwright.dsl._expression import as_expression
 from flexwright.dsl._section import Number
@@ -28,4 +28,10 @@ class Renewable(Device):
         )
         p_kw = site.variable("p_kw", site.shape, 0.0, forecast_kw) if self.curtailable else as_expression(forecast_kw)
         quantities = {"p_kw": p_kw, "curtailed_kw": forecast_kw - p_kw}
-        return Behaviour(p_kw, q_per_p * p_kw, quantities, forecast=Forecast(forecast_kw, capacity_kw, q_per_p))
+        return Behaviour(
+            p_kw,
+            q_per_p * p_kw,
+            quantities,
+            unmanaged=Unmanaged(forecast_kw * (1 + 1j * q_per_p)),
+            forecast=Forecast(forecast_kw, capacity_kw, q_per_p),
+        )

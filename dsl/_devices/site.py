@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import difflib
 import inspect
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from flexwright.dsl._arrays import Floats, Mask, Shape, spread
+from flexwright.dsl._data.layout import plain
 from flexwright.dsl._data.series import unit_values
 from flexwright.dsl._data.table import Table, read_table
 from flexwright.dsl._devices.device import Device
 from flexwright.dsl._devices.loads import FixedLoads
 from flexwright.dsl._errors import Faults, InputError, Key, suggestion, under
-from flexwright.dsl._expression import Comparison, Expression, as_expression, concatenate
+from flexwright.dsl._expression import Comparison, Expression, as_expression, concatenate, moderate
 from flexwright.dsl._forecast_error import normal_errors, sampled_errors
 from flexwright.dsl._market import BASELINE, Market
-from flexwright.dsl._model import ConvexTerm, Exclusion, Model
+from flexwright.dsl._model import ConvexTerm, Exclusion, Model, Wording, plainly
 from flexwright.dsl._origins import Axis, Origin, Origins
 from flexwright.dsl._random import Normal, Samples
 from flexwright.dsl._scope import Scope
@@ -47,6 +50,7 @@ class Site(Scope):
             self._table, self.buses = _units(device)
         self._is_single = self._table is None and not isinstance(device.bus, list)
         self.horizon = market.horizon
+        moderate((*market.shape, len(self.buses)))
         axes = (*market.axes, Axis("bus", _distinct(self.buses)))
         super().__init__(model, Origin(name, (*market.shape, len(self.buses)), axes, model.locate(self._key)))
 
@@ -131,12 +135,21 @@ class Site(Scope):
             return values
         return np.ones(self.shape[1:])
 
-    def require(self, name: str, comparison: Comparison, *, parameter: str | None = None) -> None:
-        """Add a constraint, under the problem's `risk` if it has random terms. Messages point to `parameter`."""
+    def require(
+        self, name: str, comparison: Comparison, *, parameter: str | None = None, wording: Wording = plainly
+    ) -> None:
+        """Add a constraint, under the problem's `risk` if it has random terms.
+
+        With `parameter`, it is a limit that the user can change, and that is named if there is no schedule.
+        """
         origin = self._part(name, comparison.body.shape)
         place = self._model.locate((*self._key, parameter)) if parameter else origin.place
-        rows = self._model.as_rows(Origin(origin.name, origin.shape, origin.axes, place), comparison)
-        (self._model.uncertain_limits if self._model.is_random(comparison.body) else self._model.rows).append(rows)
+        rows = self._model.as_rows(origin := replace(origin, place=place), comparison)
+        if self._model.is_random(comparison.body):
+            self._model.uncertain_limits.append(rows)
+        else:
+            self._model.rows.append(rows)
+            self._model.wordings += [(origin, wording)] * bool(parameter)
 
     def error(self, name: str, *, shared: bool) -> Expression:
         """The `ForecastError` parameter `name`, as a random `(steps, units)` array; zero if it is not given.
@@ -201,12 +214,12 @@ def _units(device: Device) -> tuple[Table | None, list[str]]:
     listed = device.bus if isinstance(device.bus, list) else [device.bus or ""]
     if device.table is None:
         return None, listed
-    table = read_table(device.table)
+    table = read_table(device.table, list(type(device).model_fields))
     fields = [name for name in type(device).model_fields if name != "table"]
     known = [*fields, *(f"{name}_{end}" for name in fields for end in _ENDS), "name"]
     used = {table.position(name) for name in known if table.has(name)}
     for position, column in enumerate(table.header):
-        if position not in used:
+        if position not in used and difflib.get_close_matches(plain(column), known):  # a slip, not a remark
             raise InputError(f"{table.name} has an unknown column {column!r}. {suggestion(column, fields)}")
     if not table.has("bus"):
         if len(listed) > 1:
@@ -214,7 +227,8 @@ def _units(device: Device) -> tuple[Table | None, list[str]]:
         return table, listed * len(table)
     buses = table.texts("bus")
     if device.bus is None:
-        return table, buses
+        order = sorted(range(len(buses)), key=lambda row: (len(buses[row]), buses[row]))  # however it was saved
+        return table.rows(np.array(order)), [buses[row] for row in order]
     counts = Counter(buses)
     if unclear := [bus for bus in listed if counts[bus] != 1]:
         raise InputError(f"{table.name} has {counts[unclear[0]]} rows for bus {unclear[0]}. Give it one.")

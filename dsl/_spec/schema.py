@@ -10,13 +10,13 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_vali
 from flexwright.dsl._data.series import check_numbers
 from flexwright.dsl._devices.device import DEVICES, Device
 from flexwright.dsl._errors import Fault, InputError, Key, under
-from flexwright.dsl._feeder import Feeder, as_list
+from flexwright.dsl._feeder import Feeder
 from flexwright.dsl._forecast_error import ForecastError
 from flexwright.dsl._horizon import Horizon
 from flexwright.dsl._market import Regulation, Tariff
 from flexwright.dsl._options import SolveOptions, VerifyOptions
 from flexwright.dsl._random import Probability, Random, Risk, RiskScope
-from flexwright.dsl._section import Count, Name, NestedFaults, Section, nested
+from flexwright.dsl._section import Count, Name, NestedFaults, Section, as_list, check_number, nested
 from flexwright.dsl._surrogates.surrogate import SurrogateFile
 
 SPEC_FORMAT = 1
@@ -41,13 +41,15 @@ def _bound(value: Any) -> Any:
     return cells.astype(float)
 
 
-def _long_form(key: str) -> Any:
+def _long_form(section: Any, key: str) -> Any:
     """Lets `name: text` stand for `name: {key: text}`."""
-    return BeforeValidator(lambda value: value if isinstance(value, Mapping) else {key: value})
+    return BeforeValidator(
+        lambda value: value if isinstance(value, Mapping) else {key: value}, json_schema_input_type=str | section
+    )
 
 
 def _known_format(value: Any) -> Any:
-    if isinstance(value, bool) or value != SPEC_FORMAT:
+    if check_number(value) != SPEC_FORMAT:
         raise ValueError(f"this version of Flexwright reads format {SPEC_FORMAT}. Upgrade it, or correct the number.")
     return value
 
@@ -94,9 +96,9 @@ class Spec(Section):
     forecast_error: ForecastError | None = None
     risk: Risk | None = None
     variables: dict[Name, Variable] = {}
-    surrogates: dict[Name, SurrogateFile] = {}
+    surrogates: dict[Name, Annotated[SurrogateFile, _long_form(SurrogateFile, "file")]] = {}
     random: dict[Name, Random] = {}
-    constraints: dict[Name, Annotated[Constraint, _long_form("require")]] = {}
+    constraints: dict[Name, Annotated[Constraint, _long_form(Constraint, "require")]] = {}
     objective: Objective | None = None
     solve: SolveOptions = SolveOptions()
     verify: VerifyOptions = VerifyOptions()
