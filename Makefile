@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint benchmarks
 
 demo: .venv/demo.stamp
 	$(BIN)/flexwright demo
 
 test: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+benchmarks: .venv/benchmarks.stamp
+	$(BIN)/python -m benchmarks
 
 # mypy cannot follow `package-dir`, so it reads the link tree of a strict editable install.
 lint: .venv/lint.stamp

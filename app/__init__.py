@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from flexwright._batch import solve_many
+    from flexwright._bench.campaign import bench
     from flexwright._compiled import CompiledProblem
     from flexwright._loader import load
     from flexwright._problem import Problem
@@ -38,6 +39,7 @@ __version__ = "0.1.0"
 # Loaded on first use, so that the command line starts without NumPy.
 _MODULES = {
     "_batch": ["solve_many"],
+    "_bench.campaign": ["bench"],
     "_compiled": ["CompiledProblem"],
     "_loader": ["load"],
     "_problem": ["Problem"],
@@ -105,6 +107,7 @@ __all__ = [
     "TrainingOptions",
     "Verification",
     "absolute",
+    "bench",
     "between",
     "concatenate",
     "load",

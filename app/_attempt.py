@@ -56,9 +56,7 @@ class Attempt:
 def fit_backend(
     lowered: Lowered, options: SolveOptions, deadline: float | None = None
 ) -> tuple[str, Backend, Compiled]:
-    name = options.backend or (
-        "pyomo" if options.solver else default_backend(lowered.features, bool(lowered.ledger.limit_cuts))
-    )
+    name = options.backend or ("pyomo" if options.solver else default_backend(lowered.features, lowered.needs_cuts))
     with under("solve", "backend"):
         backend = load_backend(name, options.solver)
     if deadline and Feature.EXPONENTIAL_CONES in lowered.features - frozenset().union(*backend.takes):

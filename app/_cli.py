@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -136,6 +137,24 @@ def explain(spec: Spec, backend: Backend = None, solver: Solver = None, settings
     say(text)
 
 
+@app.command("compile")
+def compile_to_file(
+    spec: Spec,
+    out: Annotated[Path, typer.Option("--out", "-o", metavar="FILE", help="Ending in .mps or .lp.")],
+    settings: Settings = None,
+) -> None:
+    """Write the complete model as an MPS or LP file."""
+    from flexwright.backends._files import NEGATED
+
+    with progress():
+        problem = flexwright.load(spec, _overrides(settings))
+        rows = [
+            (record.guarantee.title(), f"{record.subject}: {record.detail}") for record in problem.compile().write(out)
+        ]
+    rows += [("Note", NEGATED)] * (problem._case.model.maximize and out.suffix.lower() == ".mps")
+    say(aligned([*rows, ("Wrote", str(out))]))
+
+
 @app.command()
 def verify(
     spec: Spec,
@@ -189,6 +208,56 @@ def simulate(
     tables = flexwright.load(spec, _overrides(settings)).simulate_meters(rows, noise=noise, gaps=gaps, seed=seed)
     replace_files(out, {f"{name}.csv": table.to_csv(index=False) for name, table in tables.items()})
     say(f"Wrote history.csv, load_kw.csv and load_kvar.csv to {out}. Name them under feeder.learned.")
+
+
+@app.command()
+def bench(
+    specs: Annotated[
+        list[str] | None, typer.Argument(metavar="[SPEC]...", help="Files, examples or FAMILY:SIZE.")
+    ] = None,
+    backend: Annotated[
+        list[str] | None, typer.Option(metavar="NAME[:SOLVER],...", help="Default: five solvers.")
+    ] = None,
+    formulation: Annotated[list[str] | None, typer.Option(metavar="NAME,...", help="Of the ReLUs.")] = None,
+    method: Annotated[list[str] | None, typer.Option(metavar="NAME,...", help="Chance methods.")] = None,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B", help="Any other key, such as a surrogate.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(help="How many.")] = 1,
+    time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="For each run.")] = 60.0,
+    memory_limit: Annotated[float, typer.Option(metavar="MB", help="For each run.")] = 8000.0,
+    settings: Settings = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write, and what to resume.")] = Path(
+        "results/bench"
+    ),
+    cluster: Cluster = None,
+) -> None:
+    """Compare solvers, formulations, methods and surrogates.
+
+    With no SPEC, a bundled set is run. The families are regulation:STEPS, wind:PLANTS, hosting:PLANTS and
+    ensembles:UNITS.
+    """
+    from flexwright._bench.campaign import run_campaign
+    from flexwright._bench.comparison import standings
+
+    def listed(options: list[str] | None) -> list[str]:
+        return [item.strip() for option in options or () for item in option.split(",")]
+
+    choices = {key: [value] for key, value in _overrides(settings).items()}
+    choices |= _overrides([re.sub("=(.*)", r"=[\1]", option) for option in vary or ()])
+    choices |= {
+        key: names
+        for key, names in (("solve.formulation", listed(formulation)), ("risk.method", listed(method)))
+        if names
+    }
+    with progress():
+        rows = run_campaign(specs or (), out, listed(backend), choices, seeds, (time_limit, memory_limit), cluster)
+    lines = [
+        (one.name, f"{one.finished} of {one.runs} finished, {one.mean_s:.2f} s in the mean")
+        for one in standings(rows, time_limit)
+    ]
+    lines += [("Disagree", name) for name in dict.fromkeys(row["instance"] for row in rows if row["disagrees"])]
+    say(aligned([*lines, ("Report", str(out / "bench.html"))]))
 
 
 @app.command()

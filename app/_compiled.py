@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Collection
 from functools import cached_property
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 from flexwright._attempt import fit_backend, require_features
 from flexwright._findings import size_of
+from flexwright._output import replace_files
 from flexwright.backends._backend import CONIC, LINEAR, LOGICAL
 from flexwright.compilers._passes import PassRecord
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
-from flexwright.compilers._program import Feature, Program
+from flexwright.compilers._program import Feature
 from flexwright.dsl._model import Model
 from flexwright.dsl._options import SolveOptions
 
@@ -62,25 +64,33 @@ class CompiledProblem:
             [*(lines or ["No pass had anything to do."]), "", f"Program for {self._for_solving[0]}: {size}."]
         )
 
-    def _program(self, takes: Collection[frozenset[Feature]]) -> Program:
-        program = fit(self._complete, takes).program
-        require_features(program, takes, "this target")
-        return program
+    def _fitted(self, takes: Collection[frozenset[Feature]]) -> Compiled:
+        compiled = fit(self._complete, takes)
+        require_features(compiled.program, takes, "this target")
+        return compiled
+
+    def write(self, path: str | Path) -> list[PassRecord]:
+        """Write a linear `.mps` or `.lp` file. Returns the records of the passes that were not exact."""
+        from flexwright.backends._files import render_file
+
+        path, compiled = Path(path), self._fitted([LINEAR])
+        replace_files(path.parent, {path.name: render_file(compiled.program, path.suffix.lower())})
+        return [record for record in compiled.ledger.records if record.guarantee != "exact"]
 
     def to_pyomo(self, *, cones: bool = False) -> Any:
         """A Pyomo `ConcreteModel`: linear, or with `cones` as quadratic constraints and costs."""
         from flexwright.backends._pyomo import to_pyomo
 
-        return to_pyomo(self._program([CONIC if cones else LINEAR]))[0]
+        return to_pyomo(self._fitted([CONIC if cones else LINEAR]).program)[0]
 
     def to_pulp(self) -> Any:
         """A PuLP `LpProblem`."""
         from flexwright.backends._pulp import to_pulp
 
-        return to_pulp(self._program([LINEAR]))[0]
+        return to_pulp(self._fitted([LINEAR]).program)[0]
 
     def to_gurobi(self) -> Any:
         """A `gurobipy.Model`."""
         from flexwright.backends._gurobi import to_gurobi
 
-        return to_gurobi(self._program([LOGICAL]))[0]
+        return to_gurobi(self._fitted([LOGICAL]).program)[0]

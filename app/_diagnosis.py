@@ -128,7 +128,7 @@ class _Doctor:
         if isinstance(limit, Chance):
             return self._least_risk(limit, clash)
         for blocks in (model.rows, model.rarely_binding, model.cones):
-            blocks[:] = [loosened(block) if _origin(block) is limit else block for block in blocks]  # type: ignore[call-overload]
+            blocks[:] = [loosened(block) if _origin(block) is limit else block for block in blocks]  # type: ignore[misc]
         origins, columns = slacks[0]
         largest = model.variable(Origin("largest", ()), 0.0)
         model.require(origins.part("largest"), model.column(columns).sum(0) <= largest)

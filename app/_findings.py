@@ -110,6 +110,7 @@ def gather_result(name: str, declared: Model, run: Run, verified: Verified) -> R
         _schedule=schedule,
         _charts=charts,
         _solved=None if point is None else (declared, point[: declared.width]),
+        _first_point_s=solution.first_point_s,
         _interrupted=run.interrupted,
     )
 

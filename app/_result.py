@@ -47,6 +47,7 @@ class Result:
     _schedule: Schedule | None = None
     _charts: dict[str, Any] = field(default_factory=dict)
     _solved: tuple[Model, Floats] | None = None
+    _first_point_s: float | None = None
     _interrupted: bool = False
 
     def __repr__(self) -> str:

@@ -109,7 +109,7 @@ class Stepwise:
         """The cost of each of these parts at the latest solution."""
         program, solution = self.program, self.solution
         by_column = solution * (program.cost + (0.0 if program.quadratic is None else program.quadratic @ solution))
-        return np.bincount(self.part + 1, by_column)[parts + 1]
+        return np.bincount(self.part + 1, by_column)[parts + 1].astype(float)
 
     def pulled(self, columns: Ints, prices: Floats, targets: Floats, stiffness: Floats) -> Program:
         """The program less `prices @ z`, plus `stiffness @ (z - targets)**2 / 2`, for `z` the `columns`."""

@@ -2,7 +2,6 @@
 
 from flexwright.backends._backend import Backend, Settings
 from flexwright.compilers._chance.group import Counterpart, Limits, Request
-from flexwright.compilers._chance.region import Region
 from flexwright.compilers._program import Feature, Outcome, Program
 from flexwright.dsl._data.series import Series
 from flexwright.dsl._devices.device import Behaviour, Device
@@ -19,7 +18,6 @@ __all__ = [
     "Limits",
     "Outcome",
     "Program",
-    "Region",
     "Request",
     "Scope",
     "Series",

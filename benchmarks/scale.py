@@ -14,15 +14,9 @@ import pandas as pd
 
 import flexwright as fw
 from benchmarks.common import example, isolated, table, timed
-from flexwright.grid._grid import read_network
+from flexwright._bench.families import loaded_buses
 
 SPEC = example("ensembles")
-
-
-def loaded_buses(feeder: str, count: int | None = None) -> list[str]:
-    network = read_network(feeder)
-    order = np.argsort(-network.load_kva.real, kind="stable")
-    return [network.buses[at] for at in order if network.load_kva[at].real > 0][:count]
 
 
 def with_states(count: int) -> dict[str, Any]:

@@ -12,12 +12,13 @@ from scipy import sparse
 from flexwright.compilers._chance.lowering import lower_chances
 from flexwright.compilers._cones import linearise_cones
 from flexwright.compilers._convex import cost_features, evaluate, lower_convex_constraints, lower_convex_costs
+from flexwright.compilers._definitions import Definitions, set_aside_definitions
 from flexwright.compilers._exclusions import lower_exclusions
 from flexwright.compilers._networks.lowering import lower_surrogates
 from flexwright.compilers._networks.patterns import Patterns
 from flexwright.compilers._passes import Ledger
 from flexwright.compilers._program import TOLERANCE, Feature, Program, first_breach
-from flexwright.compilers._screening import hold_back_limits, screen_limits
+from flexwright.compilers._screening import hold_back_limits, is_too_many, screen_limits
 from flexwright.dsl._arrays import Floats, Ints, joined, widen
 from flexwright.dsl._blocks import Rows
 from flexwright.dsl._errors import InputError
@@ -37,6 +38,10 @@ class Lowered:
     options: SolveOptions
     ledger: Ledger
     patterns: Patterns
+
+    @property
+    def needs_cuts(self) -> bool:
+        return bool(self.ledger.limit_cuts) or is_too_many(sum(map(len, self.model.rarely_binding)))
 
     @property
     def features(self) -> frozenset[Feature]:
@@ -66,10 +71,13 @@ class Compiled:
     patterns: Patterns
     kept: Ints  # the model's column for each of the program's
     width: int  # of the model
+    definitions: Definitions | None
 
     def expand(self, solution: Floats) -> Floats:
         point = np.zeros(self.width)
         point[self.kept] = solution
+        if self.definitions:
+            self.definitions.fill(point)
         return point
 
     def settle(self, solution: Floats) -> Floats:
@@ -91,9 +99,8 @@ class Compiled:
             self.expand(solution),
             self.ledger.limit_cuts + ([] if limits_only else self.ledger.cost_cuts),
         )
-        return _over(
-            Rows.join([rows for source in sources if (rows := source.broken_at(point))], self.width), self.kept
-        )
+        cuts = Rows.join([rows for source in sources if (rows := source.broken_at(point))], self.width)
+        return _over(self.definitions.substituted(cuts) if self.definitions else cuts, self.kept)
 
     def audit(self, solution: Floats) -> str | None:
         """What the solution breaks: first in the program, then in the source, with true forward passes."""
@@ -117,10 +124,11 @@ def fit(lowered: Lowered, takes: Collection[frozenset[Feature]]) -> Compiled:
     if Feature.SECOND_ORDER_CONES not in native:
         linearise_cones(model, tolerance, ledger)
     hold_back_limits(model, ledger)
-    kept = np.flatnonzero(~model.random_mask())
-    return Compiled(
-        _assemble(model, model.own(roots), kept), lowered.source, ledger, lowered.patterns, kept, model.width
-    )
+    definitions = set_aside_definitions(model, roots, ledger)
+    hidden = model.random_mask()
+    hidden[definitions.columns if definitions else []] = True
+    program = _assemble(model, model.own(roots), kept := np.flatnonzero(~hidden))
+    return Compiled(program, lowered.source, ledger, lowered.patterns, kept, model.width, definitions)
 
 
 def _over(rows: Rows, kept: Ints) -> Rows:

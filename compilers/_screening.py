@@ -13,7 +13,11 @@ from flexwright.dsl._blocks import Cones, Rows
 from flexwright.dsl._model import Model
 
 _FEW_ROWS = 3000
-_CUTS_A_STEP = 12
+_CUTS_A_STEP = 4
+
+
+def is_too_many(rows: int) -> bool:
+    return rows > _FEW_ROWS
 
 
 def worst_of_each_step(excess: Floats, steps: Ints, count: int = _CUTS_A_STEP) -> Ints:
@@ -56,7 +60,7 @@ def screen_limits(model: Model, ledger: Ledger) -> None:
 
 def hold_back_limits(model: Model, ledger: Ledger) -> None:
     rows, model.rarely_binding = Rows.join(model.rarely_binding, model.width), []
-    if not ledger.lazy or len(rows) <= _FEW_ROWS:
+    if not ledger.lazy or not is_too_many(len(rows)):
         model.rows.append(rows)
         return
     ledger.limit_cuts.append(_Pool(rows, rows.origins.steps()))

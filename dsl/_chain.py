@@ -26,10 +26,6 @@ class Chain:
     share_columns: Ints  # (steps, units, states)
     flow_columns: Ints  # (steps, units, allowed transitions): the share that moves, over its default probability
 
-    @property
-    def allowed(self) -> tuple[Ints, ...]:
-        return np.nonzero(self.defaults.any(axis=0))
-
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -55,7 +51,8 @@ def respond(chain: Chain, prices: Floats) -> Response:
         shares[step + 1] = np.einsum("ui,uij->uj", shares[step], ratios[step] * chain.defaults[step])
     flows = shares[:-1, :, :, None] * ratios
     discomfort = (flows * np.log(np.maximum(ratios, 1e-300)) * (chain.defaults * chain.penalty)[:, None]).sum()
-    return Response(shares[1:] @ chain.levels, shares[1:], flows[(..., *chain.allowed)], float(discomfort))
+    source, target = np.nonzero(chain.defaults.any(axis=0))
+    return Response(shares[1:] @ chain.levels, shares[1:], flows[..., source, target], float(discomfort))
 
 
 def _best_rows(costs: Floats, defaults: Floats, penalty: Floats) -> tuple[Floats, Floats]:

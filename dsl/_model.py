@@ -125,6 +125,7 @@ class Model:
     uncertain_limits: list[Rows] = field(default_factory=list)  # of devices, under the problem's `risk`
     chains: list[Chain] = field(default_factory=list)  # ensembles, for a decomposition to take out
     wordings: list[tuple[Origin, Wording]] = field(default_factory=list)  # of the limits that a user can change
+    definitions: list[tuple[Ints, Rows]] = field(default_factory=list)  # rows that only give these columns a value
     known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
     lineage: list[object] = field(default_factory=lambda: [object()])
     place: str = ""  # of the spec line being read, for terms that have no name of their own
@@ -202,6 +203,11 @@ class Model:
 
     def require(self, origin: Origin | Origins, comparison: Comparison) -> None:
         self.rows.append(self.as_rows(origin, comparison))
+
+    def define(self, origin: Origin, variable: Expression, value: Expression) -> None:
+        """Require `variable == value`, where no entry depends on itself, however indirectly."""
+        self.require(origin, variable == value)
+        self.definitions.append((variable.matrix.indices, self.rows[-1]))
 
     def as_cones(self, origin: Origin | Origins, members: Expression) -> Cones:
         """Second-order cones `|members[..., 1:]| <= members[..., 0]`."""

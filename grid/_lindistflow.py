@@ -133,7 +133,7 @@ class _DecidedFlows:
         across = self._within[segments.last_bus]
         self._drop = model.variable(self._origin.part("drop"))
         own_drop = across.real * self.kw + across.imag * self.kvar
-        model.require(self._origin.part("ohms_law"), self._drop == self._drop @ self._into_above.T + own_drop)
+        model.define(self._origin.part("ohms_law"), self._drop, self._drop @ self._into_above.T + own_drop)
         with np.errstate(invalid="ignore"):
             parts = np.array([linear.drop_per_kva.real * kw_range, linear.drop_per_kva.imag * kvar_range])
         parts = np.sort(np.where(np.isnan(parts) | (segments.of_line < 0), 0.0, parts), axis=1)
@@ -141,8 +141,9 @@ class _DecidedFlows:
 
     def _flow(self, name: str, injection: Expression) -> tuple[Expression, Floats]:
         flow = self._model.variable(self._origin.part(name))
-        balance = flow == flow @ self._into_above - injection @ self._at_ends
-        self._model.require(self._origin.part(f"{name}.balance"), balance)
+        self._model.define(
+            self._origin.part(f"{name}.balance"), flow, flow @ self._into_above - injection @ self._at_ends
+        )
         extremes = np.array(self._model.range_of(-injection))
         at_buses = extremes.reshape(int(np.prod(extremes.shape[:-1])), injection.shape[-1]) @ self._at_buses
         line_range = self.linear.network.downstream(at_buses.reshape(*extremes.shape[:-1], -1))

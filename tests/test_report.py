@@ -76,9 +76,11 @@ def test_the_report_lays_out_in_a_browser_without_the_network(windy, tmp_path):
     windy.save("out")
     page = Path("out/report.html").read_text("utf-8")
     assert not re.search(r"<script|<link|(?:src|href)=\"(?!#|data:)", page)
-    probe = """<script>document.title = JSON.stringify({overflow: document.documentElement.scrollWidth - innerWidth,
+    probe = """<script>document.title = JSON.stringify({
+        overflow: document.documentElement.scrollWidth - innerWidth,
         verdict: document.querySelector('.verdict').getBoundingClientRect().top,
-        charts: [...document.querySelectorAll('figure > svg')].map(svg => svg.getBoundingClientRect().width)})</script>"""
+        charts: [...document.querySelectorAll('figure > svg')].map(svg => svg.getBoundingClientRect().width)
+    })</script>"""
     Path("probe.html").write_text(page.replace("</body>", probe + "</body>"), "utf-8")
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
     flags += ["--disable-component-update", "--disable-sync", "--window-size=1200,900", "--dump-dom"]

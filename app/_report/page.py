@@ -49,7 +49,7 @@ def figure_of(result: Result) -> Any:
         raise InputError(f"this result ({result.status}) has no schedule over time to plot. See its `variables`.")
     rows = (len(charts) + 1) // 2
     figure = pyplot.figure(figsize=(13, 3.9 * rows))
-    for chart, panel in zip(charts, figure.subfigures(rows, 2).flat, strict=False):
+    for chart, panel in zip(charts, figure.subfigures(rows, 2, squeeze=False).flat, strict=False):
         panel.suptitle(chart.title.replace("$", r"\$"), fontweight="bold", y=0.99)
         chart.draw(panel.add_axes((0.13, 0.15, 0.82, 0.68)))
     return figure

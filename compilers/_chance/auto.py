@@ -7,15 +7,14 @@ from flexwright.compilers._chance.gaussian import gaussian
 from flexwright.compilers._chance.group import Request
 from flexwright.compilers._chance.hull import hull
 from flexwright.compilers._chance.region import Region
-from flexwright.compilers._chance.samples import FEW_TAIL_SAMPLES, samples_of
-from flexwright.dsl._random import Normal
+from flexwright.compilers._chance.samples import FEW_TAIL_SAMPLES
 
 _TAIL_PER_QUANTILE = 2.5  # for bell-shaped errors, the mean of this many times the tail is near the quantile
 
 
 def auto(request: Request) -> Region:
-    if isinstance(request.distribution, Normal):
+    if request.is_normal:
         return gaussian(replace(request, epsilon=min(request.epsilon, 0.5), joint=False))
-    if len(samples_of(request)) * request.epsilon < FEW_TAIL_SAMPLES:  # tuning will end at the extremes anyway
+    if len(request.samples()) * request.epsilon < FEW_TAIL_SAMPLES:  # tuning will end at the extremes anyway
         return hull(request)
-    return TailMeans(samples_of(request), min(_TAIL_PER_QUANTILE * request.epsilon, 0.6))
+    return TailMeans(request.samples(), min(_TAIL_PER_QUANTILE * request.epsilon, 0.6))

@@ -6,7 +6,7 @@ import numpy as np
 
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.region import Region
-from flexwright.compilers._chance.samples import sample_box, samples_of
+from flexwright.compilers._chance.samples import sample_box
 from flexwright.compilers._passes import Guarantee
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._random import Normal
@@ -27,9 +27,9 @@ class Box(Region):
 
 
 def box(request: Request) -> Box:
-    if isinstance(normal := request.distribution, Normal):
+    if isinstance(normal := request._distribution, Normal):
         radius = -NormalDist().inv_cdf(request.epsilon / (2 * len(normal.mean)))
         half = radius * np.sqrt((normal.factor**2).sum(axis=1))
         return Box(np.array([normal.mean - half, normal.mean + half]), "conservative", "The errors are normal.")
-    samples = samples_of(request)
+    samples = request.samples()
     return Box(sample_box(samples), "statistical", f"The limits hold in the box around all {len(samples):,} samples.")

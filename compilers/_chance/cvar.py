@@ -9,7 +9,7 @@ import numpy as np
 
 from flexwright.compilers._chance.group import Counterpart, Limits, Request
 from flexwright.compilers._chance.region import Region
-from flexwright.compilers._chance.samples import furthest, sample_box, samples_of
+from flexwright.compilers._chance.samples import furthest, sample_box
 from flexwright.compilers._passes import Guarantee
 from flexwright.compilers._program import TOLERANCE
 from flexwright.dsl._arrays import Floats
@@ -88,4 +88,4 @@ class _TailCuts:
 
 def cvar(request: Request) -> Counterpart:
     kind = _JointTail if request.joint and request.limits > 1 else TailMeans
-    return kind(samples_of(request), request.epsilon)
+    return kind(request.samples(), request.epsilon)

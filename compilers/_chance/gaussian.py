@@ -12,7 +12,7 @@ from flexwright.compilers._chance.region import Region
 from flexwright.compilers._passes import Guarantee
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._errors import InputError
-from flexwright.dsl._random import Normal, Polyhedron
+from flexwright.dsl._random import Normal
 
 _FEW_CONE_ENTRIES = {False: 150, True: 3000}  # in one group: for a linear backend, and for one with cones
 
@@ -44,17 +44,12 @@ class Ellipsoid(Region):
             limits.require("mean", expected <= 0)
 
 
-def moments_of(request: Request) -> Normal:
-    assert not isinstance(request.distribution, Polyhedron)
-    return request.distribution.moments()
-
-
 def gaussian(request: Request) -> Ellipsoid:
-    moments, radius = moments_of(request), -NormalDist().inv_cdf(request.epsilon_each)
+    moments, radius = request._distribution.moments(), -NormalDist().inv_cdf(request.epsilon_each)
     split = request.joint and request.limits > 1
     if split and moments.factor.shape[1]:  # an ellipsoid that holds enough of the errors covers any number of limits
         radius = min(radius, float(np.sqrt(chdtri(moments.factor.shape[1], request.epsilon))))
-    if not isinstance(request.distribution, Normal):
+    if not request.is_normal:
         return Ellipsoid(
             moments, radius, "statistical", "The errors are normal, with the samples' mean and covariance."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -12,7 +13,7 @@ from flexwright.dsl._arrays import Floats, Ints, Mask, Shape
 from flexwright.dsl._expression import Comparison, Expression, concatenate
 from flexwright.dsl._model import Model, interval
 from flexwright.dsl._origins import Origins
-from flexwright.dsl._random import Distribution
+from flexwright.dsl._random import Normal, Samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +72,28 @@ class Limits:
 class Request:
     """Break the limits with probability at most `epsilon`: any of them if `joint`, else each by itself."""
 
-    distribution: Distribution
+    _distribution: Normal | Samples
     epsilon: float
     joint: bool
     limits: int
     decisions: int  # an upper bound on the rank of the limits' dependence on the variables
     confidence: float
     seed: int
+
+    def samples(self, draws: int | None = None) -> Floats:
+        """The given samples, one a row; or `draws` from a normal, by default enough for 50 in the tail."""
+        if isinstance(self._distribution, Normal):
+            return self._distribution.draw(draws or math.ceil(50 / self.epsilon), np.random.default_rng(self.seed))
+        return self._distribution.values
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance."""
+        normal = self._distribution.moments()
+        return normal.mean, (normal.factor @ normal.factor.T).toarray()
+
+    @property
+    def is_normal(self) -> bool:
+        return isinstance(self._distribution, Normal)
 
     @property
     def epsilon_each(self) -> float:

@@ -2,7 +2,7 @@
 
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.region import Region
-from flexwright.compilers._chance.samples import furthest, samples_of
+from flexwright.compilers._chance.samples import furthest
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._surrogates.domain import hull_corners
 
@@ -22,5 +22,5 @@ class Hull(Region):
 
 
 def hull(request: Request) -> Hull:
-    samples = samples_of(request)
+    samples = request.samples()
     return Hull(samples, f"The limits hold on all {len(samples):,} samples.")

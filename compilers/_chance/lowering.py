@@ -19,7 +19,7 @@ from flexwright.dsl._model import Chance, Model, interval
 from flexwright.dsl._options import SolveOptions
 from flexwright.dsl._origins import Origins
 from flexwright.dsl._plugins import Registry
-from flexwright.dsl._random import Normal, Polyhedron
+from flexwright.dsl._random import Polyhedron
 from flexwright.dsl._random_terms import RandomTerms
 
 _NAMES = ("auto", "gaussian", "moment", "quantile", "svc", "box", "hull", "bonferroni", "scenario", "saa", "cvar")
@@ -99,10 +99,14 @@ class _Lowering:
         decisions = len(np.union1d(nominal.matrix.indices, exposure.matrix.indices))
         decisions = min(decisions, len(values) + int((np.diff(exposure.matrix.indptr) > 0).sum()))
         risk = chance.risk
-        request = Request(
-            distribution, epsilon, risk.scope != "individual", limits, decisions, risk.confidence, self.options.seed
-        )
-        counterpart = self._fit(chance, request)
+        counterpart: Counterpart
+        if isinstance(distribution, Polyhedron):
+            counterpart = GivenSet(distribution)
+        else:
+            is_joint = risk.scope != "individual"
+            counterpart = self._fit(
+                chance, Request(distribution, epsilon, is_joint, limits, decisions, risk.confidence, self.options.seed)
+            )
         if (scale := chance.scales.get(step, 1.0)) != 1 and not isinstance(distribution, Polyhedron):
             nominal, exposure = nominal + exposure @ ((1 - scale) * distribution.mean), scale * exposure
 
@@ -126,12 +130,8 @@ class _Lowering:
 
     def _fit(self, chance: Chance, request: Request) -> Counterpart:
         """Steps with the same samples, and later rounds of repair, share one fit."""
-        distribution = request.distribution
-        if isinstance(distribution, Polyhedron):
-            return GivenSet(distribution)
-        if isinstance(distribution, Normal):
-            return METHODS.load(chance.risk.method)(request)  # type: ignore[no-any-return]
-        key = (hash(distribution.values.tobytes()), chance.risk, request.epsilon, request.limits, request.decisions)
+        data = hash(request.samples().tobytes()) if not request.is_normal else request
+        key = (data, chance.risk, request.epsilon, request.limits, request.decisions)
         if key not in chance.fitted:
             chance.fitted[key] = METHODS.load(chance.risk.method)(request)
         counterpart: Counterpart = chance.fitted[key]

@@ -2,7 +2,7 @@
 
 import math
 
-from flexwright.compilers._chance.gaussian import Ellipsoid, moments_of
+from flexwright.compilers._chance.gaussian import Ellipsoid
 from flexwright.compilers._chance.group import Request
 from flexwright.dsl._random import Normal
 
@@ -12,7 +12,7 @@ def cantelli_radius(epsilon: float) -> float:
 
 
 def distribution_free(request: Request, moments: Normal, radius: float) -> Ellipsoid:
-    if isinstance(request.distribution, Normal):
+    if request.is_normal:
         return Ellipsoid(moments, radius, "conservative", "Holds for any distribution with this mean and covariance.")
     return Ellipsoid(
         moments, radius, "statistical", "Holds for any distribution with the samples' mean and covariance."
@@ -20,7 +20,7 @@ def distribution_free(request: Request, moments: Normal, radius: float) -> Ellip
 
 
 def moment(request: Request) -> Ellipsoid:
-    moments, radius = moments_of(request), cantelli_radius(request.epsilon_each)
+    moments, radius = request._distribution.moments(), cantelli_radius(request.epsilon_each)
     if request.joint:  # Chebyshev's ellipsoid covers any number of limits at once
         radius = min(radius, math.sqrt(moments.factor.shape[1] / request.epsilon))
     return distribution_free(request, moments, radius)

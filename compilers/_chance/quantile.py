@@ -6,7 +6,7 @@ import numpy as np
 
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.region import Region
-from flexwright.compilers._chance.samples import allowed_breaches, furthest, sample_box, samples_of
+from flexwright.compilers._chance.samples import allowed_breaches, furthest, sample_box
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._errors import InputError
 
@@ -38,5 +38,5 @@ class Quantiles(Region):
 
 
 def quantile(request: Request) -> Quantiles:
-    samples = samples_of(request, draws=20_000)
+    samples = request.samples(draws=20_000)
     return Quantiles(samples, allowed_breaches(request.epsilon_each, len(samples)))

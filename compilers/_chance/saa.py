@@ -6,7 +6,7 @@ import numpy as np
 
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.quantile import Quantiles
-from flexwright.compilers._chance.samples import allowed_breaches, sample_box, samples_of
+from flexwright.compilers._chance.samples import allowed_breaches, sample_box
 from flexwright.compilers._passes import Guarantee
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._errors import InputError
@@ -73,5 +73,5 @@ class _Discards:
 
 
 def saa(request: Request) -> _Discards:
-    samples = samples_of(request, draws=round(10 / request.epsilon))
+    samples = request.samples(draws=round(10 / request.epsilon))
     return _Discards(samples, allowed_breaches(request.epsilon, len(samples)), request.joint)

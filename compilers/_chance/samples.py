@@ -4,21 +4,10 @@ import math
 
 import numpy as np
 
-from flexwright.compilers._chance.group import Request
 from flexwright.dsl._arrays import Floats, Ints
-from flexwright.dsl._random import Normal, Samples
 
 FEW_TAIL_SAMPLES = 12
 _CHUNK_VALUES = 4_000_000
-
-
-def samples_of(request: Request, draws: int | None = None) -> Floats:
-    """The given samples, or `draws` from a normal: by default, enough for 50 to fall in the tail."""
-    distribution = request.distribution
-    if isinstance(distribution, Normal):
-        return distribution.draw(draws or math.ceil(50 / request.epsilon), np.random.default_rng(request.seed))
-    assert isinstance(distribution, Samples)
-    return distribution.values
 
 
 def allowed_breaches(epsilon: float, samples: int) -> int:

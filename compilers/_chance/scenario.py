@@ -4,14 +4,13 @@ import numpy as np
 
 from flexwright.compilers._chance.group import Request
 from flexwright.compilers._chance.hull import Hull
-from flexwright.compilers._chance.samples import samples_of
 from flexwright.dsl._binomial import draws_needed
 from flexwright.dsl._errors import InputError
 
 
 def scenario(request: Request) -> Hull:
     needed = draws_needed(request.epsilon, 1 - request.confidence, breaches=max(request.decisions, 1) - 1)
-    samples = samples_of(request, needed)
+    samples = request.samples(needed)
     if len(samples) < needed:
         raise InputError(
             f"`scenario` needs {needed:,} samples for a risk of {request.epsilon:g} on limits with "

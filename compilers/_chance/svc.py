@@ -13,7 +13,6 @@ from scipy.spatial.distance import cdist
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.polyhedron import dualise
 from flexwright.compilers._chance.region import Region
-from flexwright.compilers._chance.samples import samples_of
 from flexwright.dsl._arrays import Floats
 
 _BISECTIONS = 40
@@ -116,4 +115,4 @@ class SupportVectorSet(Region):
 
 
 def svc(request: Request) -> SupportVectorSet:
-    return SupportVectorSet(samples_of(request), request.epsilon)
+    return SupportVectorSet(request.samples(), request.epsilon)

@@ -18,7 +18,7 @@ _noted: ContextVar[dict[str, str] | None] = ContextVar("files", default=None)
 @contextmanager
 def noting_files() -> Iterator[dict[str, str]]:
     """The hash of every file that is read within this."""
-    token = _noted.set(noted := {})
+    token = _noted.set(noted := dict[str, str]())
     try:
         yield noted
     finally:

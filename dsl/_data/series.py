@@ -93,7 +93,7 @@ def record_values(series: Any, horizon: Horizon) -> Floats:
     table, clock, columns = _open(series, None)
     values = (series.scale if isinstance(series, SeriesFile) else 1.0) * table.numbers(columns[0], gaps=True)[:, None]
     if clock is None:
-        return values[_step_order(table, columns), 0]
+        return np.asarray(values[_step_order(table, columns), 0])
     timed = timed_values(table, clock, values, horizon)
     return timed.over(np.arange(timed.starts_s[0], timed.ends_s[-1] + 1, horizon.step.total_seconds()))[:, 0]
 

@@ -1,0 +1,1 @@
+"""Runs specs across solvers and settings, and compares them."""

@@ -1,0 +1,47 @@
+"""MPS and LP files that mean the same to every reader."""
+
+import re
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import highspy
+import numpy as np
+
+from flexwright.backends._names import readable_names
+from flexwright.backends._sides import one_sided
+from flexwright.compilers._linear import load_highs
+from flexwright.compilers._program import Program
+from flexwright.dsl._arrays import widen
+from flexwright.dsl._blocks import Columns
+from flexwright.dsl._errors import InputError, SolverError
+from flexwright.dsl._origins import Origin, Origins
+
+_SECTIONS = {"bin": "Binaries\n", "gen": "Generals\n", "semi": ""}
+NEGATED = "The objective is negated and minimised, because CBC ignores a maximising sense in MPS files."
+
+
+def render_file(program: Program, suffix: str) -> bytes:
+    """Readers differ on constant terms and on rows with two limits, so the files have neither."""
+    if suffix not in (".mps", ".lp"):
+        raise InputError("the file's name must end in .mps or .lp.")
+    one = Columns(np.ones(1), np.ones(1), np.zeros(1, bool), Origins.of(Origin("objective constant", ())))
+    row, senses, limits = one_sided(program.rows)
+    columns, rows = Columns.join([program.columns, one]), program.rows[row]
+    lower, upper = (
+        np.where(np.array(senses) == side, unlimited, limits) for side, unlimited in (("<", -np.inf), (">", np.inf))
+    )
+    rows = replace(rows, matrix=widen(rows.matrix, len(columns)), lower=lower, upper=upper)
+    sign = -1 if program.maximize and suffix == ".lp" else 1
+    highs = load_highs(Program(columns, rows, sign * np.append(program.cost, program.offset)))
+    model = highs.getLp()
+    model.model_name_, model.sense_ = "flexwright", highspy.ObjSense(sign)
+    model.col_names_, model.row_names_ = readable_names(columns.origins), readable_names(rows.origins)
+    highs.passModel(model)
+    with tempfile.TemporaryDirectory() as folder:
+        if highs.writeModel(str(path := Path(folder) / f"model{suffix}")) == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS could not write the model. Check the space in the temporary folder.")
+        text = path.read_text("ascii")
+    if suffix == ".lp":  # CBC takes HiGHS's short section names for variables, and so loses the integers
+        text = re.sub(r"(?m)^(bin|gen|semi)\n", lambda found: _SECTIONS[found[1]], text)
+    return (f"* {NEGATED}\n" * (program.maximize and suffix == ".mps") + text).encode()
