@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import re
 import sys
 from pathlib import Path
@@ -296,6 +298,10 @@ def schema() -> None:
 
 
 def main() -> None:
+    # Importing the scientific stack makes a million objects and no garbage; collecting among them, as Python does
+    # by default and again at exit, takes a fifth of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="flexwright")
     except FlexwrightError as error:

@@ -1,4 +1,4 @@
-"""ST-D2 (Hassan, Dvorkin, Deka and Chertkov): ensembles and the feeder agree on power through prices.
+"""ST-D2 (Hassan, Mieth, Chertkov, Deka and Dvorkin): ensembles and the feeder agree on power through prices.
 
 Each ensemble answers the prices with a backward and a forward pass, and each step's power flow problem answers
 them with its own view of the ensembles' power. The paper moves prices by plain dual ascent, whose step must be

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from flexwright._attempt import Adjustments, attempt
 from flexwright._case import Case
@@ -85,6 +84,8 @@ def _completed(
 
 
 def _least_change(quantities: Expression, wanted: Floats, point: Floats) -> Floats:
+    from scipy.sparse.linalg import spsolve
+
     matrix = quantities.matrix
     gram = sparse.csc_array(matrix @ matrix.T)
     ridge = sparse.diags_array(1e-12 * gram.diagonal() + (gram.diagonal() == 0))

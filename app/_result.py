@@ -17,7 +17,6 @@ from flexwright._verification import Verification
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._arrays import Floats
 from flexwright.dsl._errors import InputError
-from flexwright.dsl._expression import as_expression
 from flexwright.dsl._model import Model
 
 RESULT_FORMAT = 1
@@ -65,9 +64,11 @@ class Result:
         model, point = self._solved
         if model.is_random(own := model.own(expression)):
             raise InputError("a random expression has no single value. Evaluate its decisions.")
-        if as_expression(expression).matrix.shape[1] > len(point):
-            raise InputError("this expression has terms that were made after the solve. Solve again.")
-        return as_expression(expression).at(point) if own.matrix.nnz else own.offset
+        extended = np.append(point, np.full(model.width - len(point), np.nan))
+        model.evaluate_terms(extended, len(point))
+        if np.isnan(value := own.at(extended)).any():
+            raise InputError("this expression has variables that were declared after the solve. Solve again.")
+        return value
 
     def plot(self) -> Any:
         """The report's charts, as one matplotlib figure."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from flexwright._executor import run_all
 from flexwright.backends._backend import Backend, Settings
@@ -43,6 +42,8 @@ class Stepwise:
         self.part = self._parts()
 
     def _parts(self) -> Ints:
+        from scipy.sparse.csgraph import connected_components
+
         program, size = self.program, len(self.solution)
         by_step = sparse.csr_array((self._steps >= 0, (np.maximum(self._steps, 0), np.arange(size))), dtype=float)
         links = [

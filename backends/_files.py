@@ -12,10 +12,7 @@ from flexwright.backends._names import readable_names
 from flexwright.backends._sides import one_sided
 from flexwright.compilers._linear import load_highs
 from flexwright.compilers._program import Program
-from flexwright.dsl._arrays import widen
-from flexwright.dsl._blocks import Columns
 from flexwright.dsl._errors import InputError, SolverError
-from flexwright.dsl._origins import Origin, Origins
 
 _SECTIONS = {"bin": "Binaries\n", "gen": "Generals\n", "semi": ""}
 NEGATED = "The objective is negated and minimised, because CBC ignores a maximising sense in MPS files."
@@ -25,15 +22,15 @@ def render_file(program: Program, suffix: str) -> bytes:
     """Readers differ on constant terms and on rows with two limits, so the files have neither."""
     if suffix not in (".mps", ".lp"):
         raise InputError("the file's name must end in .mps or .lp.")
-    one = Columns(np.ones(1), np.ones(1), np.zeros(1, bool), Origins.of(Origin("objective constant", ())))
+    program = program.with_constant_as_column()
     row, senses, limits = one_sided(program.rows)
-    columns, rows = Columns.join([program.columns, one]), program.rows[row]
+    columns, rows = program.columns, program.rows[row]
     lower, upper = (
         np.where(np.array(senses) == side, unlimited, limits) for side, unlimited in (("<", -np.inf), (">", np.inf))
     )
-    rows = replace(rows, matrix=widen(rows.matrix, len(columns)), lower=lower, upper=upper)
+    rows = replace(rows, lower=lower, upper=upper)
     sign = -1 if program.maximize and suffix == ".lp" else 1
-    highs = load_highs(Program(columns, rows, sign * np.append(program.cost, program.offset)))
+    highs = load_highs(Program(columns, rows, sign * program.cost))
     model = highs.getLp()
     model.model_name_, model.sense_ = "flexwright", highspy.ObjSense(sign)
     model.col_names_, model.row_names_ = readable_names(columns.origins), readable_names(rows.origins)

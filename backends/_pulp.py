@@ -62,16 +62,20 @@ class Pulp:
         self._solver = solver or "cbc"
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
+        # PuLP leaves a constant out of the solver's file, which would make the gap and the bound those of another cost.
+        program = program.with_constant_as_column()
         problem, variables = to_pulp(program, readable=False)
         warm = settings.start is not None and bool(program.columns.integer.any())
         if warm and settings.start is not None:
             for variable, value in zip(
-                variables, np.clip(settings.start, program.columns.lower, program.columns.upper), strict=True
+                variables,
+                np.clip(np.append(settings.start, 1.0), program.columns.lower, program.columns.upper),
+                strict=True,
             ):
                 variable.setInitialValue(float(value))
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
             log = Path(folder) / "log"
-            solver = self._command(program, settings, warm, log)
+            solver = self._command(settings, warm, log)
             solver.tmpDir = folder
             try:
                 report, interrupted = run_interruptibly(
@@ -93,18 +97,14 @@ class Pulp:
         if point is not None and stop == "optimal" and not program.columns.integer.any():
             bound = program.objective(point)
         elif found := re.search(r"^Lower bound:\s+(-?[\d.]+(?:e[+-]?\d+)?)", text, re.MULTILINE):
-            bound = float(found[1]) + program.offset - 5e-4  # the log rounds to three decimals
+            bound = float(found[1]) - 5e-4  # the log rounds to three decimals
         elif point is not None and stop == "optimal":
             cost = program.objective(point)
             bound = cost if "Optimal solution found\n" in text else cost - settings.gap * abs(cost)
-        return Outcome("interrupted" if interrupted else stop, point, bound)
+        return Outcome("interrupted" if interrupted else stop, None if point is None else point[:-1], bound)
 
-    def _command(self, program: Program, settings: Settings, warm: bool, log: Path) -> Any:
-        # PuLP leaves the constant out of the file, so a relative gap would be relative to something else.
-        gap = settings.gap if not program.offset else 0.0
-        common = {"msg": False, "timeLimit": settings.time_limit_s, "gapRel": gap}
-        if program.offset and settings.start is not None:
-            common["gapAbs"] = settings.gap * abs(program.objective(settings.start)) / 2
+    def _command(self, settings: Settings, warm: bool, log: Path) -> Any:
+        common = {"msg": False, "timeLimit": settings.time_limit_s, "gapRel": settings.gap}
         if self._solver.lower() == "cbc":
             options = [f"randomCbcSeed {settings.seed + 1}", "increment 1e-9"]
             return pulp.COIN_CMD(path=find_cbc(), warmStart=warm, logPath=str(log), options=options, **common)

@@ -4,6 +4,7 @@ Wall time from the start of the process to the written report: a first run with 
 more. The baseline is a process that only imports NumPy, SciPy's sparse matrices and matplotlib's figure.
 """
 
+from pathlib import Path
 import os
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import flexwright as fw
-from benchmarks.common import PAGES, example, reference_case, table, timed
+from benchmarks.common import PAGES, ROOT, example, reference_case, table, timed
 
 
 def seconds(arguments: list[str]) -> tuple[float, float]:
@@ -39,7 +40,9 @@ def run() -> Iterator[str]:
     rows = ([label, first_s, later_s, later_s / baseline_s] for label, (first_s, later_s) in found.items())
     yield table(["Command", "First run s", "Later runs s", f"Over the baseline of {baseline_s:.2f} s"], rows)
 
-    figure = fw.load(PAGES.parent / "first.yaml").solve().plot()  # the README's picture
+    with tempfile.TemporaryDirectory() as folder:  # the README's picture, from the README's spec
+        (spec := Path(folder) / "spec.yaml").write_text((ROOT / "README.md").read_text("utf-8").split("```")[1].removeprefix("yaml"))
+        figure = fw.load(spec).solve().plot()
     figure.savefig(
         PAGES / "commands.png",
         dpi=80,

@@ -13,20 +13,11 @@ from flexwright.compilers._program import Feature
 from flexwright.dsl._arrays import Floats, Ints, Mask
 from flexwright.dsl._blocks import Rows
 from flexwright.dsl._expression import Expression, as_expression, concatenate
-from flexwright.dsl._model import ConvexKind, ConvexTerm, Model
+from flexwright.dsl._model import TINY_SHARE, ConvexTerm, Model
 from flexwright.dsl._origins import Origins
 
-_TINY = 1e-14
 _WIDEST_LOG_RATIO = 12.0
 _FAR_TANGENTS = np.outer([-1, 1], 10.0 ** np.arange(0, 7, 2)).ravel()
-
-
-def evaluate(kind: ConvexKind, arguments: Floats) -> Floats:
-    if kind == "relative_entropy":
-        x, y = np.maximum(arguments, _TINY).T
-        return np.asarray(x * np.log(x / y))
-    squares = np.asarray((arguments**2).sum(axis=-1))
-    return squares if kind == "sum_squares" else np.sqrt(squares)
 
 
 def lower_convex_constraints(model: Model) -> None:
@@ -150,11 +141,11 @@ class _EntropyTangents:
         return self.model.as_rows(self.term.origins[entries].part("tangent"), tangent)
 
     def log_ratios(self, point: Floats) -> Floats:
-        x, y = np.maximum(self.term.arguments.at(point), _TINY).T
+        x, y = np.maximum(self.term.arguments.at(point), TINY_SHARE).T
         return np.asarray(np.clip(np.log(x / y), -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO))
 
     def broken_at(self, point: Floats) -> Rows:
-        x, y = np.maximum(self.term.arguments.at(point), _TINY).T
+        x, y = np.maximum(self.term.arguments.at(point), TINY_SHARE).T
         log_ratio = self.log_ratios(point)
         values = x * (log_ratio + 1) - y * np.exp(log_ratio)
         shortfall = values - point[self.term.outputs]

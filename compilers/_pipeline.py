@@ -11,7 +11,7 @@ from scipy import sparse
 
 from flexwright.compilers._chance.lowering import lower_chances
 from flexwright.compilers._cones import linearise_cones
-from flexwright.compilers._convex import cost_features, evaluate, lower_convex_constraints, lower_convex_costs
+from flexwright.compilers._convex import cost_features, lower_convex_constraints, lower_convex_costs
 from flexwright.compilers._definitions import Definitions, set_aside_definitions
 from flexwright.compilers._exclusions import lower_exclusions
 from flexwright.compilers._networks.lowering import lower_surrogates
@@ -23,7 +23,7 @@ from flexwright.dsl._arrays import Floats, Ints, joined, widen
 from flexwright.dsl._blocks import Rows
 from flexwright.dsl._errors import InputError
 from flexwright.dsl._expression import Expression
-from flexwright.dsl._model import Call, ConvexTerm, Model
+from flexwright.dsl._model import Model
 from flexwright.dsl._options import SolveOptions
 
 MAX_COEFFICIENT = 1e14
@@ -86,12 +86,7 @@ class Compiled:
         point = self.expand(
             np.clip(np.where(columns.integer, solution.round(), solution), columns.lower, columns.upper)
         )
-        terms: list[Call | ConvexTerm] = [*self.source.calls, *self.source.convex_terms]
-        for term in sorted(terms, key=lambda term: term.outputs.min()):
-            if isinstance(term, Call):
-                point[term.outputs] = term.predictor.predict(term.inputs.at(point))
-            else:
-                point[term.outputs] = evaluate(term.kind, term.arguments.at(point))
+        self.source.evaluate_terms(point)
         return point
 
     def cuts(self, solution: Floats, *, limits_only: bool = False) -> Rows:
@@ -128,6 +123,8 @@ def fit(lowered: Lowered, takes: Collection[frozenset[Feature]]) -> Compiled:
     hidden = model.random_mask()
     hidden[definitions.columns if definitions else []] = True
     program = _assemble(model, model.own(roots), kept := np.flatnonzero(~hidden))
+    if ledger.limit_cuts and lowered.options.decompose == "none":
+        program = _with_rows_as_bounds(program)
     return Compiled(program, lowered.source, ledger, lowered.patterns, kept, model.width, definitions)
 
 
@@ -159,6 +156,22 @@ def _assemble(model: Model, roots: Expression, kept: Ints) -> Program:
     )
     _require_moderate(program)
     return program
+
+
+def _with_rows_as_bounds(program: Program) -> Program:
+    """Rows of one continuous variable become its bounds. Presolve would do that, but warm starts skip it."""
+    rows, columns = program.rows, program.columns
+    single = np.flatnonzero(np.diff(rows.matrix.indptr) == 1)
+    single = single[~columns.integer[rows.matrix[single].indices]]
+    matrix, lower, upper = rows.matrix[single], columns.lower.copy(), columns.upper.copy()
+    ends = np.array([rows.lower[single], rows.upper[single]]) / matrix.data
+    np.maximum.at(lower, matrix.indices, np.where(matrix.data > 0, ends[0], ends[1]))
+    np.minimum.at(upper, matrix.indices, np.where(matrix.data > 0, ends[1], ends[0]))
+    if (lower > upper).any():  # perhaps only by rounding, which the solver's tolerance should judge
+        return program
+    return replace(
+        program.with_columns(lower=lower, upper=upper), rows=rows[np.setdiff1d(np.arange(len(rows)), single)]
+    )
 
 
 def _require_moderate(program: Program) -> None:

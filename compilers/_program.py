@@ -8,8 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, Ints, Sparse
+from flexwright.dsl._arrays import Floats, Ints, Sparse, widen
 from flexwright.dsl._blocks import Columns, Cones, Rows
+from flexwright.dsl._origins import Origin, Origins
 
 TOLERANCE = 1e-6
 """How far an audited row or bound may be off, relative to its terms where they exceed 1."""
@@ -59,6 +60,14 @@ class Program:
 
     def with_columns(self, **arrays: Any) -> Program:
         return replace(self, columns=replace(self.columns, **arrays))
+
+    def with_constant_as_column(self) -> Program:
+        """The same linear program with one more column, fixed at 1, that carries the offset."""
+        one = Columns(np.ones(1), np.ones(1), np.zeros(1, bool), Origins.of(Origin("objective constant", ())))
+        rows = replace(self.rows, matrix=widen(self.rows.matrix, len(self.columns) + 1))
+        return Program(
+            Columns.join([self.columns, one]), rows, np.append(self.cost, self.offset), maximize=self.maximize
+        )
 
     def objective(self, point: Floats) -> float:
         square = 0.0 if self.quadratic is None else point @ (self.quadratic @ point)

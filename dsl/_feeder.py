@@ -97,6 +97,11 @@ class Feeder(Section):
     max_current_ka: Positive | None = None
     learned: Learned | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _learned_unless_said(cls, data: Any) -> Any:
+        return {"model": "learned"} | data if isinstance(data, dict) and data.get("learned") is not None else data
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.voltage_pu and self.voltage_pu[0] >= self.voltage_pu[1]:

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from flexwright.dsl._random import Distribution, Risk
     from flexwright.dsl._surrogates.predictor import Predictor
 
+TINY_SHARE = 1e-14  # stands in for zero in a logarithm
+
 ConvexKind = Literal["sum_squares", "norm", "relative_entropy"]
 
 
@@ -43,6 +45,9 @@ class Call:
     origin: Origin
     built_in: bool = False  # a maximum or an absolute value, not a user's network
 
+    def value(self, point: Floats) -> Floats:
+        return self.predictor.predict(self.inputs.at(point))
+
 
 @dataclass(frozen=True, eq=False)
 class ConvexTerm:
@@ -56,6 +61,14 @@ class ConvexTerm:
     @property
     def origin(self) -> Origin:
         return self.origins.arrays[0]
+
+    def value(self, point: Floats) -> Floats:
+        arguments = self.arguments.at(point)
+        if self.kind == "relative_entropy":
+            x, y = np.maximum(arguments, TINY_SHARE).T
+            return np.asarray(x * np.log(x / y))
+        squares = np.asarray((arguments**2).sum(axis=-1))
+        return squares if self.kind == "sum_squares" else np.sqrt(squares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +242,8 @@ class Model:
     def call(self, predictor: Predictor, inputs: Expression, origin: Origin, *, built_in: bool = False) -> Expression:
         """Apply a predictor along the last axis of `inputs`."""
         inputs = self._certain(inputs, origin.name).reshape(-1, predictor.input_size)
+        if not len(inputs):
+            return as_expression(np.empty((*origin.shape, predictor.output_size)))
         origin = replace(origin, place=origin.place or self.place)
         outputs = self.add_columns(origin.part("output", predictor.output_size))
         self.calls.append(Call(predictor, inputs, outputs.reshape(len(inputs), -1), origin, built_in))
@@ -241,6 +256,13 @@ class Model:
         outputs = self.add_columns(origin, 0.0)
         self.convex_terms.append(ConvexTerm(kind, arguments, outputs.ravel(), Origins.of(origin)))
         return self.column(outputs)
+
+    def evaluate_terms(self, point: Floats, first_column: int = 0) -> None:
+        """Set the columns that stand for non-linear terms to their true values, in the order they were made."""
+        terms: list[Call | ConvexTerm] = [*self.calls, *self.convex_terms]
+        for term in sorted(terms, key=lambda term: term.outputs.min()):
+            if term.outputs.min() >= first_column:
+                point[term.outputs] = term.value(point)
 
     def random(self, origin: Origin, distribution: Distribution) -> Expression:
         columns = self.add_columns(origin)

@@ -79,4 +79,7 @@ def test_result_evaluates_expressions():
     problem = fw.Problem()
     x = problem.variable("x", lower=[1, 2], upper=5)
     problem.minimize(x.sum())
-    np.testing.assert_allclose(problem.solve().value(3 * x - 1), [2, 5])
+    result = problem.solve()
+    np.testing.assert_allclose(result.value(3 * x - 1 + fw.maximum(x**2, 2)), [4, 9])
+    with pytest.raises(fw.InputError, match="declared after the solve"):
+        result.value(problem.variable("late"))
