@@ -10,6 +10,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from flexwright._optimise import Status
 from flexwright._output import replace_files, to_json
 from flexwright._schedule import Schedule

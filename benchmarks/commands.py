@@ -4,12 +4,12 @@ Wall time from the start of the process to the written report: a first run with 
 more. The baseline is a process that only imports NumPy, SciPy's sparse matrices and matplotlib's figure.
 """
 
-from pathlib import Path
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -41,7 +41,9 @@ def run() -> Iterator[str]:
     yield table(["Command", "First run s", "Later runs s", f"Over the baseline of {baseline_s:.2f} s"], rows)
 
     with tempfile.TemporaryDirectory() as folder:  # the README's picture, from the README's spec
-        (spec := Path(folder) / "spec.yaml").write_text((ROOT / "README.md").read_text("utf-8").split("```")[1].removeprefix("yaml"))
+        (spec := Path(folder) / "spec.yaml").write_text(
+            (ROOT / "README.md").read_text("utf-8").split("```")[1].removeprefix("yaml")
+        )
         figure = fw.load(spec).solve().plot()
     figure.savefig(
         PAGES / "commands.png",
