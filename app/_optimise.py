@@ -23,6 +23,8 @@ Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"
 
 _MOST_CUT_ROUNDS = 500
 _STEP_BOUND_SHARE = 0.8  # of the time that is left
+_DISCARDED_SHARES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.0, 1.0)  # of the budget; by degrees, since the worst change
+_CLOCK_SLACK_S = 0.1  # a solver may stop this much before its time limit
 _FAST_GAP = 0.01  # for `effort: fast`, where a tree search cannot be avoided
 
 
@@ -88,6 +90,8 @@ class _Search:
                 self._search_patterns()
                 if not is_fast and self._options.passes.step_bound:
                     self._bound_by_step()
+            elif self._compiled.ledger.discards and self._discard_greedily():
+                self._relax()  # for its bound, and for the cuts that the tree search will need
             # With rows held back, a tree search that runs out of time may end on a point that breaks one.
             elif (is_fast or self._compiled.ledger.limit_cuts) and (relaxed := self._relax()) is not None:
                 self._offer(self._solve_with_integers_of(relaxed).point)
@@ -104,11 +108,16 @@ class _Search:
             approximated = self._options.cone_tolerance * max(1.0, abs(best.cost))
             proven = self._proven and (best.cost - best.bound <= approximated or best.bound == -np.inf)
             best.status, best.note = "optimal" if proven or best.gap <= self._options.gap else "feasible", ""
-        elif best.status == "no_solution" and not best.note:
-            best.note = (
-                "Stopped by Ctrl-C." if best.interrupted else "No point was found in time. Raise the time limit."
-            )
+        elif best.status == "no_solution" and best.interrupted:
+            best.note = "Stopped by Ctrl-C."
+        elif best.status == "no_solution" and time.monotonic() >= self._deadline - _CLOCK_SLACK_S:
+            best.note = "No point was found in time. Raise the time limit."
+        elif best.status == "no_solution":
+            best.note = f"{best.note or 'The solver gave up without a point.'} Try another backend{self._or_std2()}."
         return best
+
+    def _or_std2(self) -> str:
+        return ", or `decompose: std2`" if self._compiled.source.chains else ""
 
     def _call_backend(self, program: Program, start: Floats | None = None) -> Outcome:
         remaining_s = self._deadline - time.monotonic()
@@ -187,6 +196,19 @@ class _Search:
             search_patterns(compiled.patterns, self._earlier, self._solve_pattern)
         if self._incumbent is None and (relaxed := self._relax()) is not None:
             search_patterns(compiled.patterns, compiled.settle(relaxed), self._solve_pattern)
+
+    def _discard_greedily(self) -> bool:
+        """Give up the worst samples of the last solution, and solve again. Returns whether that found a point."""
+        compiled = self._compiled
+        point = np.zeros(compiled.width)
+        for share in _DISCARDED_SHARES:
+            chosen = [discards.worst_at(point, share) for discards in compiled.ledger.discards]
+            columns, values = (np.concatenate(parts) for parts in zip(*chosen, strict=True))
+            if (solution := self._solve((np.searchsorted(compiled.kept, columns), values)).point) is None:
+                break
+            self._offer(solution)
+            point = compiled.expand(solution)
+        return self._incumbent is not None
 
     def _bound_by_step(self) -> None:
         """Raise the bound with one small tree search a step, and try the patterns that those prefer."""

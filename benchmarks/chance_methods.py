@@ -1,6 +1,6 @@
 """The chance methods side by side.
 
-The support vector paper's comparison: a joint risk in each hour, no repair, and 5 s for the solver. Errors are drawn
+The support vector paper's comparison: a joint risk in each hour, no repair, and `effort: fast`. Errors are drawn
 here, 1,000 for each hour with a standard deviation of 10 %. Each cell has the cost under AC, the share of the wind that
 is used, the worst hour's violation rate under AC on 2,000 fresh draws, and the seconds to a schedule.
 """
@@ -30,9 +30,7 @@ def errors(distribution: str, count: int, seed: int) -> pd.DataFrame:
 def cell(samples: pd.DataFrame, judge: fw.Problem, method: str, epsilon: float) -> str:
     settings = {"forecast_error.samples": samples, "risk": {"epsilon": epsilon, "method": method, "draws": 200}}
     try:
-        result = fw.load(example("wind"), settings).solve(
-            repair=False, time_limit_s=60 if method == "auto" else 5, gap=1e-3
-        )
+        result = fw.load(example("wind"), settings).solve(repair=False, effort="fast")
     except fw.InputError:
         return "too few samples"
     if result.objective is None:

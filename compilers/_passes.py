@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._arrays import Floats, Ints
 from flexwright.dsl._blocks import Rows
 
 Guarantee = Literal["exact", "conservative", "relaxed", "statistical"]
@@ -36,6 +36,13 @@ class Cuts(Protocol):
         """Rows that cut off `point`. There are none exactly when `point` is acceptable."""
 
 
+class Discards(Protocol):
+    """Binaries that choose the samples which may break a limit."""
+
+    def worst_at(self, point: Floats, share: float) -> tuple[Ints, Floats]:
+        """The binaries' columns, and values that spend `share` of the budget on the worst samples at `point`."""
+
+
 @dataclass
 class Ledger:
     """What the passes leave beside the model they write to.
@@ -50,4 +57,5 @@ class Ledger:
     records: list[PassRecord] = field(default_factory=list)
     limit_cuts: list[Cuts] = field(default_factory=list)
     cost_cuts: list[Cuts] = field(default_factory=list)  # a point that breaks these is still feasible
+    discards: list[Discards] = field(default_factory=list)
     binding: dict[tuple[str, int], Callable[[Floats], bool]] = field(default_factory=dict)  # by chance and step

@@ -68,6 +68,20 @@ def test_joint_saa_matches_enumeration():
     assert problem.solve().objective == pytest.approx(max(-run.fun for run in runs if run.success))
 
 
+def test_fast_saa_spends_its_budget_without_a_tree_search(caplog):
+    problem = fw.Problem()
+    x, w = problem.variable("x", 2, lower=0, upper=5), problem.random("w", samples=SAMPLES)
+    problem.require("cap", w @ x <= 4, epsilon=0.1, method="saa")
+    problem.maximize(x @ [1.0, 1.1])
+    with caplog.at_level("INFO", "flexwright"):
+        fast = problem.solve(effort="fast")
+        assert "Searching the tree" not in caplog.text
+        exact = problem.solve(effort="exact")
+        assert "Searching the tree" in caplog.text
+    assert 18 <= (SAMPLES @ fast.value(x) > 4 + 1e-6).sum() <= 20
+    assert 0.9 * exact.objective <= fast.objective <= exact.objective + 1e-6 <= fast.bound + 2e-6
+
+
 @pytest.mark.parametrize("dimension", [1, 2, 5])
 def test_svc_equals_the_full_one_class_svm(dimension):
     points = np.random.default_rng(dimension).laplace(size=(600, dimension))

@@ -2,19 +2,43 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.quantile import Quantiles
 from flexwright.compilers._chance.samples import allowed_breaches, sample_box
 from flexwright.compilers._passes import Guarantee
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._arrays import Floats, Ints
 from flexwright.dsl._errors import InputError
+from flexwright.dsl._expression import Expression
 
 _BLOCK = 500
 
 
+@dataclass(frozen=True, eq=False)
 class _Discards:
+    """One row for each pair of a limit and a sample that needs one."""
+
+    values: Expression
+    exposure: Expression  # by limit
+    deviations: Floats  # of the random entries
+    limit: Ints  # of each row
+    binary: Ints  # of each row
+    columns: Ints  # of each binary
+    owners: Ints  # of each binary, in ascending order: whose budget it counts against
+    allowed: int
+
+    def worst_at(self, point: Floats, share: float) -> tuple[Ints, Floats]:
+        spread = np.maximum(np.linalg.norm(self.exposure.at(point) * self.deviations, axis=1), 1e-12)
+        badness = np.full(len(self.columns), -np.inf)
+        np.maximum.at(badness, self.binary, self.values.at(point) / spread[self.limit])
+        rank = np.arange(len(badness)) - np.searchsorted(self.owners, self.owners)
+        return self.columns[np.lexsort((-badness, self.owners))], (rank < round(share * self.allowed)).astype(float)
+
+
+class _AllButSome:
     guarantee: Guarantee = "statistical"
 
     def __init__(self, samples: Floats, allowed: int, joint: bool) -> None:
@@ -70,8 +94,12 @@ class _Discards:
         each._add_rarely_binding(
             each._origins, values <= np.maximum(big_m[limit, sample], 0.0) * discarded[binary.ravel()]
         )
+        columns, deviations = discarded.matrix.indices.astype(np.int64), self._samples.std(axis=0)
+        limits._ledger.discards.append(
+            _Discards(values, limits.exposure, deviations, limit, binary.ravel(), columns, pairs[:, 0], self._allowed)
+        )
 
 
-def saa(request: Request) -> _Discards:
+def saa(request: Request) -> _AllButSome:
     samples = request.samples(draws=round(10 / request.epsilon))
-    return _Discards(samples, allowed_breaches(request.epsilon, len(samples)), request.joint)
+    return _AllButSome(samples, allowed_breaches(request.epsilon, len(samples)), request.joint)
