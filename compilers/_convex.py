@@ -71,12 +71,23 @@ def lower_convex_costs(model: Model, native: frozenset[Feature], tolerance: floa
             continue
         weighted = (np.sqrt(prices[term.outputs])[:, None] * term.arguments).reshape(-1)
         model.add_cost(term.origin.name, -prices[term.outputs] * model.column(term.outputs))
+        origins = term.origins[np.repeat(np.arange(len(term.outputs)), term.arguments.shape[1])].part("square")
         if Feature.QUADRATIC_COST in native:
-            roots.append(weighted)
+            roots += _with_free_roots_as_variables(model, weighted, origins)
         else:
-            origins = term.origins[np.repeat(np.arange(len(term.outputs)), term.arguments.shape[1])].part("square")
             _approximate_squares(model, weighted, origins, tolerance, ledger)
     return model.own(concatenate(roots))
+
+
+def _with_free_roots_as_variables(model: Model, roots: Expression, origins: Origins) -> list[Expression]:
+    """Multiplied out, the square of an unbounded sum has no linear bound, and SCIP then never proves anything."""
+    least, greatest = model.range_of(roots)
+    is_sum = np.diff(roots.matrix.indptr) + (roots.offset != 0) > 1
+    if not (free := is_sum & ~np.isfinite(greatest - least)).any():
+        return [roots]
+    variables = model.variable(origins[free])
+    model.rows.append(model.as_rows(origins[free].part("root"), variables == roots[free]))
+    return [roots[~free], variables]
 
 
 @dataclass(frozen=True, eq=False)
