@@ -64,7 +64,8 @@ def certify(
     )
     source = f"{draws:,} {'held-out ' * held_out}draws{' under AC power flow' * under_ac}"
     seen = f"{what} in {'at most ' * (factor > 1)}{100 * rate:.3g} % of {source}"
-    proven = f"at most {100 * bound:.3g} % with {100 * risk.confidence:g} % confidence"
+    digits = 3 if certified or f"{100 * bound:.3g}" != f"{100 * risk.epsilon:.3g}" else 5
+    proven = f"at most {100 * bound:.{digits}g} % with {100 * risk.confidence:g} % confidence"
     needed = draws_needed(budget.epsilon, doubt)
     if not chance.is_enforced:
         summary = f"No risk was set: {seen}."

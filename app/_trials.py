@@ -98,7 +98,10 @@ def plan_trials(case: Case, seed: int, *, may_tune: bool = True) -> tuple[Case, 
             Trial(position, chance, grid, Budget.of(chance, steps, test.are_paths), tuning, test, is_tuned, held_out)
         )
         if is_tuned and len(test) < (needed := draws_needed(trials[-1].budget.epsilon, trials[-1].doubt(0))):
-            wanted, given = (needed, len(test)) if is_normal else (2 * needed, len(tuning) + len(test))
+            given = min(
+                (len(v.distribution.values) for v in vectors if isinstance(v.distribution, Samples)), default=count
+            )
+            wanted = math.ceil(needed * given / max(len(test), 1))  # the test gets the same share of any number
             raise InputError(
                 f"tuning and a certificate at this risk need at least {wanted:,} samples for each step, and there are "
                 f"{given:,}. Give more, raise epsilon, or name a method such as hull, which certifies nothing.",

@@ -15,6 +15,7 @@ from flexwright.dsl._binomial import breaches_allowed, breaches_to_aim_for
 from flexwright.dsl._progress import log
 
 _FREE_ROUNDS, _MOST_ROUNDS = 6, 14  # after the free rounds, margins only grow
+_MOST_GAIN = 16.0
 _TAIL_DRAWS = 12  # whose spread gives the length of an exponential tail
 _NEAR = 0.02  # standard deviations: a step this close below its target is done
 _FAILURES = (0.2, 0.02, 0.002)  # the chance that each attempt fails its test, which it aims for
@@ -32,7 +33,7 @@ class _Dial:
         if distance * self.last < 0 and abs(distance) > abs(self.last) / 2:
             self.gain /= 2
         elif distance * self.last > 0 and abs(distance) > abs(self.last) / 2:
-            self.gain = min(2 * self.gain, 4.0)
+            self.gain = min(2 * self.gain, _MOST_GAIN)
         self.last = distance
         self.scale = max(0.0, self.scale + float(np.clip(self.gain * (distance + cushion) / per_scale, -0.5, 1.0)))
 

@@ -137,6 +137,16 @@ def _fit_simulator(lesson: Lesson, rng: np.random.Generator) -> tuple[_Simulator
     )
 
 
+def _spread_at_the_limit(distances: Floats, epsilon: float) -> float:
+    """How far errors move the distance, from its median to its quantile, at the points where that is nearest zero.
+
+    Further away another limit may be the nearest, and the errors may not move that one at all.
+    """
+    median, low = np.quantile(distances, [0.5, min(epsilon, 0.16)], axis=1)
+    nearest = np.argsort(abs(low))[: max(3, len(low) // 20)]
+    return float((median - low)[nearest].mean())
+
+
 class _Quantiles:
     def __init__(self, lesson: Lesson, rng: np.random.Generator) -> None:
         assert lesson.errors is not None
@@ -152,8 +162,7 @@ class _Quantiles:
             Student("quantile", options, training[0], held_out[0], rng, epsilons).study(),
             Student("expected_loss", options, training[1], held_out[1], rng).study(),
         ]
-        median, low = np.quantile(held_out[0].labels, [0.5, min(epsilons[0], 0.16)], axis=1)
-        self._spread = float(np.median((median - low)[abs(low) <= np.quantile(abs(low), 0.3)]))
+        self._spread = _spread_at_the_limit(held_out[0].labels, epsilons[0])
 
     def _augmented(self, steps: Ints, unit_kva: np.ndarray, draws: int) -> tuple[Examples, Examples]:
         """Each scheduled point with the distances, and the mean loss, under many draws of the errors."""
@@ -187,4 +196,5 @@ class _Quantiles:
         for student, examples, fresh in zip(self._students, training, held_out, strict=True):
             student.revise(examples)
             student.held_out += fresh  # so that the margin also answers for the optimiser's corner
+        self._spread = _spread_at_the_limit(self._students[0].held_out.labels, self._errors.epsilon)
         return True

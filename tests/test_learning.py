@@ -103,7 +103,8 @@ def test_saved_networks_load_anywhere_and_guard_their_own_use():
     training.save("nets")
     model = onnx.load("nets/current.onnx")
     card = json.loads(model.metadata_props[0].value)
-    assert (card["format"], card["input_names"][0], card["input_units"][-1]) == (1, "p_kw_670", "kvar")
+    assert (card["format"], card["input_units"][-1]) == (1, "kvar")
+    assert card["input_names"] == [f"{kind}_{bus}" for kind in ("p_kw", "q_kvar") for bus in card["buses"]]
     point = np.add(card["lower"], card["upper"])[None, :-2] / 2
     expected = onnxruntime.InferenceSession("nets/current.onnx").run(None, {"injections": point.astype(np.float32)})[0]
     np.testing.assert_allclose(training.surrogates["current"].predict(point), expected, atol=1e-4)
