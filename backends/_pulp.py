@@ -21,6 +21,7 @@ from flexwright.compilers._program import Outcome, Program, Stop
 from flexwright.dsl._errors import SolverError, suggestion
 
 _IS_PULP_4 = hasattr(pulp, "LpSolveStats")
+CBC_TOLERANCE = 1e-9  # it applies to the scaled model, where the default lets points through that the audit rejects
 
 
 def to_pulp(program: Program, *, readable: bool = True) -> tuple[Any, list[Any]]:
@@ -106,7 +107,7 @@ class Pulp:
     def _command(self, settings: Settings, warm: bool, log: Path) -> Any:
         common = {"msg": False, "timeLimit": settings.time_limit_s, "gapRel": settings.gap}
         if self._solver.lower() == "cbc":
-            options = [f"randomCbcSeed {settings.seed + 1}", "increment 1e-9"]
+            options = [f"randomCbcSeed {settings.seed + 1}", "increment 1e-9", f"primalTolerance {CBC_TOLERANCE}"]
             return pulp.COIN_CMD(path=find_cbc(), warmStart=warm, logPath=str(log), options=options, **common)
         known = {name.lower(): name for name in pulp.listSolvers()}
         if self._solver.lower() not in known:

@@ -4,6 +4,7 @@ from scipy import stats
 from support import EXAMPLES, fault_of, quantity, save_mlp, write
 
 import flexwright as fw
+from flexwright._bench.families import find_instance
 from flexwright.grid._grid import read_network
 from flexwright.grid._lindistflow import PER_SQUARED_PU, Linearised
 
@@ -20,6 +21,13 @@ def small(prices=(1.0, -0.5, 2.0), **fields):
     )
     settings = {"levels": LEVELS, "initial": START, "transitions": DEFAULTS, "penalty": 2, "nominal_kw": 1} | fields
     return problem, problem.add("homes", fw.Ensemble(**settings))
+
+
+@pytest.mark.parametrize("backend", ["pulp", "pyomo"])
+def test_cbc_meets_the_audit_on_badly_scaled_tangents(backend):
+    spec, overrides = find_instance("ensembles:1")
+    problem = fw.load(spec, overrides() | QUICK)
+    assert problem.solve(backend=backend, solver="cbc").objective == pytest.approx(problem.solve().objective, rel=1e-5)
 
 
 @pytest.mark.parametrize("options", [{}, {"decompose": "std2"}, {"backend": "highs"}, {"backend": "pulp"}])
