@@ -1,9 +1,9 @@
 """Ensembles and utility scale.
 
-Variants of the `ensembles` example, with no repair, each in its own process. Seconds are for compiling and solving;
-the AC check with its draws is apart. On the larger feeders, ensembles replace the load at the buses with the most of
-it, PV stands at 5, 10 or 20 of those, and there is one generator. The last rate is under AC power flow, where
-LinDistFlow is too hopeful about low voltages; repair, which is off here, corrects that.
+Variants of the `ensembles` example, each in its own process, with no repair unless stated. Seconds are for compiling
+and solving; the AC check with its draws is apart. On the larger feeders, ensembles replace the load at the buses with
+the most of it, PV stands at 5, 10 or 20 of those, and there is one generator. The rate of the worst limit is under AC
+power flow, against a budget of 5 %. LinDistFlow is too hopeful about low voltages, and repair tightens it.
 """
 
 from collections.abc import Iterator
@@ -44,10 +44,10 @@ def on_feeder(feeder: str, count: int | None, plants: int, floor_pu: float, **se
 
 
 def solve(overrides: dict[str, Any]) -> list[Any]:
-    result = fw.load(SPEC, overrides).solve(repair=False, time_limit_s=150)
+    result = fw.load(SPEC, overrides).solve(time_limit_s=150)
     seconds, found = result.seconds, result.verification.certificates
     iterations = result.decomposition and result.decomposition["iterations"]
-    rate = 100 * found[0].violation_rate if found else None
+    rate = f"{100 * found[0].violation_rate:.1f} % of {found[0].draws:,}" if found else None
     return [result.status, result.objective, iterations, seconds["compile"] + seconds["solve"], seconds["verify"], rate]
 
 
@@ -87,16 +87,17 @@ CASES = {
     "`ieee123`, 85 ensembles": lambda: on_feeder("ieee123", None, 10, 0.955),
     "`ieee8500`, 123 ensembles": lambda: on_feeder("ieee8500", 123, 20, 0.985, slack_pu=1.05, load_scale=0.65),
 }
+WAYS = {"one program": ("none", False), "ST-D2": ("std2", False), "ST-D2, repaired": ("std2", True)}
 
 
 def run() -> Iterator[str]:
     rows = []
     for name, overrides in CASES.items():
-        for way, decompose in (("one program", "none"), ("ST-D2", "std2")):
-            figures, peak_mb = isolated(solve, overrides() | {"solve.decompose": decompose})
+        for way, (decompose, repair) in WAYS.items():
+            figures, peak_mb = isolated(solve, overrides() | {"solve.decompose": decompose, "verify.repair": repair})
             rows.append([name, way, *figures, round(peak_mb)])
     yield table(
-        ["Case", "Way", "Status", "Objective", "Iterations", "Seconds", "AC check s", "Worst limit %", "Peak MB"], rows
+        ["Case", "Way", "Status", "Objective", "Iterations", "Seconds", "AC check s", "Worst limit", "Peak MB"], rows
     )
     figures, peak_mb = isolated(thousand_buildings)
     yield "1,000 buildings on `ieee8500` for 96 steps, with 150 s for the solver:"
