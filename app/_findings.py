@@ -6,6 +6,7 @@ import contextlib
 import platform
 import sys
 from collections.abc import Iterator
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -49,12 +50,15 @@ def size_of(program: Program) -> dict[str, int]:
     }
 
 
+_installed_version = cache(version)  # each look-up reads the disk
+
+
 def versions() -> dict[str, str]:
     found = {"flexwright": __version__, "python": platform.python_version()}
     for package in _PACKAGES:
         if package in sys.modules:
             with contextlib.suppress(PackageNotFoundError):
-                found[package] = version(package)
+                found[package] = _installed_version(package)
     return found
 
 

@@ -59,7 +59,8 @@ def progress() -> Iterator[None]:
 
 
 def aligned(rows: list[tuple[str, str]]) -> str:
-    return "\n".join(f"{label:<12} {text}" for label, text in rows)
+    width = max([12, *(len(label) for label, _ in rows)])
+    return "\n".join(f"{label:<{width}} {text}" for label, text in rows)
 
 
 def verdict(verification: Verification) -> list[tuple[str, str]]:

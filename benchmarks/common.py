@@ -48,7 +48,10 @@ def _with_peak(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tupl
 def isolated(function: Callable[..., Any], *arguments: Any, limit_s: float = 600) -> tuple[Any, float]:
     """The function's value from a fresh process, and that process's peak memory in MB."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply_async(_with_peak, (function, arguments)).get(limit_s)
+        found = pool.apply_async(_with_peak, (function, arguments)).get(limit_s)
+        pool.close()
+        pool.join()  # a worker that is killed leaves its semaphores behind
+    return found
 
 
 def work_s(result: Any) -> float:

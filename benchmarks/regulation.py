@@ -1,7 +1,8 @@
 """Regulation with learned limits.
 
 The `regulation` example: 85 buildings on `ieee123`, and 72 copies of three networks. Times leave out reading the
-spec. OMLT's rows for one neuron are cached on disk; the very first run on a machine takes about 1.5 s more.
+spec. OMLT's rows for one neuron are cached on disk; the very first run on a machine takes about 1.5 s more. Dashes
+mark a run that found no point in time.
 """
 
 import tracemalloc
