@@ -75,7 +75,7 @@ class Schedule:
             }
             limits = {name: np.array(ends, float) for name, ends in device["limits"].items()}
             devices.append(DeviceSchedule(**device | {"quantities": quantities, "limits": limits}))
-        return Schedule(**outline | {"devices": devices})
+        return Schedule(outline["times"], outline["step_h"], outline["scenarios"], devices)
 
     def to_frame(self) -> Any:
         import pandas as pd

@@ -151,7 +151,8 @@ class _Writer:
             )
         output = card.epsilons.index(max(levels))
         tuned = card.spread * (np.array([risk.scales.get(step, 1.0) for step in steps]) - 1)
-        return self._call(network, steps)[..., [output]] - card.margins[output] - tuned[:, None]
+        margins: Floats = card.margins[output] + tuned[:, None]
+        return self._call(network, steps)[..., [output]] - margins
 
     def _call(self, network: Surrogate, steps: Ints) -> Expression:
         card, inputs = network._card, self._inputs[:, steps]

@@ -201,7 +201,7 @@ def _days_s(table: Table, position: int, moments: list[Moment]) -> Floats:
                 f"{table.name}:{table.lines[row % len(table)]}: there is no such date. "
                 "Correct it, or check `day_first`."
             ) from None
-    return DAY_S * np.array(days)
+    return np.asarray(DAY_S * np.array(days))
 
 
 def _formatted(table: Table, positions: list[int]) -> Clock:
