@@ -21,7 +21,8 @@ from flexwright.compilers._program import Outcome, Program, Stop
 from flexwright.dsl._errors import SolverError, suggestion
 
 _IS_PULP_4 = hasattr(pulp, "LpSolveStats")
-CBC_TOLERANCE = 1e-9  # it applies to the scaled model, where the default lets points through that the audit rejects
+# CBC judges feasibility on its scaled model, which lets through points that the audit rejects.
+CBC_OPTIONS = {"scaling": "off", "primalTolerance": "1e-9"}
 
 
 def to_pulp(program: Program, *, readable: bool = True) -> tuple[Any, list[Any]]:
@@ -107,7 +108,8 @@ class Pulp:
     def _command(self, settings: Settings, warm: bool, log: Path) -> Any:
         common = {"msg": False, "timeLimit": settings.time_limit_s, "gapRel": settings.gap}
         if self._solver.lower() == "cbc":
-            options = [f"randomCbcSeed {settings.seed + 1}", "increment 1e-9", f"primalTolerance {CBC_TOLERANCE}"]
+            chosen = {"randomCbcSeed": str(settings.seed + 1), "increment": "1e-9", **CBC_OPTIONS}
+            options = [f"{name} {value}" for name, value in chosen.items()]
             return pulp.COIN_CMD(path=find_cbc(), warmStart=warm, logPath=str(log), options=options, **common)
         known = {name.lower(): name for name in pulp.listSolvers()}
         if self._solver.lower() not in known:

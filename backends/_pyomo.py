@@ -136,9 +136,9 @@ class Pyomo:
 
     def _find(self) -> Any:
         if self._solver == "cbc":
-            from flexwright.backends._pulp import CBC_TOLERANCE, find_cbc
+            from flexwright.backends._pulp import CBC_OPTIONS, find_cbc
 
-            return pyo.SolverFactory("cbc", executable=find_cbc(), options={"primalTolerance": CBC_TOLERANCE})
+            return pyo.SolverFactory("cbc", executable=find_cbc(), options=CBC_OPTIONS)
         for name in (f"{self._solver}_direct", self._solver):  # the Python interface, where pip installed it
             if (name in pyo.SolverFactory or name == self._solver) and (solver := pyo.SolverFactory(name)).available(
                 exception_flag=False

@@ -19,7 +19,7 @@ def by_highs(path):
 
 
 def by_cbc(path):
-    subprocess.run([find_cbc(), path, "solve", "solution", "cbc.txt"], capture_output=True, check=True)
+    subprocess.run([find_cbc(), path, "-solve", "-solution", "cbc.txt"], capture_output=True, check=True)
     with open("cbc.txt") as solution:  # noqa: PTH123
         return float(re.fullmatch(r"Optimal - objective value (\S+)\n", solution.readline())[1])
 

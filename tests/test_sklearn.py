@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from skl2onnx import to_onnx
 from sklearn import compose, ensemble, linear_model, neighbors, preprocessing, tree
 from sklearn.base import clone
 from sklearn.neural_network import MLPClassifier, MLPRegressor
@@ -40,8 +39,9 @@ CLASSIFIERS = [
 
 
 def exported(model):
+    skl2onnx = pytest.importorskip("skl2onnx", exc_type=ImportError)  # 1.20 cannot load beside scikit-learn 1.10
     with open("model.onnx", "wb") as file:  # noqa: PTH123
-        file.write(to_onnx(model, X[:1]).SerializeToString())
+        file.write(skl2onnx.to_onnx(model, X[:1]).SerializeToString())
     return "model.onnx"
 
 
