@@ -85,7 +85,7 @@ class Run:
             raised = np.maximum(self.needed_margins(state, number) - old.margins, 0.0)
             if not raised.any() or stride < 0.1:
                 break
-            log.info("Repairing %d breaches found by AC power flow", state.check.breaches)
+            log.info("Repairing breaches found by AC power flow: %d", state.check.breaches)
             tried = self.attempt(replace(old, margins=old.margins + stride * raised), state.attempt)
             if tried.solution.point is not None:
                 state = self.checked(tried, state.rounds + 1)
