@@ -39,9 +39,14 @@ CLASSIFIERS = [
 
 
 def exported(model):
-    skl2onnx = pytest.importorskip("skl2onnx", exc_type=ImportError)  # 1.20 cannot load beside scikit-learn 1.10
+    try:
+        from skl2onnx import to_onnx
+    except ImportError as error:
+        if "PassiveAggressive" not in str(error):
+            raise
+        pytest.skip("skl2onnx 1.20 imports an estimator that scikit-learn 1.10 removed")
     with open("model.onnx", "wb") as file:  # noqa: PTH123
-        file.write(skl2onnx.to_onnx(model, X[:1]).SerializeToString())
+        file.write(to_onnx(model, X[:1]).SerializeToString())
     return "model.onnx"
 
 
