@@ -12,14 +12,11 @@ test: .venv/test.stamp
 benchmarks: .venv/benchmarks.stamp
 	$(BIN)/python -m benchmarks
 
-# mypy cannot follow `package-dir`, so it reads the link tree of a strict editable install.
 lint: .venv/lint.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/pip install -q --no-deps -e . --config-settings editable_mode=strict
 	$(BIN)/mypy -p flexwright
-	$(BIN)/lint-imports
-	$(BIN)/pip install -q --no-deps -e .
+	PYTHONPATH=.links $(BIN)/lint-imports
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -6,62 +6,60 @@ The names in `__all__` here and in `flexwright.plugins` are the whole public int
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from flexwright.dsl._base.version import __version__ as __version__
+
 if _TYPE_CHECKING:
-    from flexwright._batch import solve_many
+    from flexwright._api.batch import solve_many
+    from flexwright._api.compiled import CompiledProblem
+    from flexwright._api.loader import load
+    from flexwright._api.problem import Problem
+    from flexwright._api.result import Result, load_result
+    from flexwright._api.training import Training
     from flexwright._bench.campaign import bench
-    from flexwright._compiled import CompiledProblem
-    from flexwright._loader import load
-    from flexwright._problem import Problem
-    from flexwright._result import Result
-    from flexwright._stored import load_result
-    from flexwright._training import Training
-    from flexwright._verification import Certificate, Verification
+    from flexwright._checking.verification import Certificate, Verification
+    from flexwright.dsl._algebra.expression import Expression, between, concatenate, stack
+    from flexwright.dsl._algebra.functions import absolute, maximum, minimum, norm
+    from flexwright.dsl._algebra.risk import Risk
+    from flexwright.dsl._base.errors import FlexwrightError, InputError, SolverError
+    from flexwright.dsl._data.horizon import Horizon
     from flexwright.dsl._data.series import SeriesFile
     from flexwright.dsl._data.table import TableFile
-    from flexwright.dsl._devices.battery import Battery
-    from flexwright.dsl._devices.building import Building
-    from flexwright.dsl._devices.ensemble import Ensemble
-    from flexwright.dsl._devices.generator import Generator
-    from flexwright.dsl._devices.renewable import Renewable
-    from flexwright.dsl._errors import FlexwrightError, InputError, SolverError
-    from flexwright.dsl._expression import Expression, between, concatenate, stack
-    from flexwright.dsl._feeder import Feeder, Learned, TrainingOptions
-    from flexwright.dsl._forecast_error import ForecastError
-    from flexwright.dsl._functions import absolute, maximum, minimum, norm
-    from flexwright.dsl._horizon import Horizon
-    from flexwright.dsl._market import Regulation, Tariff
-    from flexwright.dsl._random import Risk
+    from flexwright.dsl._scheduling.devices.battery import Battery
+    from flexwright.dsl._scheduling.devices.building import Building
+    from flexwright.dsl._scheduling.devices.ensemble import Ensemble
+    from flexwright.dsl._scheduling.devices.generator import Generator
+    from flexwright.dsl._scheduling.devices.renewable import Renewable
+    from flexwright.dsl._scheduling.feeder import Feeder, Learned, TrainingOptions
+    from flexwright.dsl._scheduling.forecast_error import ForecastError
+    from flexwright.dsl._scheduling.market import Regulation, Tariff
     from flexwright.dsl._surrogates.domain import Domain
     from flexwright.dsl._surrogates.surrogate import Surrogate
 
-__version__ = "0.1.0"
-
 # Loaded on first use, so that the command line starts without NumPy.
 _MODULES = {
-    "_batch": ["solve_many"],
+    "_api.batch": ["solve_many"],
+    "_api.compiled": ["CompiledProblem"],
+    "_api.loader": ["load"],
+    "_api.problem": ["Problem"],
+    "_api.result": ["Result", "load_result"],
+    "_api.training": ["Training"],
     "_bench.campaign": ["bench"],
-    "_compiled": ["CompiledProblem"],
-    "_loader": ["load"],
-    "_problem": ["Problem"],
-    "_result": ["Result"],
-    "_stored": ["load_result"],
-    "_training": ["Training"],
-    "_verification": ["Certificate", "Verification"],
+    "_checking.verification": ["Certificate", "Verification"],
+    "dsl._algebra.expression": ["Expression", "between", "concatenate", "stack"],
+    "dsl._algebra.functions": ["absolute", "maximum", "minimum", "norm"],
+    "dsl._algebra.risk": ["Risk"],
+    "dsl._base.errors": ["FlexwrightError", "InputError", "SolverError"],
+    "dsl._data.horizon": ["Horizon"],
     "dsl._data.series": ["SeriesFile"],
     "dsl._data.table": ["TableFile"],
-    "dsl._devices.battery": ["Battery"],
-    "dsl._devices.building": ["Building"],
-    "dsl._devices.ensemble": ["Ensemble"],
-    "dsl._devices.generator": ["Generator"],
-    "dsl._devices.renewable": ["Renewable"],
-    "dsl._errors": ["FlexwrightError", "InputError", "SolverError"],
-    "dsl._expression": ["Expression", "between", "concatenate", "stack"],
-    "dsl._feeder": ["Feeder", "Learned", "TrainingOptions"],
-    "dsl._forecast_error": ["ForecastError"],
-    "dsl._functions": ["absolute", "maximum", "minimum", "norm"],
-    "dsl._horizon": ["Horizon"],
-    "dsl._market": ["Regulation", "Tariff"],
-    "dsl._random": ["Risk"],
+    "dsl._scheduling.devices.battery": ["Battery"],
+    "dsl._scheduling.devices.building": ["Building"],
+    "dsl._scheduling.devices.ensemble": ["Ensemble"],
+    "dsl._scheduling.devices.generator": ["Generator"],
+    "dsl._scheduling.devices.renewable": ["Renewable"],
+    "dsl._scheduling.feeder": ["Feeder", "Learned", "TrainingOptions"],
+    "dsl._scheduling.forecast_error": ["ForecastError"],
+    "dsl._scheduling.market": ["Regulation", "Tariff"],
     "dsl._surrogates.domain": ["Domain"],
     "dsl._surrogates.surrogate": ["Surrogate"],
 }

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from flexwright.compilers._program import Feature, Outcome, Program
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._errors import InputError, SolverError
-from flexwright.dsl._plugins import Registry
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.registry import Registry
 
 BACKENDS = Registry(
     "flexwright.backends",
@@ -62,12 +61,3 @@ def default_backend(features: frozenset[Feature], has_cuts: bool) -> str:
 def only_solver(name: str, solver: str | None) -> None:
     if solver not in (None, name):
         raise InputError(f"the {name} backend cannot run {solver!r}. Use the pyomo or pulp backend to name a solver.")
-
-
-def optional_import(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise SolverError(
-            f"{module} is not installed. Install Flexwright with the `{extra}` extra, or use the highs backend."
-        ) from None

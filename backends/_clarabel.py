@@ -11,7 +11,7 @@ from scipy import sparse
 from flexwright.backends._backend import Settings, only_solver
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.compilers._program import Feature, Outcome, Program, Stop
-from flexwright.dsl._errors import SolverError
+from flexwright.dsl._base.errors import SolverError
 
 _STOPS: dict[str, Stop] = {
     "Solved": "optimal",

@@ -12,7 +12,7 @@ from flexwright.backends._names import readable_names
 from flexwright.backends._sides import one_sided
 from flexwright.compilers._linear import load_highs
 from flexwright.compilers._program import Program
-from flexwright.dsl._errors import InputError, SolverError
+from flexwright.dsl._base.errors import InputError, SolverError
 
 _SECTIONS = {"bin": "Binaries\n", "gen": "Generals\n", "semi": ""}
 NEGATED = "The objective is negated and minimised, because CBC ignores a maximising sense in MPS files."

@@ -11,7 +11,7 @@ from flexwright.backends._backend import LINEAR, Settings, only_solver
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.compilers._linear import load_highs
 from flexwright.compilers._program import Outcome, Program, Stop
-from flexwright.dsl._errors import SolverError
+from flexwright.dsl._base.errors import SolverError
 
 _STOPS: dict[str, Stop] = {
     "kOptimal": "optimal",

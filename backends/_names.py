@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from flexwright.dsl._origins import Origins
+from flexwright.dsl._algebra.origins import Origins
 
 _MAX_LENGTH = 80
 # Words of the LP format, and names that it would take for the exponent of a number.

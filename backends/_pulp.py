@@ -18,7 +18,7 @@ from flexwright.backends._interrupt import child_stopper, run_interruptibly
 from flexwright.backends._names import readable_names
 from flexwright.backends._sides import finite_or_none, one_sided, terms_by_row
 from flexwright.compilers._program import Outcome, Program, Stop
-from flexwright.dsl._errors import SolverError, suggestion
+from flexwright.dsl._base.errors import SolverError, suggestion
 
 _IS_PULP_4 = hasattr(pulp, "LpSolveStats")
 # CBC judges feasibility on its scaled model, which lets through points that the audit rejects.

@@ -19,9 +19,9 @@ from flexwright.backends._interrupt import child_stopper, run_interruptibly
 from flexwright.backends._names import identifier, unique
 from flexwright.backends._sides import finite_or_none, terms_by_row
 from flexwright.compilers._program import Outcome, Program, Stop
-from flexwright.dsl._arrays import Ints, Sparse
-from flexwright.dsl._errors import SolverError
-from flexwright.dsl._origins import Origin, Origins
+from flexwright.dsl._algebra.origins import Origin, Origins
+from flexwright.dsl._base.arrays import Ints, Sparse
+from flexwright.dsl._base.errors import SolverError
 
 _STOPS: dict[str, Stop] = {
     "optimal": "optimal",

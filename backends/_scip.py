@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.backends._backend import LOGICAL, Settings, only_solver, optional_import
+from flexwright.backends._backend import LOGICAL, Settings, only_solver
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.backends._sides import finite_or_none, terms_by_row
 from flexwright.compilers._program import Outcome, Program, Stop
-from flexwright.dsl._arrays import Sparse
-from flexwright.dsl._errors import SolverError
+from flexwright.dsl._base.arrays import Sparse
+from flexwright.dsl._base.errors import SolverError
+from flexwright.dsl._base.registry import optional_import
 
 _STOPS: dict[str, Stop] = {
     "optimal": "optimal",

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, Ints, Sparse
-from flexwright.dsl._blocks import Rows
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._base.arrays import Floats, Ints, Sparse
 
 Sense = Literal["<", "=", ">"]
 

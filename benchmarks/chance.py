@@ -18,7 +18,7 @@ import sklearn.svm  # noqa: F401  (so that no timed run imports it)
 import flexwright as fw
 from benchmarks.common import isolated, reference_case, table, timed, work_s
 from flexwright.compilers._chance.svc import SupportVectorSet
-from flexwright.grid._lindistflow import PER_SQUARED_PU, Linearised
+from flexwright.grid._models.lindistflow import PER_SQUARED_PU, Linearised
 
 SPEC, SPEC_NAME = reference_case("wind13", "wind")
 PEER_LIMIT_S = 90

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import flexwright as fw
 from benchmarks.common import PAGES, example, standard_errors, table, work_s
 from flexwright.compilers._chance.lowering import METHODS
-from flexwright.dsl._random import Samples
+from flexwright.dsl._algebra.distributions import Samples
 from flexwright.plugins import Request
 
 EPSILONS = (0.05, 0.1, 0.15, 0.2, 0.25)

@@ -4,9 +4,9 @@ import numpy as np
 
 from flexwright.compilers._linear import Probe
 from flexwright.compilers._program import Program
-from flexwright.dsl._arrays import Floats, Ints, row_of_entry
-from flexwright.dsl._blocks import Columns, Rows
-from flexwright.dsl._model import Model
+from flexwright.dsl._algebra.blocks import Columns, Rows
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.arrays import Floats, Ints, row_of_entry
 
 _ROUNDS = 8
 

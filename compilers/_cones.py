@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from flexwright.compilers._passes import Ledger, PassRecord
-from flexwright.dsl._arrays import Floats, Ints, Sparse
-from flexwright.dsl._blocks import Cones
-from flexwright.dsl._expression import Expression, concatenate
-from flexwright.dsl._model import Model
-from flexwright.dsl._origins import Origins
+from flexwright.dsl._algebra.blocks import Cones
+from flexwright.dsl._algebra.expression import Expression, concatenate
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._base.arrays import Floats, Ints, Sparse
 
 
 def members(model: Model, cones: Cones) -> Expression:

@@ -8,13 +8,13 @@ import numpy as np
 
 from flexwright.compilers._bounds import implied_bounds
 from flexwright.compilers._passes import Ledger, PassRecord
-from flexwright.compilers._pressure import Pressure
+from flexwright.compilers._polarity import Polarity
 from flexwright.compilers._program import Feature
-from flexwright.dsl._arrays import Floats, Ints, Mask
-from flexwright.dsl._blocks import Rows
-from flexwright.dsl._expression import Expression, as_expression, concatenate
-from flexwright.dsl._model import TINY_SHARE, ConvexTerm, Model
-from flexwright.dsl._origins import Origins
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
+from flexwright.dsl._algebra.model import TINY_SHARE, ConvexTerm, Model
+from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._base.arrays import Floats, Ints, Mask
 
 _WIDEST_LOG_RATIO = 12.0
 _FAR_TANGENTS = np.outer([-1, 1], 10.0 ** np.arange(0, 7, 2)).ravel()
@@ -24,7 +24,7 @@ def lower_convex_constraints(model: Model) -> None:
     """Turn norms, and squares that constraints use, into cones. Terms that only add to the cost stay."""
     if not model.convex_terms:
         return
-    constraints, overall = Pressure.of_constraints(model), Pressure.of(model)
+    constraints, overall = Polarity.of_constraints(model), Polarity.of(model)
     terms, model.convex_terms = model.convex_terms, []
     for term in terms:
         if term.kind == "relative_entropy":  # only ensembles make these, and only as costs

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from flexwright.compilers._passes import Ledger, PassRecord
-from flexwright.dsl._arrays import Floats, Ints, Sparse, with_values
-from flexwright.dsl._blocks import Rows
-from flexwright.dsl._expression import Expression
-from flexwright.dsl._model import Model
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.arrays import Floats, Ints, Sparse, with_values
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from flexwright.compilers._passes import Guarantee, Ledger, PassRecord
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._model import Exclusion, Model
-from flexwright.dsl._origins import Origins
+from flexwright.dsl._algebra.model import Exclusion, Model
+from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._base.arrays import Floats
 
 
 def lower_exclusions(model: Model, ledger: Ledger) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from flexwright.compilers._program import Program
-from flexwright.dsl._arrays import Floats, Ints
-from flexwright.dsl._errors import SolverError
+from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.errors import SolverError
 
 
 def load_highs(program: Program) -> Any:

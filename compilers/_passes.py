@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
-from flexwright.dsl._arrays import Floats, Ints
-from flexwright.dsl._blocks import Rows
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._base.arrays import Floats, Ints
 
 Guarantee = Literal["exact", "conservative", "relaxed", "statistical"]
 

@@ -19,12 +19,12 @@ from flexwright.compilers._networks.patterns import Patterns
 from flexwright.compilers._passes import Ledger
 from flexwright.compilers._program import TOLERANCE, Feature, Program, first_breach
 from flexwright.compilers._screening import hold_back_limits, is_too_many, screen_limits
-from flexwright.dsl._arrays import Floats, Ints, joined, widen
-from flexwright.dsl._blocks import Rows
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._expression import Expression
-from flexwright.dsl._model import Model
-from flexwright.dsl._options import SolveOptions
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.arrays import Floats, Ints, joined, widen
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._scheduling.options import SolveOptions
 
 MAX_COEFFICIENT = 1e14
 

@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, Ints, Sparse, widen
-from flexwright.dsl._blocks import Columns, Cones, Rows
-from flexwright.dsl._origins import Origin, Origins
+from flexwright.dsl._algebra.blocks import Columns, Cones, Rows
+from flexwright.dsl._algebra.origins import Origin, Origins
+from flexwright.dsl._base.arrays import Floats, Ints, Sparse, widen
 
 TOLERANCE = 1e-6
 """How far an audited row or bound may be off, relative to its terms where they exceed 1."""
@@ -119,3 +119,16 @@ class Outcome:
     row_duals: Floats | None = None  # the change in cost for each unit that a row's limit rises
     basis: Any = None  # whatever lets the same backend start warm on a similar program
     first_point_s: float | None = None
+
+
+def size_of(program: Program) -> dict[str, int]:
+    columns = program.columns
+    binary = columns.integer & (columns.lower >= 0) & (columns.upper <= 1)
+    return {
+        "variables": len(columns),
+        "binaries": int(binary.sum()),
+        "integers": int((columns.integer & ~binary).sum()),
+        "rows": len(program.rows),
+        "cones": sum(map(len, program.cones)),
+        "nonzeros": int(program.rows.matrix.nnz),
+    }

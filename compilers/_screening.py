@@ -8,9 +8,9 @@ import numpy as np
 
 from flexwright.compilers._passes import Ledger, PassRecord
 from flexwright.compilers._program import TOLERANCE
-from flexwright.dsl._arrays import Floats, Ints, row_range
-from flexwright.dsl._blocks import Cones, Rows
-from flexwright.dsl._model import Model
+from flexwright.dsl._algebra.blocks import Cones, Rows
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.arrays import Floats, Ints, row_range
 
 _FEW_ROWS = 3000
 _CUTS_A_STEP = 4

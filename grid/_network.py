@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from flexwright.dsl._arrays import Floats, Ints, Mask, Sparse
-from flexwright.dsl._errors import InputError, suggestion
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse
+from flexwright.dsl._base.errors import InputError, suggestion
 
 BASE_KVA = 1000.0
 

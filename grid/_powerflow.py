@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import power_grid_model as pgm
 
-from flexwright.dsl._arrays import Floats, Mask
+from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.grid._network import BASE_KVA, Network
 
 # All voltage levels are mapped to this one, so that a transformer is a branch with a ratio.

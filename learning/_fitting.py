@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._surrogates.network import Layer, ReluNetwork
+from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._base.arrays import Floats
 
 Gradient: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Of a loss, given a batch of `(points, outputs)` predictions and its `(points, draws)` labels."""

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, Ints, Mask
+from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.dsl._base.errors import InputError, listing
+from flexwright.dsl._base.progress import log
 from flexwright.dsl._data.layout import plain
 from flexwright.dsl._data.table import Table, read_table
-from flexwright.dsl._errors import InputError, listing
-from flexwright.dsl._feeder import Feeder
-from flexwright.dsl._progress import log
+from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.grid._grid import CURRENT, Grid
 from flexwright.grid._powerflow import power_flow
 

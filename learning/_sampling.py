@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexwright.compilers._bounds import implied_bounds
-from flexwright.dsl._arrays import Floats, Ints
-from flexwright.dsl._devices.fleet import Injections, Installed
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._model import Model, interval
+from flexwright.dsl._algebra.model import Model, interval
+from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._scheduling.fleet import Injections, Installed
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom:
+class InjectionRanges:
     """What the units can inject. Ranges are `(2, steps, units)`, and kvar is `q_per_p * kw` plus its own range."""
 
     buses: list[str]
@@ -28,7 +28,7 @@ class Freedom:
     kvar: Floats
 
     @staticmethod
-    def of(model: Model, fleet: list[Installed], injections: Injections) -> Freedom:
+    def of(model: Model, fleet: list[Installed], injections: Injections) -> InjectionRanges:
         bounds = implied_bounds(model.rows, *model.ranges())
         kw, kvar = injections.kw.matrix, injections.kvar.matrix
         q_per_p = ((kw * kvar).sum(axis=1) / np.maximum((kw * kw).sum(axis=1), 1e-300)).reshape(injections.kw.shape)
@@ -40,7 +40,7 @@ class Freedom:
         if not np.isfinite(ranges).all():
             raise InputError("a device's power has no finite range, so it cannot be sampled. Bound it.")
         device = np.repeat(np.arange(len(fleet)), [len(unit.buses) for unit in fleet])
-        return Freedom(injections.buses, device, ranges[0], q_per_p[0], ranges[1])
+        return InjectionRanges(injections.buses, device, ranges[0], q_per_p[0], ranges[1])
 
     def draw(self, steps: Ints, order: Floats, rng: np.random.Generator) -> np.ndarray:
         """Complex injections `(len(steps), units)`. Each row of `order` ranks the units in some way, from 0 to 1."""

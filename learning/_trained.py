@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._cache import cache_path, store
+from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.cache import cache_path, store
 from flexwright.dsl._surrogates.card import METADATA_KEY, Card
-from flexwright.dsl._surrogates.network import Layer, ReluNetwork
-from flexwright.dsl._surrogates.predictor import Imported
+from flexwright.dsl._surrogates.imported import Imported
 from flexwright.dsl._surrogates.surrogate import Surrogate
 
 

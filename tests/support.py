@@ -16,7 +16,7 @@ from onnx import TensorProto, helper, numpy_helper
 from scipy.optimize import linprog
 
 import flexwright as fw
-from flexwright._cli import main
+from flexwright._cli.commands import main
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "app" / "examples"

@@ -1,1 +1,1 @@
-"""Runs specs across solvers and settings, and compares them."""
+"""Solver campaigns: specs run across solvers and settings, and compared."""

@@ -8,17 +8,17 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from flexwright._batch import Journal, as_csv
+from flexwright._api.batch import Journal, as_csv
+from flexwright._api.loader import spec_name
 from flexwright._bench.comparison import Row, configuration, flag_disagreements, standings
 from flexwright._bench.families import find_instance
 from flexwright._bench.supervisor import Task, supervise
-from flexwright._executor import on_cluster, run_each
-from flexwright._loader import spec_name
-from flexwright._output import replace_files
 from flexwright.backends._backend import BACKENDS
 from flexwright.backends._names import unique
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._progress import log
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.executor import on_cluster, run_each
+from flexwright.dsl._base.output import replace_files
+from flexwright.dsl._base.progress import log
 
 COLUMNS = (
     *("instance", "solver", "formulation", "method", "settings", "seed"),
@@ -71,7 +71,7 @@ def run_campaign(
     cluster: str | None,
 ) -> list[Row]:
     """`limits` are seconds and MB."""
-    from flexwright._report.bench import render_bench
+    from flexwright._bench.page import render_bench
 
     plan = list(
         _plan(

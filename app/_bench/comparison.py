@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._base.arrays import Floats
 
 Row = dict[str, Any]
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from flexwright._examples import example_spec, examples
+from flexwright._api.examples import example_spec, examples
+from flexwright.dsl._base.errors import InputError, suggestion
 from flexwright.dsl._data.table import read_table
-from flexwright.dsl._errors import InputError, suggestion
-from flexwright.grid._grid import read_network
+from flexwright.grid._readers.source import read_network
 
 
 def loaded_buses(feeder: str, count: int | None = None) -> list[str]:

@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from flexwright._api.loader import load
 from flexwright._bench.families import find_instance
-from flexwright._loader import load
-from flexwright._output import to_json
+from flexwright.dsl._base.errors import FlexwrightError
+from flexwright.dsl._base.output import to_json
 from flexwright.dsl._data.files import noting_files
-from flexwright.dsl._errors import FlexwrightError
 
 
 def measure(instance: str, overrides: dict[str, Any]) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""The HTML report and its charts."""
+"""Pages and charts, drawn from a result."""

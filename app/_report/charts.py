@@ -5,17 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from flexwright._checking.verification import Certificate
 from flexwright._report.feeder_map import draw_feeder
-from flexwright._schedule import DeviceSchedule, Schedule
-from flexwright.dsl._arrays import Floats
-
-if TYPE_CHECKING:
-    from flexwright._result import Result
-    from flexwright._verification import Certificate
+from flexwright._results.record import ResultRecord
+from flexwright._results.schedule import DeviceSchedule, Schedule
+from flexwright.dsl._base.arrays import Floats
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f6fb2", "#e08a1e", "#2e8b57", "#c0392b", "#6b7280"
 _MOST_LINES = 12
@@ -28,7 +26,7 @@ class Chart:
     draw: Callable[[Any], None]
 
 
-def charts_of(result: Result) -> Iterator[Chart]:
+def charts_of(result: ResultRecord) -> Iterator[Chart]:
     schedule, data = result._schedule, result._charts
     if schedule is None or not schedule.times:
         return

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, Ints
+from flexwright.dsl._base.arrays import Floats, Ints
 
 
 def _tree_layout(parent: Ints) -> Floats:

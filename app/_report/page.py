@@ -5,15 +5,13 @@ from __future__ import annotations
 import io
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
 from flexwright._report.charts import Chart, charts_of
-from flexwright.dsl._errors import InputError
-
-if TYPE_CHECKING:
-    from flexwright._result import Result
+from flexwright._results.record import ResultRecord
+from flexwright.dsl._base.errors import InputError
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -38,11 +36,11 @@ def _svg(chart: Chart) -> str:
     return text[text.index("<svg") :]
 
 
-def render_report(result: Result) -> str:
+def render_report(result: ResultRecord) -> str:
     return render_page("report.html", result=result, charts=list(charts_of(result)))
 
 
-def figure_of(result: Result) -> Any:
+def figure_of(result: ResultRecord) -> Any:
     from matplotlib import pyplot
 
     if not (charts := list(charts_of(result))):

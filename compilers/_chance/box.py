@@ -8,8 +8,8 @@ from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.region import Region
 from flexwright.compilers._chance.samples import sample_box
 from flexwright.compilers._passes import Guarantee
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._random import Normal
+from flexwright.dsl._algebra.distributions import Normal
+from flexwright.dsl._base.arrays import Floats
 
 
 class Box(Region):

@@ -12,8 +12,8 @@ from flexwright.compilers._chance.region import Region
 from flexwright.compilers._chance.samples import furthest, sample_box
 from flexwright.compilers._passes import Guarantee
 from flexwright.compilers._program import TOLERANCE
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._blocks import Rows
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._base.arrays import Floats
 
 
 def _tail_weights(samples: int, epsilon: float) -> Floats:

@@ -10,9 +10,9 @@ from scipy.special import chdtri
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.region import Region
 from flexwright.compilers._passes import Guarantee
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._random import Normal
+from flexwright.dsl._algebra.distributions import Normal
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
 
 _FEW_CONE_ENTRIES = {False: 150, True: 3000}  # in one group: for a linear backend, and for one with cones
 

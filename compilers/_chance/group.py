@@ -9,11 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from flexwright.compilers._passes import Guarantee, Ledger
-from flexwright.dsl._arrays import Floats, Ints, Mask, Shape
-from flexwright.dsl._expression import Comparison, Expression, concatenate
-from flexwright.dsl._model import Model, interval
-from flexwright.dsl._origins import Origins
-from flexwright.dsl._random import Normal, Samples
+from flexwright.dsl._algebra.distributions import Normal, Samples
+from flexwright.dsl._algebra.expression import Comparison, Expression, concatenate
+from flexwright.dsl._algebra.model import Model, interval
+from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, Shape
 
 
 @dataclass(frozen=True, eq=False)

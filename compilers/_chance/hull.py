@@ -3,7 +3,7 @@
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.region import Region
 from flexwright.compilers._chance.samples import furthest
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._surrogates.domain import hull_corners
 
 

@@ -11,16 +11,16 @@ from flexwright.compilers._chance.polyhedron import GivenSet
 from flexwright.compilers._chance.region import Region
 from flexwright.compilers._cones import members, polygon_faces
 from flexwright.compilers._passes import Ledger, PassRecord
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._blocks import Cones
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._expression import Expression, concatenate
-from flexwright.dsl._model import Chance, Model, interval
-from flexwright.dsl._options import SolveOptions
-from flexwright.dsl._origins import Origins
-from flexwright.dsl._plugins import Registry
-from flexwright.dsl._random import Polyhedron
-from flexwright.dsl._random_terms import RandomTerms
+from flexwright.dsl._algebra.blocks import Cones
+from flexwright.dsl._algebra.distributions import Polyhedron
+from flexwright.dsl._algebra.expression import Expression, concatenate
+from flexwright.dsl._algebra.model import Chance, Model, interval
+from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.random_terms import RandomTerms
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.registry import Registry
+from flexwright.dsl._scheduling.options import SolveOptions
 
 _NAMES = ("auto", "gaussian", "moment", "quantile", "svc", "box", "hull", "bonferroni", "scenario", "saa", "cvar")
 METHODS = Registry(

@@ -4,7 +4,7 @@ import math
 
 from flexwright.compilers._chance.gaussian import Ellipsoid
 from flexwright.compilers._chance.group import Request
-from flexwright.dsl._random import Normal
+from flexwright.dsl._algebra.distributions import Normal
 
 
 def cantelli_radius(epsilon: float) -> float:

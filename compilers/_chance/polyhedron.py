@@ -7,9 +7,9 @@ from scipy import sparse
 
 from flexwright.compilers._chance.group import Limits
 from flexwright.compilers._chance.region import Region
-from flexwright.dsl._arrays import Floats, Sparse
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._random import Polyhedron
+from flexwright.dsl._algebra.distributions import Polyhedron
+from flexwright.dsl._base.arrays import Floats, Sparse
+from flexwright.dsl._base.errors import InputError
 
 
 def dualise(limits: Limits, normals: Sparse, offsets: Floats) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.region import Region
 from flexwright.compilers._chance.samples import allowed_breaches, furthest, sample_box
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._errors import InputError
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
 
 
 class Quantiles(Region):

@@ -11,8 +11,8 @@ import numpy as np
 from flexwright.compilers._chance.group import Limits
 from flexwright.compilers._passes import Guarantee
 from flexwright.compilers._program import TOLERANCE
-from flexwright.dsl._arrays import Floats, Ints
-from flexwright.dsl._blocks import Rows
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._base.arrays import Floats, Ints
 
 _CUTS_A_GROUP = 12
 

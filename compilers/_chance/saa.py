@@ -10,9 +10,9 @@ from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.quantile import Quantiles
 from flexwright.compilers._chance.samples import allowed_breaches, sample_box
 from flexwright.compilers._passes import Guarantee
-from flexwright.dsl._arrays import Floats, Ints
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._expression import Expression
+from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.errors import InputError
 
 _BLOCK = 500
 

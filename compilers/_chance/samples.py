@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, Ints
+from flexwright.dsl._base.arrays import Floats, Ints
 
 FEW_TAIL_SAMPLES = 12
 _CHUNK_VALUES = 4_000_000

@@ -4,8 +4,8 @@ import numpy as np
 
 from flexwright.compilers._chance.group import Request
 from flexwright.compilers._chance.hull import Hull
-from flexwright.dsl._binomial import draws_needed
-from flexwright.dsl._errors import InputError
+from flexwright.dsl._base.binomial import draws_needed
+from flexwright.dsl._base.errors import InputError
 
 
 def scenario(request: Request) -> Hull:

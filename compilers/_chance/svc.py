@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from flexwright.compilers._chance.group import Limits, Request
 from flexwright.compilers._chance.polyhedron import dualise
 from flexwright.compilers._chance.region import Region
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._base.arrays import Floats
 
 _BISECTIONS = 40
 

@@ -9,12 +9,12 @@ import numpy as np
 from flexwright.compilers._networks.patterns import Switches
 from flexwright.compilers._networks.propagation import Range, upper_line, weighted_range
 from flexwright.compilers._networks.template import neuron_template
-from flexwright.dsl._arrays import Floats, Ints, Mask
-from flexwright.dsl._expression import Expression, concatenate
-from flexwright.dsl._model import Call, Model
-from flexwright.dsl._options import SolveOptions
-from flexwright.dsl._origins import Origins
-from flexwright.dsl._surrogates.network import Layer, ReluNetwork
+from flexwright.dsl._algebra.expression import Expression, concatenate
+from flexwright.dsl._algebra.model import Call, Model
+from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.dsl._scheduling.options import SolveOptions
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,19 +10,19 @@ import numpy as np
 from flexwright.compilers._bounds import bound_by_lp, implied_bounds
 from flexwright.compilers._networks.formulations import LayerPlan, write_network
 from flexwright.compilers._networks.patterns import Patterns
-from flexwright.compilers._networks.polarity import feature_pressure
+from flexwright.compilers._networks.polarity import feature_polarity
 from flexwright.compilers._networks.propagation import Range, interval_ranges, shared_ranges, substituted_ranges
 from flexwright.compilers._networks.tightening import tightened_ranges
 from flexwright.compilers._passes import Guarantee, Ledger, PassRecord
-from flexwright.compilers._pressure import Pressure
-from flexwright.dsl._arrays import Floats, Mask
-from flexwright.dsl._blocks import Rows
-from flexwright.dsl._model import Call, Model, interval
-from flexwright.dsl._options import Passes, SolveOptions
-from flexwright.dsl._origins import Origin
-from flexwright.dsl._scope import Scope
-from flexwright.dsl._surrogates.network import ReluNetwork
-from flexwright.dsl._surrogates.predictor import SurrogateKind
+from flexwright.compilers._polarity import Polarity
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._algebra.model import Call, Model, interval
+from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._algebra.relu_network import ReluNetwork
+from flexwright.dsl._algebra.scope import Scope
+from flexwright.dsl._base.arrays import Floats, Mask
+from flexwright.dsl._scheduling.options import Passes, SolveOptions
+from flexwright.dsl._surrogates.imported import SurrogateKind
 
 
 @dataclass(eq=False)
@@ -54,16 +54,16 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
     lower, upper = model.ranges()
     if not all(call.built_in and np.isfinite(interval(call.inputs, lower, upper)).all() for call in model.calls):
         lower, upper = implied_bounds(model.rows, lower, upper)
-    # A call can only take the outputs of earlier ones, so bounds run forwards and pressure backwards.
+    # A call can only take the outputs of earlier ones, so bounds run forwards and polarity backwards.
     while model.calls:
         call = model.calls.pop(0)
         if isinstance(call.predictor, ReluNetwork):
             plans.append(_bound(model, call, Passes() if call.built_in else options.passes, lower, upper))
         else:
             lower, upper = _let_formulate(model, call, lower, upper, ledger)
-    pressure, declared = Pressure.of(model), Rows.join(model.rows, model.width)
+    polarity, declared = Polarity.of(model), Rows.join(model.rows, model.width)
     for plan in reversed(plans):
-        _apply_polarity(plan, pressure)
+        _apply_polarity(plan, polarity)
     deadline = time.monotonic() + min(options.tightening_s, options.time_limit_s / 4)
     for plan in plans:
         call = plan.call
@@ -156,15 +156,15 @@ def _bound(model: Model, call: Call, passes: Passes, lower: Floats, upper: Float
     return plan
 
 
-def _apply_polarity(plan: _Plan, pressure: Pressure) -> None:
+def _apply_polarity(plan: _Plan, polarity: Polarity) -> None:
     call, network = plan.call, plan.network
     if plan.passes.polarity:
-        features = feature_pressure(
-            network, plan.ranges, Pressure(pressure.up[call.outputs], pressure.down[call.outputs])
+        features = feature_polarity(
+            network, plan.ranges, Polarity(polarity.up[call.outputs], polarity.down[call.outputs])
         )
         kept = [features.up[:, layer.own_features] for layer in network.hidden]
         plan.keep_binaries("polarity", "A neuron that nothing gains from overstating needs no binary.", kept)
         up, down = (features.up[:, : network.input_size].ravel(), features.down[:, : network.input_size].ravel())
     else:
         up = down = np.ones(call.inputs.size, bool)
-    pressure.add(call.inputs.matrix, up, down)
+    polarity.add(call.inputs.matrix, up, down)

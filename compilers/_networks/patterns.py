@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, Ints, Mask, joined
-from flexwright.dsl._model import Call
-from flexwright.dsl._surrogates.network import ReluNetwork
+from flexwright.dsl._algebra.model import Call
+from flexwright.dsl._algebra.relu_network import ReluNetwork
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, joined
 
 _PATIENCE = 2
 _MOST_ROUNDS = 50

@@ -3,18 +3,18 @@
 import numpy as np
 
 from flexwright.compilers._networks.propagation import Range
-from flexwright.compilers._pressure import Pressure
-from flexwright.dsl._surrogates.network import ReluNetwork
+from flexwright.compilers._polarity import Polarity
+from flexwright.dsl._algebra.relu_network import ReluNetwork
 
 
-def feature_pressure(network: ReluNetwork, ranges: list[Range], outputs: Pressure) -> Pressure:
-    """Carry the pressure on the outputs back to every input and neuron, for each copy.
+def feature_polarity(network: ReluNetwork, ranges: list[Range], outputs: Polarity) -> Polarity:
+    """Carry the polarity on the outputs back to every input and neuron, for each copy.
 
-    A ReLU never falls as its input rises, so pressure passes through it unchanged, and a weight's sign says
+    A ReLU never falls as its input rises, so polarity passes through it unchanged, and a weight's sign says
     whether it turns round. A neuron that is always off passes none.
     """
     shape = (len(outputs.up), network.output.features)
-    features = Pressure(np.zeros(shape, bool), np.zeros(shape, bool))
+    features = Polarity(np.zeros(shape, bool), np.zeros(shape, bool))
     for layer, bounds in reversed(list(zip((*network.hidden, network.output), ranges, strict=True))):
         if layer is network.output:
             up, down = outputs.up, outputs.down

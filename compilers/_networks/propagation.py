@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._expression import Expression
-from flexwright.dsl._model import interval
-from flexwright.dsl._surrogates.network import Layer, ReluNetwork
+from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.model import interval
+from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._base.arrays import Floats
 
 _CHUNK_VALUES = 4_000_000
 

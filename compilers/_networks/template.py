@@ -16,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats, Ints
-from flexwright.dsl._cache import cache_path, store
-from flexwright.dsl._expression import Expression, as_expression, between
-from flexwright.dsl._model import Model
-from flexwright.dsl._origins import Origins
+from flexwright.dsl._algebra.expression import Expression, as_expression, between
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.cache import cache_path, store
 
 
 @dataclass(frozen=True, eq=False)

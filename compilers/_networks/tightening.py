@@ -10,11 +10,11 @@ from scipy import sparse
 from flexwright.compilers._linear import Probe
 from flexwright.compilers._networks.propagation import Range, upper_line
 from flexwright.compilers._program import Program
-from flexwright.dsl._arrays import Floats, Ints
-from flexwright.dsl._blocks import Columns, Rows
-from flexwright.dsl._expression import Expression
-from flexwright.dsl._origins import Origin, Origins
-from flexwright.dsl._surrogates.network import ReluNetwork
+from flexwright.dsl._algebra.blocks import Columns, Rows
+from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.origins import Origin, Origins
+from flexwright.dsl._algebra.relu_network import ReluNetwork
+from flexwright.dsl._base.arrays import Floats, Ints
 
 
 def tightened_ranges(

@@ -1,1 +1,1 @@
-"""Tables and time series from users' files."""
+"""The horizon, and the tables and time series from users' files that are brought onto it."""

@@ -8,11 +8,11 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.layout import plain, without_unit
 from flexwright.dsl._data.moments import Moment, parse_range
 from flexwright.dsl._data.table import Table
-from flexwright.dsl._errors import InputError
 
 DAY_S, HOUR_S = 86400.0, 3600.0
 _TIME_NAME = re.compile(r"(.*_)?(timestamp|datetime|date|time|datum|zeit|unix|epoch)(_.*)?")

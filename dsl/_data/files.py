@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from flexwright.dsl._errors import InputError, suggestion
+from flexwright.dsl._base.errors import InputError, suggestion
 
 MAX_FILE_BYTES = 1 << 30
 

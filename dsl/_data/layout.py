@@ -8,8 +8,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.numbers import MISSING
-from flexwright.dsl._errors import InputError
 
 Row = tuple[int, list[str]]
 """A line number, and the cells up to the last one that is filled."""

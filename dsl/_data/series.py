@@ -10,14 +10,14 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo
 
-from flexwright.dsl._arrays import Floats, Ints
+from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.errors import Fault, InputError, listing
+from flexwright.dsl._base.section import Name, NestedFaults, Number, Section, check_number, nested
 from flexwright.dsl._data.clock import DAY_S, Clock, read_clock
+from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.table import Table, TableFile, is_pandas, read_table
 from flexwright.dsl._data.timed import Timed
 from flexwright.dsl._data.timestamps import timed_values
-from flexwright.dsl._errors import Fault, InputError, listing
-from flexwright.dsl._horizon import Horizon
-from flexwright.dsl._section import Name, NestedFaults, Number, Section, check_number, nested
 
 _STEP_LABELS = ("step", "timestep", "period", "interval", "index", "t", "time", "")
 

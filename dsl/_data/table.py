@@ -13,14 +13,14 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
-from flexwright.dsl._arrays import Floats, Ints, Mask
+from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.dsl._base.errors import InputError, suggestion
+from flexwright.dsl._base.section import InputPath, Name, Section, as_list, nested
 from flexwright.dsl._data.files import decode, read_bytes
+from flexwright.dsl._data.horizon import ZoneName
 from flexwright.dsl._data.layout import Row, find_table, plain, split_text, without_unit
 from flexwright.dsl._data.numbers import MISSING, decimal_marks, readings
 from flexwright.dsl._data.workbook import cell_text, read_sheets
-from flexwright.dsl._errors import InputError, suggestion
-from flexwright.dsl._horizon import ZoneName
-from flexwright.dsl._section import InputPath, Name, Section, as_list, nested
 
 _CELLS_TO_SEE = 20_000  # for the decimal mark of the whole table
 

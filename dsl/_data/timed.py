@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._base.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

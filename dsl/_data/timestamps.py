@@ -7,12 +7,12 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.clock import DAY_S, HOUR_S, Clock
+from flexwright.dsl._data.horizon import Horizon, time_zone
 from flexwright.dsl._data.table import Table
 from flexwright.dsl._data.timed import Timed
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._horizon import Horizon, time_zone
 
 _HEADER_ZONES = {r"CES?T": "Europe/Berlin", r"EES?T": "Europe/Athens", r"(UTC|GMT)(?![+-])": "UTC"}
 

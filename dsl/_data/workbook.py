@@ -8,9 +8,9 @@ import zipfile
 from datetime import datetime, time, timedelta
 from typing import Any
 
+from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.files import MAX_FILE_BYTES
 from flexwright.dsl._data.layout import Row, trimmed
-from flexwright.dsl._errors import InputError
 
 
 def cell_text(value: Any) -> str:

@@ -1,1 +1,1 @@
-"""The spec file: its schema, its YAML and its expressions."""
+"""The spec file: its schema and its YAML."""

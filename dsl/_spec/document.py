@@ -13,8 +13,8 @@ from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
+from flexwright.dsl._base.errors import InputError, Key
 from flexwright.dsl._data.files import decode, read_bytes
-from flexwright.dsl._errors import InputError, Key
 
 MAX_SPEC_BYTES = 4 << 20
 MAX_VALUES = 1_000_000  # after aliases are expanded

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from flexwright.dsl._devices.device import DEVICES
+from flexwright.dsl._scheduling.device import DEVICES
 from flexwright.dsl._spec.schema import Spec
 
 

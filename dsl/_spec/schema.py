@@ -7,16 +7,17 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_validator
 
+from flexwright.dsl._algebra.risk import Probability, Risk, RiskScope
+from flexwright.dsl._base.errors import Fault, InputError, Key, under
+from flexwright.dsl._base.section import Count, Name, NestedFaults, Section, as_list, check_number, nested
+from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.series import check_numbers
-from flexwright.dsl._devices.device import DEVICES, Device
-from flexwright.dsl._errors import Fault, InputError, Key, under
-from flexwright.dsl._feeder import Feeder
-from flexwright.dsl._forecast_error import ForecastError
-from flexwright.dsl._horizon import Horizon
-from flexwright.dsl._market import Regulation, Tariff
-from flexwright.dsl._options import SolveOptions, VerifyOptions
-from flexwright.dsl._random import Probability, Random, Risk, RiskScope
-from flexwright.dsl._section import Count, Name, NestedFaults, Section, as_list, check_number, nested
+from flexwright.dsl._scheduling.device import DEVICES, Device
+from flexwright.dsl._scheduling.feeder import Feeder
+from flexwright.dsl._scheduling.forecast_error import ForecastError
+from flexwright.dsl._scheduling.market import Regulation, Tariff
+from flexwright.dsl._scheduling.options import SolveOptions, VerifyOptions
+from flexwright.dsl._scheduling.random_vector import Random
 from flexwright.dsl._surrogates.surrogate import SurrogateFile
 
 SPEC_FORMAT = 1

@@ -7,7 +7,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
-from flexwright.dsl._errors import InputError
+from flexwright.dsl._base.errors import InputError
 
 METADATA_KEY = "flexwright"
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._errors import InputError, listing
-from flexwright.dsl._surrogates.network import Layer
+from flexwright.dsl._algebra.relu_network import Layer
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError, listing
 
 
 def _label(value: Any) -> str:

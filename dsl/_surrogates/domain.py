@@ -7,13 +7,13 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from flexwright.dsl._arrays import Floats
+from flexwright.dsl._algebra.expression import Expression, between
+from flexwright.dsl._algebra.scope import Scope
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.section import Name, Section
+from flexwright.dsl._data.samples import SampleSource, sample_matrix
 from flexwright.dsl._data.series import Numbers
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._expression import Expression, between
-from flexwright.dsl._random import SampleSource, sample_matrix
-from flexwright.dsl._scope import Scope
-from flexwright.dsl._section import Name, Section
 
 _MOST_HULL_DIMENSIONS = 6  # beyond this, finding the corners takes longer than keeping every point
 

@@ -13,11 +13,11 @@ from sklearn.base import is_classifier
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._errors import InputError
+from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.decision import decision_margins, require_same_decisions
-from flexwright.dsl._surrogates.network import Layer, ReluNetwork
-from flexwright.dsl._surrogates.predictor import Imported, require_agreement, sample_points
+from flexwright.dsl._surrogates.imported import Imported, require_agreement, sample_points
 from flexwright.dsl._surrogates.trees import Tree, TreeEnsemble
 
 _AFFINE = (

@@ -8,16 +8,16 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from flexwright.dsl._arrays import Floats
-from flexwright.dsl._errors import InputError, under
-from flexwright.dsl._expression import Expression, as_expression, concatenate, model_of, stack
-from flexwright.dsl._origins import Axis, Origin
-from flexwright.dsl._plugins import Registry
-from flexwright.dsl._scope import Scope
-from flexwright.dsl._section import InputPath, Section
+from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate, model_of, stack
+from flexwright.dsl._algebra.origins import Axis, Origin
+from flexwright.dsl._algebra.relu_network import ReluNetwork
+from flexwright.dsl._algebra.scope import Scope
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError, under
+from flexwright.dsl._base.registry import Registry
+from flexwright.dsl._base.section import InputPath, Section
 from flexwright.dsl._surrogates.domain import Domain, Enclosure
-from flexwright.dsl._surrogates.network import ReluNetwork
-from flexwright.dsl._surrogates.predictor import Imported, SurrogateKind
+from flexwright.dsl._surrogates.imported import Imported, SurrogateKind
 
 KINDS = Registry("flexwright.surrogates", "surrogate kind", {})
 
@@ -114,7 +114,7 @@ def _import(source: Any, decision: str | None, kind: str | None) -> Imported:
             raise InputError("`decision` is for ONNX and scikit-learn classifiers. Remove it.")
         return Imported(source)
     if isinstance(source, str | Path):
-        from flexwright.dsl._surrogates.onnx_reader import read_onnx
+        from flexwright.dsl._surrogates.onnx.reader import read_onnx
 
         return read_onnx(Path(source), decision)
     if hasattr(source, "get_params"):

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from flexwright.dsl._arrays import Floats, Ints, Sparse
-from flexwright.dsl._errors import InputError
-from flexwright.dsl._expression import Expression
-from flexwright.dsl._scope import Scope
-from flexwright.dsl._surrogates.network import Layer
+from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.relu_network import Layer
+from flexwright.dsl._algebra.scope import Scope
+from flexwright.dsl._base.arrays import Floats, Ints, Sparse
+from flexwright.dsl._base.errors import InputError
 
 _CLEARANCE = 1e-5  # from a threshold, as a share of the feature's size, since solvers cannot keep `>` strict
 

@@ -1,0 +1,1 @@
+"""What a Python user holds: `Problem`, `Result`, the spec loader and batches."""

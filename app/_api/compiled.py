@@ -1,0 +1,95 @@
+"""A compiled problem, to inspect or to hand to another tool."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from flexwright._solving.attempt import fit_backend, require_features
+from flexwright.backends._backend import CONIC, LINEAR, LOGICAL
+from flexwright.compilers._passes import PassRecord
+from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
+from flexwright.compilers._program import Feature, size_of
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.output import replace_files
+from flexwright.dsl._scheduling.options import SolveOptions
+
+
+class CompiledProblem:
+    """`size`, `passes` and `explain` describe what `solve` would first hand to its backend.
+
+    The native models are complete: rows that `solve` adds only on demand are written out.
+    """
+
+    def __init__(self, model: Model, options: SolveOptions) -> None:
+        self._model, self._options = model, options
+
+    @cached_property
+    def _for_solving(self) -> tuple[str, Any, Compiled]:
+        return fit_backend(lower(self._model, self._options, lazy=True), self._options)
+
+    @cached_property
+    def _complete(self) -> Lowered:
+        return lower(self._model, self._options, lazy=False)
+
+    @property
+    def size(self) -> dict[str, int]:
+        return size_of(self._for_solving[2].program)
+
+    @property
+    def passes(self) -> list[PassRecord]:
+        return self._for_solving[2].ledger.records
+
+    def explain(self) -> str:
+        """What each pass did, and the size of the result."""
+        lines = []
+        subjects = list(dict.fromkeys(record.subject for record in self.passes))
+        for subject, records in groupby(
+            sorted(self.passes, key=lambda r: subjects.index(r.subject)), lambda r: r.subject
+        ):
+            lines.append(subject)
+            for record in records:
+                binaries = (
+                    ""
+                    if record.binaries_after is None
+                    else f", binaries {record.binaries_before:,} -> {record.binaries_after:,}"
+                )
+                lines += [f"  {record.name} ({record.guarantee}){binaries}", f"    {record.detail}"]
+        size = ", ".join(f"{count:,} {name}" for name, count in self.size.items() if count or name == "binaries")
+        return "\n".join(
+            [*(lines or ["No pass had anything to do."]), "", f"Program for {self._for_solving[0]}: {size}."]
+        )
+
+    def _fitted(self, takes: Collection[frozenset[Feature]]) -> Compiled:
+        compiled = fit(self._complete, takes)
+        require_features(compiled.program, takes, "this target")
+        return compiled
+
+    def write(self, path: str | Path) -> list[PassRecord]:
+        """Write a linear `.mps` or `.lp` file. Returns the records of the passes that were not exact."""
+        from flexwright.backends._files import render_file
+
+        path, compiled = Path(path), self._fitted([LINEAR])
+        replace_files(path.parent, {path.name: render_file(compiled.program, path.suffix.lower())})
+        return [record for record in compiled.ledger.records if record.guarantee != "exact"]
+
+    def to_pyomo(self, *, cones: bool = False) -> Any:
+        """A Pyomo `ConcreteModel`: linear, or with `cones` as quadratic constraints and costs."""
+        from flexwright.backends._pyomo import to_pyomo
+
+        return to_pyomo(self._fitted([CONIC if cones else LINEAR]).program)[0]
+
+    def to_pulp(self) -> Any:
+        """A PuLP `LpProblem`."""
+        from flexwright.backends._pulp import to_pulp
+
+        return to_pulp(self._fitted([LINEAR]).program)[0]
+
+    def to_gurobi(self) -> Any:
+        """A `gurobipy.Model`."""
+        from flexwright.backends._gurobi import to_gurobi
+
+        return to_gurobi(self._fitted([LOGICAL]).program)[0]

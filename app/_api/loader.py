@@ -1,0 +1,108 @@
+"""Builds a `Problem` from a spec file, through the same calls that a Python user makes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from flexwright._api.problem import Problem
+from flexwright.dsl._algebra.formulas import parse_constraint, parse_expression
+from flexwright.dsl._base.errors import Fault, Faults, InputError, Key, located, under
+from flexwright.dsl._spec.document import read_document
+from flexwright.dsl._spec.schema import Spec, salvage
+
+_NAMED_SECTIONS = ("devices", "variables", "surrogates", "random")
+
+
+def load(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Problem:
+    """Read a spec. `overrides` maps dotted keys, such as `"verify.repair"`, to values.
+
+    The `InputError` for a faulty spec lists all its faults, each with its file and line.
+    """
+    path, problem = Path(path), Problem()
+    with problem._watch.stage("load"):
+        document = read_document(path, overrides or {})
+        problem._case.model.locate = document.locate
+        problem._name = spec_name(path)
+        with located(document.locate):
+            spec, faults, dropped = salvage(document.data, path.resolve().parent)
+            if spec is not None:
+                found = _Builder(problem, spec, dropped).build()
+                faults += [fault for fault in found if not any(_follows(fault, key) for key in dropped)]
+            if faults:
+                raise InputError(faults)
+    return problem
+
+
+def spec_name(path: Path) -> str:
+    return path.resolve().parent.name if path.stem == "spec" else path.stem
+
+
+def _follows(fault: Fault, dropped: Key) -> bool:
+    """Whether a fault only comes from a value having been left out for another fault."""
+    is_missing_beside = fault.key[:-1] == dropped[:-1] and fault.message.startswith("this is required")
+    return fault.key[: len(dropped)] == dropped or is_missing_beside
+
+
+class _Builder:
+    def __init__(self, problem: Problem, spec: Spec, dropped: list[Key]) -> None:
+        self._problem, self._spec, self._faults = problem, spec, Faults()
+        self._names: dict[str, Any] = {}
+        self._failed = {str(key[1]) for key in dropped if key[0] in _NAMED_SECTIONS and len(key) > 1}
+
+    @contextmanager
+    def _declaring(self, name: str) -> Iterator[None]:
+        with self._faults.gather():
+            yield
+        if name not in self._names:
+            self._failed.add(name)
+
+    def _is_readable(self, formula: str) -> bool:
+        """A formula that names a faulty declaration would only repeat that fault."""
+        words = set(re.findall(r"\w+", formula))
+        if "substation" in words and self._spec.horizon:
+            self._names["substation"] = self._problem.substation
+        return not words & self._failed
+
+    def build(self) -> list[Fault]:
+        problem, spec, names = self._problem, self._spec, self._names
+        problem._options, problem._repair = spec.solve, spec.verify.repair
+        problem._set_up(
+            self._faults, spec.horizon, spec.feeder, spec.tariff, spec.regulation, spec.forecast_error, spec.risk
+        )
+        for name, source in spec.surrogates.items():
+            with self._declaring(name), problem._declaring("surrogates", name):
+                names[name] = problem._surrogates[name] = source._load(name)
+        for name, device in spec.devices.items():
+            with self._declaring(name):
+                names[name] = problem.add(name, device)
+        for name, variable in spec.variables.items():
+            with self._declaring(name):
+                names[name] = problem.variable(name, **dict(variable))
+        for name, random in spec.random.items():
+            with self._declaring(name):
+                names[name] = problem.random(name, **dict(random))
+        for name, constraint in spec.constraints.items():
+            if self._is_readable(constraint.require):
+                with self._faults.gather():
+                    with self._reading("constraints", name):
+                        comparisons = parse_constraint(constraint.require, names)
+                    problem.require(name, *comparisons, **constraint.model_dump(exclude={"require"}))
+        for direction, formula in spec.objective or ():
+            if formula is not None and self._is_readable(formula):
+                with self._faults.gather():
+                    with self._reading("objective", direction):
+                        objective = parse_expression(formula, names)
+                    problem._add_objective(objective, maximize=direction == "maximize")
+        if not self._failed:
+            with self._faults.gather():
+                problem._case.with_errors()
+        return self._faults.found
+
+    def _reading(self, *key: str) -> Any:
+        model = self._problem._case.model
+        model.place = model.locate(key)
+        return under(*key)

@@ -1,0 +1,320 @@
+"""The problem that users declare, in Python or through a spec."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from flexwright._api.compiled import CompiledProblem
+from flexwright._api.result import Result
+from flexwright._api.training import Training
+from flexwright._checking.validation import plan_validations
+from flexwright._checking.verification import Verification
+from flexwright._formulation.case import Case
+from flexwright._solving.given_schedule import verify_schedule
+from flexwright._solving.metering import simulate_meters
+from flexwright._solving.solve import solve_case
+from flexwright._solving.training import training_task, with_trained_networks
+from flexwright.compilers._chance.lowering import METHODS
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, moderate
+from flexwright.dsl._algebra.model import Model, plainly
+from flexwright.dsl._algebra.origins import Axis, Origin
+from flexwright.dsl._algebra.quantities import Quantities
+from flexwright.dsl._algebra.risk import Risk
+from flexwright.dsl._algebra.uncertain import expectation, require_uncertain
+from flexwright.dsl._base.arrays import Floats, Shape
+from flexwright.dsl._base.errors import Faults, InputError, located, under
+from flexwright.dsl._base.executor import on_cluster
+from flexwright.dsl._base.progress import Stopwatch
+from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.series import read_series
+from flexwright.dsl._scheduling.device import Device
+from flexwright.dsl._scheduling.feeder import Feeder, Learned
+from flexwright.dsl._scheduling.fleet import install
+from flexwright.dsl._scheduling.forecast_error import ForecastError
+from flexwright.dsl._scheduling.loads import FixedLoads
+from flexwright.dsl._scheduling.market import Market, Regulation, Tariff, read_market
+from flexwright.dsl._scheduling.options import SolveOptions
+from flexwright.dsl._scheduling.random_vector import Random
+from flexwright.dsl._spec.schema import Variable
+from flexwright.dsl._surrogates.surrogate import Surrogate
+from flexwright.grid._readers.learned import read_learned
+from flexwright.grid._readers.source import read_grid
+from flexwright.learning._readings import History
+
+
+class Problem:
+    """A scheduling problem. Every part is optional: with no feeder there is a single bus."""
+
+    def __init__(
+        self,
+        horizon: Horizon | None = None,
+        *,
+        feeder: Feeder | None = None,
+        tariff: Tariff | None = None,
+        regulation: Regulation | None = None,
+        forecast_error: ForecastError | None = None,
+        risk: Risk | None = None,
+    ) -> None:
+        self._case = Case(Model())
+        self._name, self._options, self._repair = "problem", SolveOptions(), True
+        self._names: set[tuple[str, str]] = {("name", "substation")}
+        self._surrogates: dict[str, Surrogate] = {}  # that the formulas of a spec's devices can name
+        self._loads: FixedLoads | None = None
+        self._watch = Stopwatch()
+        faults = Faults()
+        self._set_up(faults, horizon, feeder, tariff, regulation, forecast_error, risk)
+        faults.raise_any()
+
+    def _set_up(
+        self, faults: Faults, horizon: Any, feeder: Any, tariff: Any, regulation: Any, forecast_error: Any, risk: Any
+    ) -> None:
+        case = self._case
+        if risk is not None:
+            with faults.gather("risk"):
+                case.risk = _checked(Risk.read(risk))
+        if horizon is None:
+            if feeder or tariff or regulation or forecast_error:
+                with faults.gather():
+                    self._market()
+            return
+        horizon = Horizon.read(horizon)
+        with faults.gather("forecast_error"):
+            case.forecast_error = forecast_error and ForecastError.read(forecast_error)
+        case.market = read_market(horizon, None, regulation and Regulation(up_per_kw_h=0, down_per_kw_h=0))
+        with faults.gather():
+            case.market = read_market(
+                horizon, tariff and Tariff.read(tariff), regulation and Regulation.read(regulation)
+            )
+        if feeder is not None:
+            with faults.gather("feeder"), self._watch.stage("load"):
+                case.feeder = Feeder.read(feeder)
+                case.grid = None if case.feeder.source is None else read_grid(case.feeder, horizon)
+                if grid := case.grid:
+                    self._loads = FixedLoads(grid.network.index, grid.network.load_kva, grid.load_kva)
+                if case.feeder.model == "learned":
+                    with under("learned", "history"):
+                        source = (case.feeder.learned or Learned()).history
+                        case.history = None if source is None else History.read(source)
+                    with under("learned"):
+                        case.learned = read_learned(
+                            case.feeder, horizon, case.grid, case.history.buses if case.history else None
+                        )
+
+    def _market(self) -> Market:
+        if self._case.market is None:
+            raise InputError(
+                "devices, feeders and prices need a horizon. Add one with `steps` and `step`.", ("horizon",)
+            )
+        return self._case.market
+
+    @contextmanager
+    def _declaring(self, section: str, name: str) -> Iterator[None]:
+        """Claim a name. If the declaration fails, the problem stays as it was."""
+        model, claim = self._case.model, ("constraint" if section == "constraints" else "name", name)
+        before = model.copy()
+        with located(model.locate), under(section, name), self._watch.stage("load"):
+            if not isinstance(name, str) or not name or claim in self._names:
+                raise InputError("this name is empty or already taken. Choose another.")
+            try:
+                yield
+            except InputError:
+                vars(model).update(vars(before), lineage=model.lineage)
+                raise
+        self._names.add(claim)
+
+    def _origin(self, section: str, name: str, shape: Shape) -> Origin:
+        """An array whose first dimension is as long as the horizon is taken to run over its steps."""
+        market, axes = self._case.market, ()
+        if market and shape[:1] == (market.horizon.steps,):
+            axes = (market.horizon.axis, *(Axis("", range(size)) for size in shape[1:]))  # type: ignore[assignment]
+        return Origin(name, shape, axes, self._case.model.locate((section, name)))
+
+    def add(self, name: str, device: Device) -> Any:
+        """Add a device, and return its quantities: `offices.p_kw`, `offices.temperature_c`, and so on."""
+        case, market = self._case, self._market()
+        with self._declaring("devices", name):
+            if not isinstance(device, Device):
+                raise InputError(f"expected a device, such as Building(...), not {device!r:.60}.")
+            faults = Faults()
+            if device.bus is not None:
+                self._check_buses(faults, device.bus if isinstance(device.bus, list) else [device.bus])
+            with faults.gather():
+                unit = install(case.model, market, name, device, self._surrogates, self._loads)
+                self._check_buses(faults, unit.buses)
+            faults.raise_any()
+        case.fleet.append(unit)
+        arrays = {key: value[..., 0] if unit.is_single else value for key, value in unit.behaviour.quantities.items()}
+        return Quantities(name, arrays, market.scenarios)
+
+    def _check_buses(self, faults: Faults, buses: list[str]) -> None:
+        with faults.gather("bus"):
+            if self._case.feeder is not None and "" in buses:
+                raise InputError("a device on a feeder needs a bus. Add one.")
+            if self._case.grid is not None:
+                self._case.grid.network.index(buses)
+
+    @property
+    def substation(self) -> Any:
+        """`substation.p_kw` is the power drawn from the upstream grid in each step."""
+        case, market = self._case, self._market()
+        if case.substation_kw is None:
+            case.substation_kw = case.model.variable(Origin("substation.p_kw", market.shape, market.axes))
+        return Quantities("substation", {"p_kw": case.substation_kw}, market.scenarios)
+
+    def series(self, values: Any) -> Floats:
+        """A number, list, `SeriesFile` or pandas series as one value for each step."""
+        return read_series(values, self._market().horizon)
+
+    def variable(
+        self,
+        name: str,
+        size: int | Sequence[int] | None = None,
+        *,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        integer: bool = False,
+    ) -> Expression:
+        """Declare an array of decisions. With no `size`, it takes the shape of its bounds."""
+        with self._declaring("variables", name):
+            declared = Variable(size=size, lower=lower, upper=upper, integer=integer)
+            try:
+                shape = tuple(declared.size or np.broadcast_shapes(declared.lower.shape, declared.upper.shape))
+                moderate((self._case.model.width + math.prod(shape),))
+                bounds = np.broadcast_to(declared.lower, shape), np.broadcast_to(declared.upper, shape)
+            except ValueError:
+                raise InputError("the bounds do not fit the size. Give one number, or one for each entry.") from None
+            if (bounds[0] > bounds[1]).any():
+                raise InputError("a lower bound is above its upper bound. Swap them.")
+            variable = self._case.model.variable(self._origin("variables", name, shape), *bounds, integer=integer)
+        self._case.variables[name] = variable
+        return variable
+
+    def random(
+        self,
+        name: str,
+        *,
+        mean: Any = None,
+        cov: Any = None,
+        samples: Any = None,
+        columns: Any = None,
+        A: Any = None,
+        b: Any = None,
+    ) -> Expression:
+        """Declare a random vector: normal with `mean` and `cov`, given by `samples`, or within `A @ w <= b`."""
+        with self._declaring("random", name):
+            distribution, size = Random(mean=mean, cov=cov, samples=samples, columns=columns, A=A, b=b)._distribution()
+            return self._case.model.random(self._origin("random", name, (size,)), distribution)
+
+    def require(
+        self,
+        name: str,
+        *comparisons: Comparison,
+        epsilon: float | None = None,
+        scope: str | None = None,
+        method: str | None = None,
+        tune: bool | None = None,
+    ) -> None:
+        """Add a constraint. One with random terms may fail with probability `epsilon`, or that of `risk`."""
+        model = self._case.model
+        with self._declaring("constraints", name):
+            if not comparisons or not all(isinstance(comparison, Comparison) for comparison in comparisons):
+                raise InputError("a constraint must compare expressions with <=, >= or ==.")
+            rows = [model.as_rows(self._origin("constraints", name, part.body.shape), part) for part in comparisons]
+            given = {
+                key: value
+                for key, value in (("epsilon", epsilon), ("scope", scope), ("method", method), ("tune", tune))
+                if value is not None
+            }
+            if any(model.is_random(part.body) for part in comparisons):
+                risk = dict(self._case.risk or {}) | given
+                require_uncertain(model, name, rows, _checked(Risk.read(risk)) if "epsilon" in risk else None)
+            elif given:
+                raise InputError(f"this constraint has no random term. Remove `{next(iter(given))}`.")
+            else:
+                model.rows += rows
+                model.wordings += [(part.origins.arrays[0], plainly) for part in rows]
+
+    def minimize(self, cost: Any) -> None:
+        """Add a scalar to the costs of the devices and the tariff. A random term counts at its mean."""
+        self._add_objective(cost, maximize=False)
+
+    def maximize(self, gain: Any) -> None:
+        """Maximise a scalar less all costs. The result's objective is then reported in that sense."""
+        self._add_objective(gain, maximize=True)
+
+    def _add_objective(self, value: Any, *, maximize: bool) -> None:
+        model = self._case.model
+        with located(model.locate), under("objective"):
+            objective = model.own(as_expression(value))
+            if objective.size != 1:
+                raise InputError(f"the objective has the shape {objective.shape}. Make it one number, with sum().")
+            model.add_cost("objective", expectation(model, -objective if maximize else objective))
+        model.maximize |= maximize
+
+    def _options_with(self, changes: dict[str, Any]) -> SolveOptions:
+        with under("solve"):
+            return self._options.changed(**{key: value for key, value in changes.items() if value is not None})
+
+    def compile(self, **options: Any) -> CompiledProblem:
+        """Run the passes without solving. The options are those of `solve`."""
+        with located(self._case.model.locate):
+            chosen = self._options_with(options)
+            case, _ = with_trained_networks(self._case.with_errors(), chosen, Stopwatch())
+            return CompiledProblem(case.formulate().model, chosen)
+
+    def _check(self) -> dict[str, int]:
+        """Compile all that needs no training, to find its faults. Returns the size."""
+        with located(self._case.model.locate):
+            case, _ = plan_validations(self._case.with_errors(), self._options.seed)
+            if case.learned and case.history:
+                for state in case.learned.state_steps:
+                    training_task(case, case.learned, state, self._options.seed)
+            return CompiledProblem(case.formulate().model, self._options).size
+
+    def train(self, *, seed: int | None = None) -> Training:
+        """Train the networks of a learned feeder, as `solve` would."""
+        with located(self._case.model.locate):
+            if self._case.learned is None or self._case.learned.sets:
+                raise InputError("there is nothing to train. Set `model: learned`, and name no networks.", ("feeder",))
+            options = self._options_with({"seed": seed})
+            case, _ = plan_validations(self._case.with_errors(), options.seed)
+            return Training(with_trained_networks(case, options, Stopwatch())[1])
+
+    def simulate_meters(
+        self, rows: int = 20_000, *, noise: float = 0.0, gaps: float = 0.0, seed: int = 0
+    ) -> dict[str, Any]:
+        """DataFrames that stand in for the feeder: a meter `history`, and the fixed `load_kw` and `load_kvar`.
+
+        `noise` is each meter's relative standard deviation, and `gaps` the share of readings that are missing.
+        """
+        return simulate_meters(self._case, rows, noise, gaps, seed)
+
+    def solve(
+        self, backend: str | None = None, *, repair: bool | None = None, cluster: str | None = None, **options: Any
+    ) -> Result:
+        """Solve, check under AC power flow and repair. The options are the keys of the spec's `solve` section."""
+        watch = Stopwatch()
+        watch.seconds.update(self._watch.seconds)
+        with located(self._case.model.locate), on_cluster(cluster):
+            chosen = self._options_with(options | {"backend": backend})
+            record = solve_case(self._name, self._case, chosen, self._repair if repair is None else repair, watch)
+        return Result(**vars(record))
+
+    def verify(self, schedule: Any, *, held_out: bool = False, cluster: str | None = None) -> Verification:
+        """Check any schedule, as a file or a DataFrame, under AC power flow and against the forecast errors.
+
+        Pass `held_out` if the problem's samples had no part in making the schedule; they then certify it.
+        """
+        with located(self._case.model.locate), on_cluster(cluster):
+            return verify_schedule(self._case, schedule, self._options, held_out)
+
+
+def _checked(risk: Risk) -> Risk:
+    with under("method"):
+        METHODS.load(risk.method)
+    return risk

@@ -1,0 +1,71 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexwright._results.files import read_result, result_files
+from flexwright._results.record import ResultRecord
+from flexwright._results.schedule import Schedule
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.output import replace_files
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(ResultRecord):
+    """The outcome of a solve. There is a schedule exactly when `status` is `optimal` or `feasible`."""
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status}, objective {self.objective}>"
+
+    @cached_property
+    def schedule(self) -> Any:
+        """A DataFrame with the columns of `schedule.csv`. It is empty where there is no schedule."""
+        return (self._schedule or Schedule()).to_frame()
+
+    def value(self, expression: Any) -> Floats:
+        """The value of an expression of the solved problem."""
+        if self._solved is None:
+            raise InputError(f"this result ({self.status}) holds no point to evaluate. Use `variables` or `schedule`.")
+        model, point = self._solved
+        if model.is_random(own := model.own(expression)):
+            raise InputError("a random expression has no single value. Evaluate its decisions.")
+        extended = np.append(point, np.full(model.width - len(point), np.nan))
+        model.evaluate_terms(extended, len(point))
+        if np.isnan(value := own.at(extended)).any():
+            raise InputError("this expression has variables that were declared after the solve. Solve again.")
+        return value
+
+    def plot(self) -> Any:
+        """The report's charts, as one matplotlib figure."""
+        from flexwright._report.page import figure_of
+
+        return figure_of(self)
+
+    def _repr_html_(self) -> str:
+        """The report, in a frame that keeps its styles from the notebook's."""
+        from flexwright._report.page import render_report
+
+        style = "width: 100%; height: 720px; border: 0"
+        return f'<iframe sandbox srcdoc="{html.escape(render_report(self))}" style="{style}"></iframe>'
+
+    def save(self, folder: str | Path) -> None:
+        """Write `result.json`, `report.html` and, if there is one, `schedule.csv`."""
+        replace_files(Path(folder), self._files())
+
+    def _files(self) -> dict[str, str | None]:
+        from flexwright._report.page import render_report
+
+        return result_files(self, render_report(self))
+
+
+def load_result(folder: str | Path) -> Result:
+    """Open what `Result.save` or `flexwright solve` wrote to `folder`."""
+    return Result(**vars(read_result(folder)))

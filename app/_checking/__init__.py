@@ -1,0 +1,1 @@
+"""Decides on a point: AC power flow, draws of the errors, and certificates."""

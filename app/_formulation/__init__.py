@@ -1,0 +1,1 @@
+"""Joins the declared devices, feeder and market into one model."""

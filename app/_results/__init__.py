@@ -1,0 +1,1 @@
+"""What a solve found, its files, and opening them again."""

@@ -1,0 +1,47 @@
+"""What a solve found, as plain data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from flexwright._checking.verification import Verification
+from flexwright._results.schedule import Schedule
+from flexwright._search.optimise import Status
+from flexwright.compilers._passes import PassRecord
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class ResultRecord:
+    """The fields of the public `Result`, which adds what needs the report."""
+
+    name: str
+    status: Status
+    objective: float | None
+    bound: float | None
+    gap: float | None
+    costs: dict[str, float]
+    plain_control: dict[str, Any] | None  # its `cost`, whether it is `secure`, and the schedule's `saving`
+    size: dict[str, int]
+    seconds: dict[str, float]
+    variables: dict[str, Floats]
+    verification: Verification
+    decomposition: dict[str, Any] | None
+    passes: list[PassRecord]
+    notes: list[str]
+    options: dict[str, Any]
+    seed: int
+    versions: dict[str, str]
+    _schedule: Schedule | None = None
+    _charts: dict[str, Any] = field(default_factory=dict)
+    _solved: tuple[Model, Floats] | None = None
+    _first_point_s: float | None = None
+    _interrupted: bool = False
+
+
+def exit_code(result: ResultRecord) -> int:
+    if result.objective is None:
+        return 4 if result.status == "no_solution" else 3
+    return 5 if result.options["repair"] and result.verification.secure is False else 0

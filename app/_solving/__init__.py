@@ -1,0 +1,1 @@
+"""The loops around a solve: repair, tune, diagnose and train."""

@@ -1,0 +1,156 @@
+"""Scales each step's margins against simulated draws, until the risk budget is spent and no more."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from statistics import NormalDist
+
+import numpy as np
+
+from flexwright._checking.validation import DOUBT_SHARES, Validation
+from flexwright._solving.attempt import Adjustments, Attempt
+from flexwright._solving.repair import Run, Verified
+from flexwright.dsl._base.binomial import breaches_allowed, breaches_to_aim_for
+from flexwright.dsl._base.progress import log
+
+_FREE_ROUNDS, _MOST_ROUNDS = 6, 14  # after the free rounds, margins only grow
+_MOST_GAIN = 16.0
+_TAIL_DRAWS = 12  # whose spread gives the length of an exponential tail
+_NEAR = 0.02  # standard deviations: a step this close below its target is done
+_FAILURES = (0.2, 0.02, 0.002)  # the chance that each attempt fails its test, which it aims for
+
+
+@dataclass
+class _MarginScale:
+    """The scale of one event's margins, moved by Newton steps whose length adapts to the response."""
+
+    scale: float = 1.0
+    gain: float = 1.0
+    last: float = 0.0
+
+    def adjust(self, distance: float, per_scale: float, cushion: float) -> None:
+        if distance * self.last < 0 and abs(distance) > abs(self.last) / 2:
+            self.gain /= 2
+        elif distance * self.last > 0 and abs(distance) > abs(self.last) / 2:
+            self.gain = min(2 * self.gain, _MOST_GAIN)
+        self.last = distance
+        self.scale = max(0.0, self.scale + float(np.clip(self.gain * (distance + cushion) / per_scale, -0.5, 1.0)))
+
+
+@dataclass
+class _Tuner:
+    run: Run
+    validations: list[Validation]
+    margin_scales: dict[tuple[str, int], _MarginScale] = field(default_factory=dict)
+
+    def _target(self, validation: Validation, attempt: int, events: int) -> tuple[int, float]:
+        """How many tuning draws may break a limit, and by how many e-folds of the tail to go beyond them."""
+        count, epsilon = len(validation.tuning), validation.budget.epsilon
+        if not validation.is_tuned:
+            return math.floor(epsilon * count + 1e-9), 0.0
+        allowed = breaches_allowed(epsilon, validation.doubt(attempt), len(validation.test))
+        failure = _FAILURES[attempt] / events
+        if (aim := breaches_to_aim_for(count, len(validation.test), allowed, failure)) or validation.tuning.span_range:
+            return aim, 0.0
+        # Even the worst tuning draw may be too mild. Past it, each test draw breaches before the next with these odds.
+        odds = 1 / (failure ** (-1 / (max(allowed, 0) + 1)) - 1)
+        return 0, max(0.0, math.log(len(validation.test) / (count * odds)))
+
+    def _adjust_scales(self, state: Verified, attempt: int, number: int) -> tuple[bool, bool]:
+        """Returns whether every event meets its target, and whether any margin_scale moved."""
+        tried, passes, moved = state.attempt, True, False
+        point = tried.solution.point
+        assert point is not None
+        for validation in self.validations:
+            with self.run.watch.stage("verify"):
+                events = validation.budget.events(validation.play(tried.formulated, point, validation.tuning))
+            aim, beyond = self._target(validation, attempt, len(events))
+            per_scale = max(1.0, -NormalDist().inv_cdf(validation.budget.epsilon))
+            for steps, outcome in events:
+                ranked = np.sort(outcome.distances)[::-1]
+                tail = ranked[:_TAIL_DRAWS]
+                distance = float(ranked[min(aim, len(ranked) - 1)] + beyond * min(1.0, tail.mean() - tail[-1]))
+                keys = [(validation.chance.name, step) for step in steps]
+                margin_scale = self.margin_scales.setdefault(keys[0], _MarginScale())
+                self.margin_scales |= dict.fromkeys(keys, margin_scale)
+                is_binding = any(tried.is_binding(key) for key in keys)
+                may_loosen = validation.is_tuned and number < _FREE_ROUNDS and is_binding and margin_scale.scale > 0
+                passes &= distance <= 0
+                if distance > 0 or (distance < -_NEAR and may_loosen):
+                    margin_scale.adjust(distance, per_scale, _NEAR / 2 * 2 ** max(0, number - _FREE_ROUNDS))
+                    moved = True
+        return passes, moved
+
+    def _solve_again(self, state: Verified) -> Attempt | None:
+        """With the margin_scales' scales, or part of the way to them if those leave no schedule."""
+        old = state.attempt.adjustments
+        margins = np.maximum(old.margins, self.run.needed_margins(state, 0))
+        for _ in range(4):
+            scales = {key: margin_scale.scale for key, margin_scale in self.margin_scales.items()}
+            tried = self.run.attempt(Adjustments(margins, scales, old.fitted), state.attempt)
+            if tried.solution.status != "infeasible":
+                return tried if tried.solution.point is not None else None
+            margins = (margins + old.margins) / 2
+            for key, margin_scale in self.margin_scales.items():
+                margin_scale.scale = (scales[key] + old.scales.get(key, 1.0)) / 2
+        return None
+
+    def tune(self, state: Verified, attempt: int) -> Verified:
+        """The cheapest schedule that meets every target, or else the last one found."""
+        best: Verified | None = None
+        for number in range(_MOST_ROUNDS):
+            passes, moved = self._adjust_scales(state, attempt, number)
+            if passes and (best is None or state.attempt.solution.cost < best.attempt.solution.cost):
+                best = state
+            if not moved or self.run.interrupted:
+                break
+            log.info("Tuning the margins against draws, round %d", number + 1)
+            if (tried := self._solve_again(state)) is None:
+                break
+            state = self.run.checked(
+                tried, state.rounds + (not any(validation.is_tuned for validation in self.validations))
+            )
+        return self.run.repair(best or state)
+
+
+def tune_and_certify(run: Run, state: Verified, validations: list[Validation]) -> Verified:
+    """Untuned constraints on the feeder are only tightened, as part of repair, where AC power flow asks for it."""
+    tuner = _Tuner(
+        run, [t for t in validations if t.is_tuned or (run.repairs and t.grid is not None and t.chance.is_enforced)]
+    )
+    if state.attempt.solution.status == "infeasible" and any(validation.is_tuned for validation in validations):
+        state = _from_smaller_margins(tuner, state)
+    for attempt in range(len(DOUBT_SHARES)):
+        if state.attempt.solution.point is None or run.interrupted:
+            break
+        state = tuner.tune(state, attempt) if tuner.validations else state
+        tried = state.attempt
+        assert tried.solution.point is not None
+        log.info("Testing the schedule on %s draws", f"{max(len(validation.test) for validation in validations):,}")
+        with run.watch.stage("verify"):
+            state.certificates = [
+                validation.certificate(tried.formulated, tried.solution.point, attempt) for validation in validations
+            ]
+        if all(
+            found.certified
+            for found, validation in zip(state.certificates, validations, strict=True)
+            if validation.is_tuned
+        ):
+            break
+    return state
+
+
+def _from_smaller_margins(tuner: _Tuner, state: Verified) -> Verified:
+    """A method's own margins may leave no schedule where tuned ones do."""
+    old, market = state.attempt.adjustments, tuner.run.case.market
+    steps = range(-1, market.horizon.steps if market else 0)
+    keys = [(validation.chance.name, step) for validation in tuner.validations if validation.is_tuned for step in steps]
+    for scale in (0.75, 0.5, 0.25):
+        scales = dict.fromkeys(keys, scale)
+        tried = tuner.run.attempt(Adjustments(old.margins, scales, old.fitted))
+        if tried.solution.point is not None:
+            tuner.margin_scales = {key: _MarginScale(scale) for key in scales}
+            tuned = tuner.tune(tuner.run.checked(tried, 0), 0)
+            return tuned if tuner._adjust_scales(tuned, 0, _FREE_ROUNDS)[0] else state
+    return state

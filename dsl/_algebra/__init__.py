@@ -1,0 +1,1 @@
+"""Expressions, the model that they belong to, formulas, and random terms."""

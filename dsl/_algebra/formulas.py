@@ -1,0 +1,168 @@
+"""Turns the formulas of a spec into algebra. The text is parsed into a tree and walked; none of it is run."""
+
+from __future__ import annotations
+
+import ast
+import operator
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, concatenate, stack
+from flexwright.dsl._algebra.functions import absolute, maximum, minimum, norm
+from flexwright.dsl._algebra.quantities import Quantities
+from flexwright.dsl._base.errors import InputError, listing, suggestion
+
+MAX_CHARACTERS = 100_000
+MAX_DEPTH = 100
+
+_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.MatMult: operator.matmul,
+    ast.Pow: operator.pow,
+}
+_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.LtE: operator.le,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.Lt: operator.lt,
+    ast.Gt: operator.gt,
+}
+
+
+def _whole(value: Any) -> Any:
+    """An index, axis or size, from the constant that the parser made of it."""
+    if value is None:
+        return None
+    value = as_expression(value)
+    if not value.is_constant or (value.offset % 1).any() or (abs(value.offset) > 1e9).any():
+        raise InputError("an index, axis or size must be a whole number.")
+    return value.offset.astype(int) if value.ndim else int(value.offset)
+
+
+FUNCTIONS: dict[str, Callable[..., Expression]] = {
+    "sum": lambda x, axis=None: x.sum(_whole(axis)),
+    "mean": lambda x, axis=None: x.mean(_whole(axis)),
+    "abs": absolute,
+    "maximum": maximum,
+    "minimum": minimum,
+    "norm": norm,
+    "reshape": lambda x, *shape: x.reshape([_whole(size) for size in shape]),
+    "stack": lambda *parts, axis=0: stack(parts, _whole(axis)),
+    "concatenate": lambda *parts, axis=0: concatenate(parts, _whole(axis)),
+}
+
+
+def parse_expression(text: str, names: Mapping[str, Any]) -> Expression:
+    return _Walker(names).array(_tree(text), 0)
+
+
+def parse_constraint(text: str, names: Mapping[str, Any]) -> list[Comparison]:
+    """One comparison for each link of a chain such as `0 <= x <= 1`."""
+    tree = _tree(text)
+    if not isinstance(tree, ast.Compare) or any(type(link) not in _COMPARISONS for link in tree.ops):
+        raise InputError("a constraint must compare expressions with <=, >= or ==.")
+    sides = [_Walker(names).array(side, 0) for side in (tree.left, *tree.comparators)]
+    return [_COMPARISONS[type(link)](*sides[at : at + 2]) for at, link in enumerate(tree.ops)]
+
+
+def _tree(text: str) -> ast.expr:
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"the formula is longer than {MAX_CHARACTERS:,} characters. Use arrays and sums.")
+    line = " ".join(text.split()).replace("≤", "<=").replace("≥", ">=").replace("−", "-")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(line, mode="eval").body
+    except SyntaxError as error:
+        near = line[max(0, (error.offset or 1) - 10) :][:30]
+        raise InputError(f"cannot read the formula near {near!r}. Check its brackets; equality is ==.") from None
+    except (RecursionError, MemoryError, ValueError):
+        raise InputError("the formula is too deeply nested to read. Use arrays and sums.") from None
+
+
+class _Walker:
+    def __init__(self, names: Mapping[str, Any]) -> None:
+        self._names = {**FUNCTIONS, **names}
+
+    def array(self, node: ast.expr, depth: int) -> Expression:
+        value = self._value(node, depth + 1)
+        if isinstance(value, Quantities):
+            raise InputError(f"{ast.unparse(node)} is a device. Name one of its quantities: {listing(dir(value))}.")
+        if not isinstance(value, Expression):
+            raise InputError(f"{ast.unparse(node)} is a function. Give it arguments in brackets.")
+        return value
+
+    def _value(self, node: ast.expr, depth: int) -> Any:
+        if depth > MAX_DEPTH:
+            raise InputError(f"the formula is nested more than {MAX_DEPTH} deep. Use arrays and sums.")
+        match node:
+            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+                return as_expression(number if abs(number) < 1e300 else np.inf)
+            case ast.Name(id=name):
+                if name not in self._names:
+                    raise InputError(f"unknown name {name!r}. {suggestion(name, self._names)}")
+                return self._names[name]
+            case ast.Attribute(value=owner, attr=name):
+                return self._attribute(self._value(owner, depth + 1), name)
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return stack([self.array(item, depth) for item in items])
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                return self.array(operand, depth) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp():
+                return self._arithmetic(node, depth)
+            case ast.Subscript(value=array, slice=index):
+                parts = index.elts if isinstance(index, ast.Tuple) else [index]
+                return self.array(array, depth)[tuple(self._index(part, depth) for part in parts)]
+            case ast.Call(func=ast.Name(id=name) as function):
+                return self._call(name, self._value(function, depth + 1), node, depth)
+        raise InputError(
+            f"{type(node).__name__} syntax is not allowed here. A formula has numbers, lists, names, "
+            f"+ - * / @ **, indexing, surrogates and the functions {', '.join(FUNCTIONS)}."
+        )
+
+    def _arithmetic(self, node: ast.expr, depth: int) -> Expression:
+        links = []  # a long sum leans left; walking it in a loop keeps it from counting as depth
+        while isinstance(node, ast.BinOp):
+            if type(node.op) not in _ARITHMETIC:
+                raise InputError("the operators are + - * / @ and **. Write a square as x**2.")
+            links.append(node)
+            node = node.left
+        total = self.array(node, depth)
+        for link in reversed(links):
+            total = _ARITHMETIC[type(link.op)](total, self.array(link.right, depth))
+        return total
+
+    def _attribute(self, owner: Any, name: str) -> Any:
+        if isinstance(owner, Expression) and name == "T":
+            return owner.T
+        if not isinstance(owner, Quantities):
+            raise InputError(f"`.{name}` can only follow a device. Functions are written as sum(x).")
+        if name not in dir(owner):
+            raise InputError(f"unknown quantity {name!r}. {suggestion(name, dir(owner))}")
+        return getattr(owner, name)
+
+    def _index(self, node: ast.expr, depth: int) -> Any:
+        if isinstance(node, ast.Constant) and node.value in (None, ...):
+            return node.value
+        if not isinstance(node, ast.Slice):
+            return _whole(self.array(node, depth))
+        ends = [_whole(end and self.array(end, depth)) for end in (node.lower, node.upper, node.step)]
+        if any(np.ndim(end) for end in ends) or ends[2] == 0:
+            raise InputError("a slice takes single whole numbers, and a step other than 0.")
+        return slice(*ends)
+
+    def _call(self, name: str, function: Any, node: ast.Call, depth: int) -> Expression:
+        if not callable(function):
+            raise InputError(f"{name} is not a function. Index it with square brackets.")
+        arguments = [self.array(argument, depth) for argument in node.args]
+        keywords = {str(item.arg): self.array(item.value, depth) for item in node.keywords}
+        try:
+            result: Expression = function(*arguments, **keywords)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} does not take these arguments. See the spec reference.") from None
+        return result

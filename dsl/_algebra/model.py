@@ -1,0 +1,301 @@
+"""A model: variables, constraints and costs, and the non-linear terms that passes will lower."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from flexwright.dsl._algebra.blocks import Columns, Cones, Rows
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, moderate, shared_model
+from flexwright.dsl._algebra.origins import Origin, Origins
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, Shape, Sparse, row_of_entry, row_range, spread, widen
+from flexwright.dsl._base.errors import InputError, Key, Locate, nowhere
+
+if TYPE_CHECKING:
+    from flexwright.dsl._algebra.distributions import Distribution
+    from flexwright.dsl._algebra.markov_chain import Chain
+    from flexwright.dsl._algebra.predictor import Predictor
+    from flexwright.dsl._algebra.risk import Risk
+
+TINY_SHARE = 1e-14  # stands in for zero in a logarithm
+
+ConvexKind = Literal["sum_squares", "norm", "relative_entropy"]
+
+
+Wording = Callable[[tuple[int, ...], float], str]
+"""Completes "NAME[index] ..." for a limit that must give way: by this much upwards, or downwards if negative."""
+
+
+def plainly(index: tuple[int, ...], excess: float) -> str:
+    side = "high" if excess > 0 else "low"
+    return f"is at best {abs(excess):.4g} too {side}. Loosen it by that much, or widen the variables' bounds."
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """`outputs[i] = predictor(inputs[i])` for each copy `i`. `origin` has one entry a copy."""
+
+    predictor: Predictor
+    inputs: Expression
+    outputs: Ints
+    origin: Origin
+    built_in: bool = False  # a maximum or an absolute value, not a user's network
+
+    def value(self, point: Floats) -> Floats:
+        return self.predictor.predict(self.inputs.at(point))
+
+
+@dataclass(frozen=True, eq=False)
+class ConvexTerm:
+    """`outputs[i]` is a convex function of `arguments[i]`."""
+
+    kind: ConvexKind
+    arguments: Expression
+    outputs: Ints
+    origins: Origins
+
+    @property
+    def origin(self) -> Origin:
+        return self.origins.arrays[0]
+
+    def value(self, point: Floats) -> Floats:
+        arguments = self.arguments.at(point)
+        if self.kind == "relative_entropy":
+            x, y = np.maximum(arguments, TINY_SHARE).T
+            return np.asarray(x * np.log(x / y))
+        squares = np.asarray((arguments**2).sum(axis=-1))
+        return squares if self.kind == "sum_squares" else np.sqrt(squares)
+
+
+@dataclass(frozen=True, eq=False)
+class Exclusion:
+    """Of two non-negative, bounded columns at most one is positive. `enforced` pairs get a binary."""
+
+    first: Ints
+    second: Ints
+    enforced: Mask
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class RandomVector:
+    distribution: Distribution
+    columns: Ints
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Column `columns[i]` stands for the random column `random[i]` times the decision `decision[i]`."""
+
+    columns: Ints
+    random: Ints
+    decision: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Chance:
+    """Limits with random terms. Those of one step form a group for the `joint` scope."""
+
+    name: str
+    key: Key
+    risk: Risk
+    rows: Rows
+    discs: Cones | None = None  # line ratings: a constant radius, then two flows
+    feeder_rows: int = 0  # how many of the last rows are the feeder model's
+    is_enforced: bool = True  # with no `risk`, the violation rate is only reported
+    scales: dict[int, float] = field(default_factory=dict)  # of each step's margins, from tuning
+    fitted: dict[object, Any] = field(default_factory=dict)  # counterparts, kept between solves
+
+    def without_feeder(self) -> Chance:
+        return replace(self, rows=self.rows[np.arange(len(self.rows) - self.feeder_rows)], discs=None, feeder_rows=0)
+
+
+@dataclass(eq=False)
+class Model:
+    """Grows by appending only, so an expression stays valid in every later copy."""
+
+    locate: Locate = nowhere
+    maximize: bool = False  # costs are always minimised; this is the sign in which they are reported
+    width: int = 0
+    blocks: list[Columns] = field(default_factory=list)
+    rows: list[Rows] = field(default_factory=list)
+    rarely_binding: list[Rows] = field(default_factory=list)
+    cones: list[Cones] = field(default_factory=list)
+    costs: list[tuple[str, Expression]] = field(default_factory=list)
+    calls: list[Call] = field(default_factory=list)
+    convex_terms: list[ConvexTerm] = field(default_factory=list)
+    exclusions: list[Exclusion] = field(default_factory=list)
+    random_vectors: list[RandomVector] = field(default_factory=list)
+    products: list[Products] = field(default_factory=list)
+    chances: list[Chance] = field(default_factory=list)
+    sos1_pairs: list[Ints] = field(default_factory=list)
+    indicators: list[Ints] = field(default_factory=list)
+    uncertain_limits: list[Rows] = field(default_factory=list)  # of devices, under the problem's `risk`
+    chains: list[Chain] = field(default_factory=list)  # ensembles, for a decomposition to take out
+    wordings: list[tuple[Origin, Wording]] = field(default_factory=list)  # of the limits that a user can change
+    definitions: list[tuple[Ints, Rows]] = field(default_factory=list)  # rows that only give these columns a value
+    known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
+    lineage: list[object] = field(default_factory=lambda: [object()])
+    place: str = ""  # of the spec line being read, for terms that have no name of their own
+
+    def copy(self) -> Model:
+        twin = copy.copy(self)
+        vars(twin).update({name: [*value] for name, value in vars(self).items() if isinstance(value, list)})
+        twin.lineage.append(object())
+        return twin
+
+    def own(self, value: Any) -> Expression:
+        """`value` as an expression over all of this model's columns."""
+        expression = as_expression(value)
+        if shared_model([self.column(np.empty(0, np.int64)), expression]) is not self:
+            raise InputError("this expression belongs to a different problem.")
+        return Expression(self, widen(expression.matrix, self.width), expression.offset)
+
+    def columns(self) -> Columns:
+        if len(self.blocks) != 1:
+            self.blocks = [Columns.join(self.blocks)]
+        return self.blocks[0]
+
+    def column(self, indices: Ints) -> Expression:
+        count = indices.size
+        matrix = sparse.csr_array((np.ones(count), indices.ravel(), np.arange(count + 1)), (count, self.width))
+        return Expression(self, matrix, np.zeros(indices.shape))
+
+    def add_columns(
+        self, origin: Origin | Origins, lower: Any = -np.inf, upper: Any = np.inf, *, integer: bool = False
+    ) -> Ints:
+        shape: Shape = origin.shape if isinstance(origin, Origin) else (len(origin),)
+        origins = Origins.of(origin) if isinstance(origin, Origin) else origin
+        moderate((self.width + len(origins),))
+        block = Columns(spread(lower, shape), spread(upper, shape), np.full(len(origins), integer), origins)
+        self.blocks.append(block)
+        self.width += len(block)
+        return np.arange(self.width - len(block), self.width).reshape(shape)
+
+    def variable(
+        self, origin: Origin | Origins, lower: Any = -np.inf, upper: Any = np.inf, *, integer: bool = False
+    ) -> Expression:
+        return self.column(self.add_columns(origin, lower, upper, integer=integer))
+
+    def ranges(self) -> tuple[Floats, Floats]:
+        """Column bounds, narrowed by ranges that are known to follow from the rows."""
+        lower, upper = self.columns().lower.copy(), self.columns().upper.copy()
+        for columns, least, greatest in self.known_ranges:
+            lower[columns] = np.maximum(lower[columns], least)
+            upper[columns] = np.minimum(upper[columns], greatest)
+        return lower, upper
+
+    def range_of(self, expression: Expression) -> tuple[Floats, Floats]:
+        return interval(expression, *self.ranges())
+
+    def random_mask(self) -> Mask:
+        """Which columns are random entries or their products with decisions."""
+        mask = np.zeros(self.width, bool)
+        for columns in [vector.columns for vector in self.random_vectors] + [part.columns for part in self.products]:
+            mask[columns] = True
+        return mask
+
+    def random_rows(self, matrix: Sparse) -> Mask:
+        return np.bincount(row_of_entry(matrix)[self.random_mask()[matrix.indices]], minlength=matrix.shape[0]) > 0
+
+    def is_random(self, expression: Expression) -> bool:
+        return bool(self.random_vectors) and bool(self.random_mask()[expression.matrix.indices].any())
+
+    def as_rows(self, origin: Origin | Origins, comparison: Comparison) -> Rows:
+        if not isinstance(comparison, Comparison):
+            raise InputError("a constraint must compare expressions with <=, >= or ==.")
+        body = self.own(comparison.body)
+        origins = Origins.of(origin) if isinstance(origin, Origin) else origin
+        lower, upper = (np.ravel(limit - body.offset) for limit in (comparison.lower, comparison.upper))
+        return Rows(body.matrix, lower, upper, origins)
+
+    def require(self, origin: Origin | Origins, comparison: Comparison) -> None:
+        self.rows.append(self.as_rows(origin, comparison))
+
+    def define(self, origin: Origin, variable: Expression, value: Expression) -> None:
+        """Require `variable == value`, where no entry depends on itself, however indirectly."""
+        self.require(origin, variable == value)
+        self.definitions.append((variable.matrix.indices, self.rows[-1]))
+
+    def as_cones(self, origin: Origin | Origins, members: Expression) -> Cones:
+        """Second-order cones `|members[..., 1:]| <= members[..., 0]`."""
+        origins = Origins.of(origin) if isinstance(origin, Origin) else origin
+        offset = members.offset.reshape(-1, members.shape[-1])
+        return Cones("second_order", self.own(members).matrix, offset, origins)
+
+    def add_cost(self, name: str, cost: Any) -> None:
+        self.costs.append((name, self.own(cost).sum()))
+
+    def total_cost(self) -> Expression:
+        return self.own(sum((cost for _, cost in self.costs), as_expression(0.0)))
+
+    def _certain(self, expression: Expression, what: str) -> Expression:
+        if self.is_random(expression):
+            raise InputError(f"{what} cannot take a random term. Keep random terms linear.")
+        return self.own(expression)
+
+    def call(self, predictor: Predictor, inputs: Expression, origin: Origin, *, built_in: bool = False) -> Expression:
+        """Apply a predictor along the last axis of `inputs`."""
+        inputs = self._certain(inputs, origin.name).reshape(-1, predictor.input_size)
+        if not len(inputs):
+            return as_expression(np.empty((*origin.shape, predictor.output_size)))
+        origin = replace(origin, place=origin.place or self.place)
+        outputs = self.add_columns(origin.part("output", predictor.output_size))
+        self.calls.append(Call(predictor, inputs, outputs.reshape(len(inputs), -1), origin, built_in))
+        return self.column(outputs)
+
+    def convex(self, kind: ConvexKind, arguments: Expression, origin: Origin | None = None) -> Expression:
+        """Apply a convex function along the last axis of `arguments`."""
+        origin = origin or Origin(kind, arguments.shape[:-1], place=self.place)
+        arguments = self._certain(arguments, "a square or a norm").reshape(origin.size, -1)
+        outputs = self.add_columns(origin, 0.0)
+        self.convex_terms.append(ConvexTerm(kind, arguments, outputs.ravel(), Origins.of(origin)))
+        return self.column(outputs)
+
+    def evaluate_terms(self, point: Floats, first_column: int = 0) -> None:
+        """Set the columns that stand for non-linear terms to their true values, in the order they were made."""
+        terms: list[Call | ConvexTerm] = [*self.calls, *self.convex_terms]
+        for term in sorted(terms, key=lambda term: term.outputs.min()):
+            if term.outputs.min() >= first_column:
+                point[term.outputs] = term.value(point)
+
+    def random(self, origin: Origin, distribution: Distribution) -> Expression:
+        columns = self.add_columns(origin)
+        self.random_vectors.append(RandomVector(distribution, columns.ravel(), origin))
+        return self.column(columns)
+
+    def product(self, left: Expression, right: Expression) -> Expression:
+        """Multiply two linear forms entry by entry: one purely random, one purely of decisions."""
+        if self.is_random(right):
+            left, right = right, left
+        plain_random = np.zeros(self.width, bool)
+        for vector in self.random_vectors:
+            plain_random[vector.columns] = True
+        if self.is_random(right) or not plain_random[left.matrix.indices].all():
+            raise InputError(
+                "this product is not linear: only a constant or a random vector can multiply a decision. "
+                "Write a square as x**2, and use a surrogate for other products."
+            )
+        random, decisions = left.matrix, right.matrix
+        rows = row_of_entry(random)
+        moderate((int(np.diff(decisions.indptr)[rows].sum()),))
+        paired = decisions[rows]  # one row of decisions for each random term
+        term = row_of_entry(paired)
+        columns = self.add_columns(Origin("product", (paired.nnz,)))
+        self.products.append(Products(columns, random.indices[term], paired.indices))
+        values = random.data[term] * paired.data
+        matrix = sparse.csr_array((values, (rows[term], columns)), (left.size, self.width))
+        return Expression(self, matrix, np.zeros(left.shape))
+
+
+def interval(expression: Expression, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The range of each entry while the columns stay in a box."""
+    least, greatest = row_range(expression.matrix, lower, upper)
+    shape = expression.shape
+    return least.reshape(shape) + expression.offset, greatest.reshape(shape) + expression.offset

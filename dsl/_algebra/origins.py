@@ -1,0 +1,107 @@
+"""Where each row and column came from, in the user's terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexwright.dsl._base.arrays import Ints, Mask, Shape, joined
+from flexwright.dsl._base.errors import InputError
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    labels: Sequence[object]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A named array of variables or constraints. `place` is its `file:line`."""
+
+    name: str
+    shape: Shape
+    axes: tuple[Axis, ...] = ()
+    place: str = ""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def part(self, suffix: str, *extra: int) -> Origin:
+        """The origin of something derived from this array, with `extra` trailing dimensions."""
+        axes = self.axes + tuple(Axis("", range(size)) for size in extra) if self.axes else ()
+        return replace(self, name=f"{self.name}.{suffix}", shape=self.shape + extra, axes=axes)
+
+    def label(self, entry: int) -> str:
+        """Such as `offices.comfort[step 3, bus 7]`."""
+        index = [int(position) for position in np.unravel_index(entry, self.shape)]
+        parts = [str(position) for position in index]
+        if self.axes:
+            named = [(axis, at) for axis, at in zip(self.axes, index, strict=True) if axis.labels[at] != ""]
+            parts = [f"{axis.name} {axis.labels[at]}".strip() for axis, at in named]
+        return f"{self.name}[{', '.join(parts)}]" if parts else self.name
+
+    def steps(self, entries: Ints) -> Ints:
+        """The step of each entry, or -1 where the array has no step axis."""
+        for position, axis in enumerate(self.axes):
+            if axis.name == "step":
+                return np.unravel_index(entries, self.shape)[position]
+        return np.full(len(entries), -1)
+
+    def refusal(self, message: str) -> InputError:
+        return InputError(message, (self.name,), self.place)
+
+
+@dataclass(frozen=True, eq=False)
+class Origins:
+    """The origin of each item of a list: item `i` is entry `entry[i]` of `arrays[array[i]]`."""
+
+    arrays: tuple[Origin, ...]
+    array: Ints
+    entry: Ints
+
+    @staticmethod
+    def of(origin: Origin, entries: Ints | None = None) -> Origins:
+        entries = np.arange(origin.size) if entries is None else entries
+        return Origins((origin,), np.zeros(len(entries), np.int64), entries)
+
+    @staticmethod
+    def join(parts: Sequence[Origins]) -> Origins:
+        firsts = np.cumsum([0, *(len(part.arrays) for part in parts)])
+        return Origins(
+            tuple(origin for part in parts for origin in part.arrays),
+            joined([part.array + first for part, first in zip(parts, firsts, strict=False)], np.int64),
+            joined([part.entry for part in parts], np.int64),
+        )
+
+    def __len__(self) -> int:
+        return len(self.entry)
+
+    def __getitem__(self, items: Ints | Mask) -> Origins:
+        return Origins(self.arrays, self.array[items], self.entry[items])
+
+    def part(self, suffix: str) -> Origins:
+        return replace(self, arrays=tuple(origin.part(suffix) for origin in self.arrays))
+
+    def origin(self, item: int) -> Origin:
+        return self.arrays[int(self.array[item])]
+
+    def label(self, item: int) -> str:
+        return self.origin(item).label(int(self.entry[item]))
+
+    def groups(self) -> Iterator[tuple[Origin, Ints]]:
+        """Each array that is present, with the positions of its items."""
+        order = np.argsort(self.array, kind="stable")
+        present, firsts = np.unique(self.array[order], return_index=True)
+        for which, items in zip(present, np.split(order, firsts[1:]), strict=False):
+            yield self.arrays[which], items
+
+    def steps(self) -> Ints:
+        steps = np.empty(len(self), np.int64)
+        for origin, items in self.groups():
+            steps[items] = origin.steps(self.entry[items])
+        return steps

@@ -1,0 +1,116 @@
+"""The steps of a schedule."""
+
+from __future__ import annotations
+
+import re
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from typing import Annotated, Any, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
+
+from flexwright.dsl._algebra.origins import Axis
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.section import Count, Section
+
+_SECONDS = {"s": 1, "sec": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600, "d": 86400, "day": 86400}
+
+
+def _duration(value: Any) -> timedelta:
+    if isinstance(value, str) and (match := re.fullmatch(r"(\d{1,6}\.?\d*) *([a-z]+?)s?", value.strip().lower())):
+        value = timedelta(seconds=float(match[1]) * _SECONDS.get(match[2], 0))
+    if not isinstance(value, timedelta) or value < timedelta(seconds=1):
+        raise ValueError("expected a duration with its unit, such as 1h, 15min or 30s.")
+    return value
+
+
+def _moment(value: Any) -> datetime:
+    try:
+        return datetime.fromisoformat(value.isoformat() if isinstance(value, date) else value)
+    except (TypeError, ValueError):
+        raise ValueError(f"expected a time such as 2025-07-15T00:00, not {value!r:.60}.") from None
+
+
+def _zone_name(name: str) -> str:
+    time_zone(name)
+    return name
+
+
+def time_zone(name: str) -> tzinfo:
+    """A named zone, or a fixed offset such as `-05:00`."""
+    try:
+        if offset := re.fullmatch(r"(?:UTC)?([+-]\d\d:\d\d)", name):
+            return datetime.fromisoformat(f"2000-01-01T00:00{offset[1]}").tzinfo or UTC
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"unknown time zone {name!r}. Use a name such as Europe/Berlin, or '-05:00'.") from None
+
+
+Duration = Annotated[timedelta, BeforeValidator(_duration), WithJsonSchema({"type": "string"})]
+Moment = Annotated[datetime, BeforeValidator(_moment), WithJsonSchema({"type": "string"})]
+ZoneName = Annotated[str, AfterValidator(_zone_name)]
+
+
+class Horizon(Section):
+    """`steps` steps of equal length, or as many as fill `days` calendar days. Inputs are constant within a step."""
+
+    steps: Annotated[Count, Field(le=1_000_000)]
+    step: Duration
+    start: Moment | None = None
+    timezone: ZoneName | None = None
+    days: Annotated[Count, Field(le=3660)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _count_steps(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or not isinstance(data.get("days"), int) or not 0 < data["days"] <= 3660:
+            return data
+        start = _moment(data.get("start") or "2000-01-01")
+        start = start.astimezone(time_zone(str(data["timezone"]))) if start.tzinfo and data.get("timezone") else start
+        start = start.replace(tzinfo=start.tzinfo or time_zone(str(data.get("timezone") or "UTC")))
+        steps = ((start + timedelta(days=data["days"])).timestamp() - start.timestamp()) / _duration(
+            data.get("step")
+        ).total_seconds()
+        if steps % 1 or data.get("steps", steps) != steps:
+            raise ValueError(f"these days have {steps:g} steps. Give a step that divides them, and leave out `steps`.")
+        return data | {"steps": int(steps)}
+
+    @model_validator(mode="after")
+    def _start_exists_once(self) -> Self:
+        if not 1900 < (self.start.year if self.start else 2000) < 9000 or self.steps * self.step_h > 1e6:
+            raise ValueError("the horizon must begin after 1900 and last less than a century.")
+        if self.start and not self.start.tzinfo and self.zone:
+            earlier, later = (self.start.replace(tzinfo=self.zone, fold=fold) for fold in (0, 1))
+            if earlier.utcoffset() != later.utcoffset():
+                raise ValueError("start falls in a change of the clocks. Give its offset, as in 02:30+01:00.")
+        return self
+
+    @property
+    def step_h(self) -> float:
+        return self.step.total_seconds() / 3600
+
+    @property
+    def axis(self) -> Axis:
+        return Axis("step", range(self.steps))
+
+    @property
+    def zone(self) -> tzinfo | None:
+        return time_zone(self.timezone) if self.timezone else self.start.tzinfo if self.start else None
+
+    def edges_s(self) -> Floats:
+        """Seconds since 1970 at which the steps begin, and the last one ends. No zone counts as UTC."""
+        start = self.start or datetime.fromtimestamp(0, UTC)
+        first_s = start.replace(tzinfo=start.tzinfo or self.zone or UTC).timestamp()
+        return first_s + self.step.total_seconds() * np.arange(self.steps + 1.0)
+
+    def time_label(self, seconds: float) -> str:
+        moment = datetime.fromtimestamp(seconds, self.zone or UTC)
+        return (moment if self.zone else moment.replace(tzinfo=None)).isoformat()
+
+    def time_labels(self) -> list[str]:
+        """When each step begins: ISO 8601, or the time since the start where there is no `start`."""
+        starts_s = self.edges_s()[:-1]
+        if self.start:
+            return [self.time_label(seconds) for seconds in starts_s]
+        return [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for s in starts_s.astype(int)]

@@ -1,0 +1,33 @@
+"""Samples of a vector, one a row: from numbers, a file or pandas."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator, ValidationInfo
+
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._data.clock import read_clock
+from flexwright.dsl._data.series import check_numbers
+from flexwright.dsl._data.table import TableFile, check_table, read_table
+
+
+def check_samples(value: Any, info: ValidationInfo) -> Any:
+    return check_numbers(value) if isinstance(value, list | tuple | np.ndarray) else check_table(value, info)
+
+
+SampleSource = Annotated[Any, PlainValidator(check_samples, json_schema_input_type=str | list[Any] | TableFile)]
+
+
+def sample_matrix(source: Any, columns: list[str] | None = None) -> Floats:
+    if not isinstance(source, np.ndarray):
+        table = read_table(source, columns or ())
+        clock = read_clock(table)  # times and an index label the samples, and are none themselves
+        own = [at for at, name in enumerate(table.header) if name and at not in (clock.columns if clock else ())]
+        return np.column_stack([table.numbers(column) for column in columns or own])
+    values = source
+    if values.ndim not in (1, 2) or not values.size or not np.isfinite(values).all():
+        raise InputError("give finite samples, one a row.")
+    return values.reshape(len(values), -1)

@@ -1,0 +1,1 @@
+"""The declarations of a scheduling problem: market, devices, feeder, errors and options."""

@@ -1,0 +1,91 @@
+"""What a device is: parameters, and a `build` that writes its behaviour in the algebra."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator, ValidationInfo
+
+from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.registry import Registry
+from flexwright.dsl._data.series import Series, check_series
+from flexwright.dsl._scheduling.site import Site
+from flexwright.dsl._scheduling.units import Placed
+
+DEVICES = Registry(
+    "flexwright.devices",
+    "device type",
+    {
+        name: f"flexwright.dsl._scheduling.devices.{name}:{name.title()}"
+        for name in ("battery", "building", "ensemble", "generator", "renewable")
+    },
+)
+
+
+def is_function(value: Any) -> bool:
+    return isinstance(value, str) or callable(value)
+
+
+def _check_function(value: Any) -> Any:
+    if not is_function(value):
+        raise ValueError(f"expected a formula, such as net(temperature_c, p_kw), not {value!r:.60}.")
+    return value
+
+
+def _check_series_or_function(value: Any, info: ValidationInfo) -> Any:
+    return value if is_function(value) else check_series(value, info)
+
+
+Function = Annotated[Any, PlainValidator(_check_function, json_schema_input_type=str)]
+SeriesOrFunction = Annotated[Any, PlainValidator(_check_series_or_function, json_schema_input_type=Series | str)]
+
+
+Derive = Callable[[Callable[[Expression], Floats], np.random.Generator], Mapping[str, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What makes a plant subject to the problem's `forecast_error`. Powers are `(steps, units)`."""
+
+    kw: Floats
+    capacity_kw: Floats
+    q_per_p: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Unmanaged:
+    """What a device injects in each step under plain control, and what that costs it."""
+
+    injection_kva: Any
+    cost: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Behaviour:
+    """What a device does. Arrays have the shape `(scenarios, steps, units)`, or broadcast to it.
+
+    Injections are positive into the feeder. `quantities` go into the schedule and must include `p_kw`.
+    """
+
+    injection_kw: Expression
+    injection_kvar: Expression | float
+    quantities: Mapping[str, Expression]
+    cost: Expression | None = None
+    limits: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # of quantities, for the report
+    unmanaged: Unmanaged | None = None
+    derived: Derive | None = None  # more quantities for the schedule, which are not linear in the variables
+    forecast: Forecast | None = None
+    participates: bool = False  # in making up for errors, within the limits of `p_kw` and `q_kvar`
+
+
+class Device(Placed):
+    """The base of all devices. A list of buses makes one unit at each; a `table` gives units their own values."""
+
+    @abstractmethod
+    def build(self, site: Site) -> Behaviour:
+        """Declare variables and constraints on `site`."""

@@ -1,0 +1,37 @@
+"""A PV or wind plant."""
+
+import numpy as np
+
+from flexwright.dsl._algebra.expression import as_expression
+from flexwright.dsl._base.section import Number
+from flexwright.dsl._data.series import Series
+from flexwright.dsl._scheduling.device import Behaviour, Device, Forecast, Unmanaged
+from flexwright.dsl._scheduling.site import Site
+
+
+class Renewable(Device):
+    """A plant whose output is its forecast, less what is curtailed."""
+
+    forecast_kw: Series | None = None
+    capacity_kw: Number | None = None
+    q_per_p: Number = 0.0
+    curtailable: bool = True
+
+    def build(self, site: Site) -> Behaviour:
+        forecast_kw, q_per_p = site.series("forecast_kw", least=0), site.number("q_per_p")
+        capacity_kw = (
+            site.series("capacity_kw", above=0) if site.given("capacity_kw") else np.full(forecast_kw.shape, np.inf)
+        )
+        site.checked()
+        site.insist(
+            "forecast_kw", forecast_kw <= capacity_kw * (1 + 1e-9), "is above capacity_kw", "Correct one of them."
+        )
+        p_kw = site.variable("p_kw", site.shape, 0.0, forecast_kw) if self.curtailable else as_expression(forecast_kw)
+        quantities = {"p_kw": p_kw, "curtailed_kw": forecast_kw - p_kw}
+        return Behaviour(
+            p_kw,
+            q_per_p * p_kw,
+            quantities,
+            unmanaged=Unmanaged(forecast_kw * (1 + 1j * q_per_p)),
+            forecast=Forecast(forecast_kw, capacity_kw, q_per_p),
+        )

@@ -1,0 +1,98 @@
+"""Devices once they are built, and their injections bus by bus."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._scheduling.device import Behaviour, Device
+from flexwright.dsl._scheduling.loads import FixedLoads
+from flexwright.dsl._scheduling.market import Market
+from flexwright.dsl._scheduling.site import Site
+
+
+@dataclass(frozen=True, eq=False)
+class Installed:
+    """A device in a model. Its arrays all have the shape `(scenarios, steps, units)`."""
+
+    device: Device
+    origin: Origin
+    buses: list[str]
+    is_single: bool
+    behaviour: Behaviour
+    error_kw: Expression | None = None  # the random deviation from the scheduled injection
+    error_kvar: Expression | None = None
+
+    @property
+    def name(self) -> str:
+        return self.origin.name
+
+    @property
+    def unit_labels(self) -> list[str]:
+        return [str(label) for label in self.origin.axes[-1].labels]
+
+
+def install(
+    model: Model, market: Market, name: str, device: Device, surrogates: Mapping[str, Any], loads: FixedLoads | None
+) -> Installed:
+    site = Site(model, market, name, device, surrogates, loads)
+    built = device.build(site)
+    site.checked()
+    if "p_kw" not in built.quantities:
+        raise InputError(f"{type(device).__name__}.build must give a `p_kw` quantity.")
+
+    def full(value: object) -> Expression:
+        return as_expression(value).broadcast_to(site.shape)
+
+    quantities = {quantity: full(value) for quantity, value in built.quantities.items()}
+    behaviour = replace(
+        built, injection_kw=full(built.injection_kw), injection_kvar=full(built.injection_kvar), quantities=quantities
+    )
+    if built.cost is not None:
+        model.add_cost(name, built.cost)
+    return Installed(device, site._origin, site.buses, site._is_single, behaviour)
+
+
+@dataclass(frozen=True, eq=False)
+class Injections:
+    """What all units put into the feeder, with the shape `(scenarios, steps, units)`."""
+
+    kw: Expression
+    kvar: Expression
+    error_kw: Expression
+    error_kvar: Expression
+    buses: list[str]
+
+    @staticmethod
+    def of(model: Model, market: Market, fleet: Sequence[Installed]) -> Injections:
+        def joined(power: Callable[[Installed], Any]) -> Expression:
+            parts = [
+                as_expression(0.0 if (value := power(unit)) is None else value).broadcast_to(unit.origin.shape)
+                for unit in fleet
+            ]
+            return model.own(concatenate([np.empty((*market.shape, 0)), *parts], axis=-1))
+
+        powers = map(attrgetter, ("behaviour.injection_kw", "behaviour.injection_kvar", "error_kw", "error_kvar"))
+        kw, kvar, error_kw, error_kvar = map(joined, powers)
+        return Injections(kw, kvar, error_kw, error_kvar, [bus for unit in fleet for bus in unit.buses])
+
+    @property
+    def constant_kva(self) -> np.ndarray:
+        return np.asarray(self.kw.offset + 1j * self.kvar.offset)
+
+    def decided(self) -> Injections:
+        """The part that depends on variables, of the units that have one."""
+        terms = sum(np.diff(power.matrix.indptr) for power in (self.kw, self.kvar, self.error_kw))
+        units = np.flatnonzero(np.reshape(terms, self.kw.shape).any(axis=(0, 1)))
+        kw, kvar, *errors = (
+            (power - power.offset)[..., units] for power in (self.kw, self.kvar, self.error_kw, self.error_kvar)
+        )
+        return Injections(kw, kvar, errors[0], errors[1], [self.buses[unit] for unit in units])

@@ -1,0 +1,30 @@
+"""The feeder's fixed loads, as far as a device may know or replace them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flexwright.dsl._base.arrays import Ints
+from flexwright.dsl._base.errors import InputError
+
+
+@dataclass(eq=False)
+class FixedLoads:
+    index: Callable[[Sequence[str]], Ints]
+    nominal: np.ndarray  # complex kVA at each bus
+    scheduled: np.ndarray  # (steps, buses)
+    replaced: set[int] = field(default_factory=set)
+
+    def nominal_kva(self, buses: Sequence[str]) -> np.ndarray:
+        return np.asarray(self.nominal[self.index(buses)])
+
+    def replace(self, buses: Sequence[str]) -> np.ndarray:
+        """The load that the caller takes over in each step, which it must cancel."""
+        positions = self.index(buses).tolist()
+        if len(set(positions) - self.replaced) < len(positions):
+            raise InputError(
+                "a bus's load can be replaced only once. Remove the other unit, or this key.", ("replaces_load",)
+            )
+        self.replaced.update(positions)
+        return self.scheduled[:, positions]

@@ -1,0 +1,101 @@
+"""What power at the substation costs, and what holding capacity in reserve earns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.functions import positive_part
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.origins import Axis, Origin
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import Faults, InputError
+from flexwright.dsl._base.section import Section
+from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.series import Series, step_values
+
+BASELINE, UPPER, LOWER = range(3)
+
+
+class Tariff(Section):
+    """Prices of substation power and of line losses. Exports earn nothing unless `sell_per_kwh` is given."""
+
+    buy_per_kwh: Series = 0.0
+    sell_per_kwh: Series = 0.0
+    loss_per_kwh: Series = 0.0
+
+
+class Regulation(Section):
+    """Prices of the capacity to draw less (`up`) or more (`down`) than the baseline."""
+
+    up_per_kw_h: Series
+    down_per_kw_h: Series
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """Prices for each step. `up` and `down` are absent without regulation."""
+
+    horizon: Horizon
+    buy_per_kwh: Floats
+    sell_per_kwh: Floats
+    loss_per_kwh: Floats
+    up_per_kw_h: Floats | None = None
+    down_per_kw_h: Floats | None = None
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return ("baseline",) if self.up_per_kw_h is None else ("baseline", "upper", "lower")
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        """Scenario and step. A lone baseline goes without saying."""
+        return Axis("", self.scenarios if len(self.scenarios) > 1 else ("",)), self.horizon.axis
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.scenarios), self.horizon.steps
+
+    def formulate(self, model: Model, substation_kw: Expression) -> None:
+        """Price `substation_kw`, of shape `(scenarios, steps)`."""
+        baseline_kw = substation_kw[BASELINE]
+        imports = Origin("tariff.import_kw", baseline_kw.shape, (self.horizon.axis,), model.locate(("tariff",)))
+        import_kw = positive_part(baseline_kw, imports) if (self.buy_per_kwh != self.sell_per_kwh).any() else 0.0
+        for name, cost in self._costs(substation_kw, import_kw).items():
+            model.add_cost(name, cost)
+        if self.up_per_kw_h is not None:
+            place = model.locate(("regulation",))
+            for name, band_kw in (
+                ("up", baseline_kw - substation_kw[LOWER]),
+                ("down", substation_kw[UPPER] - baseline_kw),
+            ):
+                model.require(Origin(f"regulation.{name}", band_kw.shape, imports.axes, place), band_kw >= 0)
+
+    def costs(self, substation_kw: Floats, loss_kw: Floats) -> dict[str, float]:
+        """The same prices on numbers, such as those of an AC power flow."""
+        costs = self._costs(substation_kw, np.maximum(substation_kw[BASELINE], 0.0))
+        costs["losses"] = self.horizon.step_h * self.loss_per_kwh * loss_kw[BASELINE]
+        return {name: float(np.asarray(cost).sum()) for name, cost in costs.items()}
+
+    def _costs(
+        self, substation_kw: Expression | Floats, import_kw: Expression | Floats | float
+    ) -> dict[str, Expression | Floats]:
+        baseline_kw, hours = substation_kw[BASELINE], self.horizon.step_h
+        spread_per_kwh = self.buy_per_kwh - self.sell_per_kwh
+        costs = {"energy": hours * (baseline_kw * self.sell_per_kwh + import_kw * spread_per_kwh)}
+        if self.up_per_kw_h is not None:
+            up_kw, down_kw = baseline_kw - substation_kw[LOWER], substation_kw[UPPER] - baseline_kw
+            costs["regulation"] = -hours * (up_kw * self.up_per_kw_h + down_kw * self.down_per_kw_h)
+        return costs
+
+
+def read_market(horizon: Horizon, tariff: Tariff | None, regulation: Regulation | None) -> Market:
+    faults, prices = Faults(), {}
+    for key, section in (("tariff", tariff or Tariff()), ("regulation", regulation)):
+        for name, series in section or ():
+            with faults.gather(key, name):
+                prices[name] = step_values(series, horizon)
+                if name == "loss_per_kwh" and (prices[name] < 0).any():
+                    raise InputError("a negative price on losses is not convex. Use 0 or more.")
+    faults.raise_any()
+    return Market(horizon, **prices)

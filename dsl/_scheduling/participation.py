@@ -1,0 +1,68 @@
+"""How forecast errors reach the feeder, and how generators make up for them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from flexwright.dsl._algebra.expression import Expression, between
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._scheduling.fleet import Installed
+from flexwright.dsl._scheduling.forecast_error import ForecastError, Plants, plant_errors
+
+
+def add_forecast_errors(
+    model: Model, horizon: Horizon, fleet: list[Installed], declared: ForecastError, *, respond: bool
+) -> list[Installed]:
+    """The fleet with its deviations from the schedule.
+
+    A curtailed plant keeps its share of what is available, so its error shrinks with its output. A generator
+    takes on its participation factor times the total error of what is available; the substation takes the rest.
+    """
+    forecasts = {unit: unit.behaviour.forecast for unit in fleet if unit.behaviour.forecast is not None}
+    if not forecasts:
+        raise InputError("there is no renewable to have errors. Add one, or remove this section.")
+    names = [unit.name for unit in forecasts for _ in unit.buses]
+    forecast_kw = np.hstack([forecast.kw for forecast in forecasts.values()])
+    plants = Plants(names, forecast_kw, np.hstack([forecast.capacity_kw for forecast in forecasts.values()]))
+    distribution, entry = plant_errors(declared, horizon, plants)
+    errors = model.random(Origin("forecast_error", (horizon.steps, int(entry.max()) + 1)), distribution)[:, entry]
+    available_kw = errors * plants.base_kw
+    q_per_p = np.concatenate([forecast.q_per_p for forecast in forecasts.values()])
+    total = {"p_kw": available_kw.sum(-1), "q_kvar": (available_kw * q_per_p).sum(-1)}
+
+    changed, shares = {}, []
+    for unit, forecast in forecasts.items():
+        own = np.array(names) == unit.name
+        scheduled_kw = unit.behaviour.injection_kw
+        error_kw = (
+            available_kw[:, own].broadcast_to(scheduled_kw.shape)
+            if scheduled_kw.is_constant
+            else errors[:, own] * scheduled_kw
+        )
+        changed[unit] = replace(unit, error_kw=error_kw, error_kvar=error_kw * forecast.q_per_p)
+    for unit in fleet:
+        if unit.behaviour.participates and respond:
+            shares.append(share := model.variable(unit.origin.part("participation"), 0.0, 1.0))
+            changed[unit] = _responding(model, unit, share, total)
+    if shares:
+        summed = sum((share.sum(-1) for share in shares[1:]), shares[0].sum(-1))
+        model.require(Origin("participation", summed.shape, fleet[0].origin.axes[:2]), summed <= 1)
+    return [changed.get(unit, unit) for unit in fleet]
+
+
+def _responding(model: Model, unit: Installed, share: Expression, total: dict[str, Expression]) -> Installed:
+    behaviour, errors = unit.behaviour, []
+    for name, error in total.items():
+        lower, upper = behaviour.limits[name]
+        # A generator with no reactive range still answers in active power.
+        errors.append(-share * (error[:, None] * (name == "p_kw" or np.asarray(lower < upper))))
+        limits = between(lower, behaviour.quantities[name] + errors[-1], upper)
+        if not errors[-1].is_constant:
+            model.uncertain_limits.append(model.as_rows(unit.origin.part(f"{name}.limits"), limits))
+    quantities = {**behaviour.quantities, "participation": share}
+    return replace(unit, behaviour=replace(behaviour, quantities=quantities), error_kw=errors[0], error_kvar=errors[1])

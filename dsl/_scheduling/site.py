@@ -1,0 +1,204 @@
+"""Where a device builds itself: its units, its parameters as arrays, and its corner of the model."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexwright.dsl._algebra.distributions import Normal, Samples
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, concatenate, moderate
+from flexwright.dsl._algebra.formulas import parse_expression
+from flexwright.dsl._algebra.model import ConvexTerm, Exclusion, Model, Wording, plainly
+from flexwright.dsl._algebra.origins import Axis, Origin, Origins
+from flexwright.dsl._algebra.scope import Scope
+from flexwright.dsl._base.arrays import Floats, Mask, Shape, spread
+from flexwright.dsl._base.errors import Faults, InputError, Key, suggestion, under
+from flexwright.dsl._data.series import unit_values
+from flexwright.dsl._scheduling.forecast_error import normal_errors, sampled_errors
+from flexwright.dsl._scheduling.loads import FixedLoads
+from flexwright.dsl._scheduling.market import BASELINE, Market
+from flexwright.dsl._scheduling.units import BAND_ENDS, Placed, read_units, unit_labels
+from flexwright.dsl._surrogates.surrogate import Surrogate
+
+
+class Site(Scope):
+    """Parameters are read by name. A bad one is noted and read as 1, so that `checked` can report them all."""
+
+    def __init__(
+        self,
+        model: Model,
+        market: Market,
+        name: str,
+        device: Placed,
+        surrogates: Mapping[str, Any],
+        loads: FixedLoads | None,
+    ) -> None:
+        self._surrogates, self._loads = surrogates, loads
+        self._device, self._market, self._faults = device, market, Faults()
+        self._key: Key = ("devices", name)
+        with under("table"):
+            self._table, self.buses = read_units(device)
+        self._is_single = self._table is None and not isinstance(device.bus, list)
+        self.horizon = market.horizon
+        moderate((*market.shape, len(self.buses)))
+        axes = (*market.axes, Axis("bus", unit_labels(self.buses)))
+        super().__init__(model, Origin(name, (*market.shape, len(self.buses)), axes, model.locate(self._key)))
+
+    @property
+    def shape(self) -> Shape:
+        """`(scenarios, steps, units)`."""
+        return self._origin.shape
+
+    @property
+    def price_is_negative(self) -> Mask:
+        """For each step and unit, whether wasting energy earns money."""
+        negative = np.minimum(self._market.buy_per_kwh, self._market.sell_per_kwh) < 0
+        return np.broadcast_to(negative[:, None], self.shape[1:])
+
+    def series(self, name: str, *, least: float = -np.inf, above: float = -np.inf, most: float = np.inf) -> Floats:
+        """The parameter `name` for each step and unit."""
+        return self._parameter(name, None, least, above, most)
+
+    def number(self, name: str, *, least: float = -np.inf, above: float = -np.inf, most: float = np.inf) -> Floats:
+        """The parameter `name` for each unit."""
+        return np.asarray(self._parameter(name, None, least, above, most)[0])
+
+    def band(self, name: str) -> tuple[Floats, Floats]:
+        """A `[lower, upper]` parameter for each step and unit. A table has `<name>_min` and `<name>_max`."""
+        faults_before = len(self._faults.found)
+        lower, upper = (self._parameter(name, end, -np.inf, -np.inf, np.inf) for end in (0, 1))
+        if len(self._faults.found) == faults_before:
+            self.insist(name, lower <= upper, "the lower limit is above the upper one", "Write [lower, upper].")
+        return lower, upper
+
+    def evaluate(self, name: str, **quantities: Any) -> Expression:
+        """The parameter `name`, which is a function of `quantities`, for each scenario, step and unit.
+
+        It may be a formula, a Python function whose arguments name quantities, or a surrogate that takes the
+        first few of them in order.
+        """
+        function = getattr(self._device, name)
+        arrays = {key: as_expression(value).broadcast_to(self.shape)[..., None] for key, value in quantities.items()}
+        self._model.place = self._model.locate((*self._key, name))
+        with under(name):
+            if isinstance(function, str):
+                value = parse_expression(function, {**self._surrogates, **arrays})
+            elif isinstance(function, Surrogate):
+                value = function(*list(arrays.values())[: function.input_size])
+            else:
+                wanted = inspect.signature(function).parameters
+                if unknown := [key for key in wanted if key not in arrays]:
+                    raise InputError(f"there is no quantity {unknown[0]!r}. {suggestion(unknown[0], arrays)}")
+                value = as_expression(function(**{key: arrays[key] for key in wanted}))
+            return (value if value.shape == self.shape else value.broadcast_to((*self.shape, 1))).reshape(self.shape)
+
+    def given(self, name: str) -> bool:
+        return getattr(self._device, name) is not None or bool(self._table and self._table.has(name))
+
+    def insist(self, name: str, holds: Mask, fault: str, remedy: str) -> None:
+        """Note a fault of the parameter `name` at the first step and unit where `holds` is false."""
+        broken = ~np.broadcast_to(holds, self.shape[1:])
+        if broken.any():
+            step, unit = np.argwhere(broken)[0]
+            place = "" if broken[:, unit].all() else f" in step {step}"
+            place += "" if broken[step].all() else f" at bus {self.buses[unit]}"
+            with self._faults.gather(name):
+                raise InputError(f"{fault}{place}. {remedy}")
+
+    def checked(self) -> None:
+        """Raise the faults of all parameters read so far."""
+        self._faults.raise_any()
+
+    def _parameter(self, name: str, end: int | None, least: float, above: float, most: float) -> Floats:
+        column = name if end is None else f"{name}_{BAND_ENDS[end]}"
+        value = getattr(self._device, name)
+        with self._faults.gather(name):
+            if self._table and self._table.has(column):
+                values = np.broadcast_to(self._table.numbers(column), self.shape[1:])
+            elif value is None:
+                raise InputError("this is required. Add it, here or as a column of the device's table.")
+            else:
+                values = unit_values(value if end is None else value[end], self.horizon, self.buses)
+            self.insist(name, values >= least, f"must be at least {least:g}", "Correct the value.")
+            self.insist(name, values > above, f"must be above {above:g}", "Correct the value.")
+            self.insist(name, values <= most, f"must be at most {most:g}", "Correct the value.")
+            return values
+        return np.ones(self.shape[1:])
+
+    def require(
+        self, name: str, comparison: Comparison, *, parameter: str | None = None, wording: Wording = plainly
+    ) -> None:
+        """Add a constraint, under the problem's `risk` if it has random terms.
+
+        With `parameter`, it is a limit that the user can change, and that is named if there is no schedule.
+        """
+        origin = self._part(name, comparison.body.shape)
+        place = self._model.locate((*self._key, parameter)) if parameter else origin.place
+        rows = self._model.as_rows(origin := replace(origin, place=place), comparison)
+        if self._model.is_random(comparison.body):
+            self._model.uncertain_limits.append(rows)
+        else:
+            self._model.rows.append(rows)
+            self._model.wordings += [(origin, wording)] * bool(parameter)
+
+    def error(self, name: str, *, shared: bool) -> Expression:
+        """The `ForecastError` parameter `name`, as a random `(steps, units)` array; zero if it is not given.
+
+        Normal errors are `shared` by the units, or independent. Samples are in the column `name`, and shared.
+        """
+        declared = getattr(self._device, name)
+        if declared is None:
+            return as_expression(np.zeros(self.shape[1:]))
+        with under(name):
+            if declared.history is not None:
+                raise InputError("a history serves only renewables. Give std or samples.")
+            units = 1 if shared or declared.std is None else self.shape[2]
+            distribution: Normal | Samples
+            if declared.std is None:
+                values, are_paths = sampled_errors(declared, self.horizon, [name])
+                if not are_paths:
+                    raise InputError("errors add up over the steps, so the samples need `step` and `draw` columns.")
+                distribution = Samples(values[:, :, 0], self.horizon.steps)
+            else:
+                distribution = normal_errors(declared, self.horizon, units)
+        origin = Origin(f"{self._origin.name}.{name}", (self.horizon.steps, units))
+        return self._model.random(origin, distribution).broadcast_to(self.shape[1:])
+
+    def state(self, name: str) -> Expression:
+        """A variable for a stored quantity of the baseline, at the end of each step."""
+        return self.variable(name, self.shape[1:])
+
+    def before(self, state: Expression, initial: Any) -> Expression:
+        """`state` at the start of each step. Every scenario starts a step from the baseline's state."""
+        return concatenate([as_expression(initial).broadcast_to(self.shape[2:])[None], state[:-1]])
+
+    def advance(self, name: str, state: Expression, after: Expression) -> Expression:
+        """Tie `state` to the baseline of `after`, and return the end-of-step values of all scenarios."""
+        self.require(name, state == after[BASELINE])
+        return concatenate([state[None], after[BASELINE + 1 :]])
+
+    def _relative_entropy(self, name: str, pairs: Expression, where: Mask) -> Expression:
+        """`x log(x / y)` for each pair `(x, y)`. They are the entries `where` of an array over steps and units."""
+        origins = Origins.of(self._part(name, (self.shape[0], *where.shape)), np.flatnonzero(where))
+        columns = self._model.add_columns(origins)
+        if len(columns):
+            self._model.convex_terms.append(ConvexTerm("relative_entropy", self._model.own(pairs), columns, origins))
+        return self._model.column(columns)
+
+    def _replace_fixed_load(self) -> np.ndarray:
+        if self._loads is None:
+            raise InputError("there is no feeder with a load to replace. Remove this key.", ("replaces_load",))
+        return self._loads.replace(self.buses)
+
+    def exclusive(self, name: str, first: Expression, second: Expression, expected: Any) -> None:
+        """At most one of two bounded, non-negative variables is positive.
+
+        Binaries go where a conflict is `expected`, and are added wherever else a solution shows one.
+        """
+        enforced = spread(expected, first.shape).astype(bool)
+        pair = (first.matrix.indices, second.matrix.indices)
+        self._model.exclusions.append(Exclusion(*pair, enforced, self._part(name, first.shape)))

@@ -1,0 +1,1 @@
+"""Reads an ONNX graph by running it on symbols."""

@@ -1,0 +1,1 @@
+"""What the optimiser sees of a feeder, written in the algebra."""

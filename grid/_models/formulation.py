@@ -1,0 +1,58 @@
+"""What every model of a feeder gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from flexwright.dsl._algebra.blocks import Cones, Rows
+from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.model import Wording
+from flexwright.dsl._base.arrays import Floats, Mask
+
+Margins: TypeAlias = Floats | float
+"""How much each limit is tightened. The layout is the feeder model's own; 0.0 stands for none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """`needed_margins(point, excess)` gives the margins that rule out the AC breaches `excess` of a solution.
+
+    It is absent where the model has no limits to tighten.
+    """
+
+    substation_kw: Expression
+    needed_margins: Callable[[Floats, Floats], Floats] | None = None
+    uncertain_rows: list[Rows] = field(default_factory=list)  # limits with random terms, for the problem's `risk`
+    uncertain_discs: Cones | None = None
+    binding_steps: Callable[[Floats], Mask] | None = None  # where a quantile network holds a solution back
+    caveats: Callable[[Floats], list[str]] = lambda point: []  # what the user must know of a solution
+
+
+def model_error(predicted: Floats, excess: Floats) -> Floats:
+    """How much a model understates each excess. As margins, this also corrects the limits near a breach."""
+    limited = np.isfinite(predicted) & np.isfinite(excess)
+    return np.asarray(np.subtract(excess, predicted, out=np.zeros(excess.shape), where=limited))
+
+
+def voltage_wording(limits_pu: tuple[float, float], per_squared_pu: float, unmanaged_pu: Floats | None) -> Wording:
+    def wording(index: tuple[int, ...], excess: float) -> str:
+        limit_pu, side = limits_pu[excess > 0], "above the ceiling" if excess > 0 else "below the floor"
+        reached_pu = np.sqrt(max(limit_pu**2 + excess / per_squared_pu, 0.0))
+        alone = "" if unmanaged_pu is None else f"; the fixed load alone gives {unmanaged_pu[index[1:]]:.4f} pu"
+        return (
+            f"is at best {reached_pu:.4f} pu, {side} of {limit_pu:g} pu{alone}. "
+            f"Move that limit by {abs(reached_pu - limit_pu):.4f} pu, or change slack_pu."
+        )
+
+    return wording
+
+
+def current_wording(rating_kva: Floats) -> Wording:
+    def wording(index: tuple[int, ...], excess_kva: float) -> str:
+        percent = 100 * excess_kva / rating_kva[index[-1]]
+        amount = f"{excess_kva:,.4g} kVA too much, {percent:.3g} % over its rating"
+        return f"carries at best {amount}. Raise the rating by that much."
+
+    return wording

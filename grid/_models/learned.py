@@ -1,0 +1,212 @@
+"""A feeder that is known through networks: distances to its limits that must stay positive, and its losses."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flexwright.dsl._algebra.expression import Expression, as_expression, between, concatenate
+from flexwright.dsl._algebra.model import Model, plainly
+from flexwright.dsl._algebra.origins import Axis, Origin, Origins
+from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.dsl._base.errors import InputError, listing
+from flexwright.dsl._scheduling.fleet import Injections
+from flexwright.dsl._scheduling.market import BASELINE, Market
+from flexwright.dsl._surrogates.card import Card
+from flexwright.dsl._surrogates.surrogate import Surrogate
+from flexwright.grid._models.attribution import margins_for_breaches
+from flexwright.grid._models.formulation import Formulation, Margins
+from flexwright.grid._network import selector
+
+_KEY = ("feeder", "learned")
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkSet:
+    """The networks of one switching state."""
+
+    distances: list[Surrogate]
+    loss_kw: Surrogate | None
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedFeeder:
+    buses: list[str]
+    fixed_kva: np.ndarray  # (steps, buses)
+    unseen_kw: Floats  # drawn at the substation by fixed loads at other buses
+    state_steps: dict[str, Ints]
+    has_ac_check: bool
+    sets: dict[str, NetworkSet] = field(default_factory=dict)  # empty until trained
+
+    def require_sees(self, buses: list[str]) -> None:
+        if unseen := [bus for bus in dict.fromkeys(buses) if bus not in self.buses]:
+            raise InputError(
+                f"the networks cannot see the devices at bus {listing(unseen)}. "
+                "Use networks, or meter data, that include them.",
+                _KEY,
+            )
+
+    def lossless_substation_kw(self, injections: Injections) -> Expression:
+        fixed_kw: Floats = self.unseen_kw - self.fixed_kva.real.sum(axis=1)
+        return -injections.kw.sum(-1) + fixed_kw
+
+
+@dataclass(frozen=True, eq=False)
+class RiskLevel:
+    """For a quantile network: each step's risk, the uncertain units, and the scales that tuning has set."""
+
+    epsilon: float
+    plants: dict[str, int]
+    scales: Mapping[int, float]
+
+
+def formulate_learned(
+    model: Model,
+    market: Market,
+    feeder: LearnedFeeder,
+    injections: Injections,
+    margins: Margins,
+    risk: RiskLevel | None,
+) -> Formulation:
+    feeder.require_sees(injections.buses)
+    at_buses = selector(np.array([feeder.buses.index(bus) for bus in injections.buses], np.int64), len(feeder.buses))
+    inputs = concatenate(
+        [injections.kw @ at_buses + feeder.fixed_kva.real, injections.kvar @ at_buses + feeder.fixed_kva.imag], -1
+    )
+    writer = _Writer(model, market, feeder, inputs, injections.kw, risk)
+    order = np.argsort(np.concatenate(list(feeder.state_steps.values())))
+    parts = [writer.apply(feeder.sets[state], steps) for state, steps in feeder.state_steps.items()]
+    distance, loss_kw = (concatenate(arrays, axis=1)[:, order] for arrays in zip(*parts, strict=True))
+    if market.loss_per_kwh.any():
+        model.add_cost("losses", market.horizon.step_h * market.loss_per_kwh * loss_kw[BASELINE])
+    axes = (*market.axes, Axis("", writer.labels))
+    limits = Origin("feeder.safe_distance", distance.shape, axes, model.locate((*_KEY, "safe_distance")))
+    model.require(limits, distance >= margins)
+    model.wordings.append(
+        (limits, lambda _, excess: f"is at best {excess:.3g}, past the learned limit. Widen the feeder's limits.")
+    )
+
+    def needed_margins(point: Floats, excess: Floats) -> Floats:
+        return margins_for_breaches(distance.at(point), excess)
+
+    def binding_steps(point: Floats) -> Mask:
+        return np.asarray((distance.at(point) - margins < 1e-6).any(axis=(0, 2)))
+
+    substation_kw = feeder.lossless_substation_kw(injections) + loss_kw
+    return Formulation(
+        substation_kw, needed_margins if distance.size else None, caveats=writer.caveats, binding_steps=binding_steps
+    )
+
+
+class _Writer:
+    def __init__(
+        self,
+        model: Model,
+        market: Market,
+        feeder: LearnedFeeder,
+        inputs: Expression,
+        unit_kw: Expression,
+        risk: RiskLevel | None,
+    ) -> None:
+        self._model, self._market, self._feeder, self._risk = model, market, feeder, risk
+        self._inputs, self._unit_kw = inputs, unit_kw
+        self._edges: list[tuple[Expression, Floats, Floats]] = []
+        self.labels: list[str] = []
+        model.place = model.locate(_KEY)
+
+    def apply(self, networks: NetworkSet, steps: Ints) -> tuple[Expression, Expression]:
+        """The distances less their calibration, and the losses, in the steps of one state."""
+        nothing = as_expression(np.zeros((len(self._market.scenarios), len(steps), 1)))
+        distances = [self._distance(network, steps) for network in networks.distances]
+        self.labels = [
+            network.name
+            for network, part in zip(networks.distances, distances, strict=True)
+            for _ in range(part.shape[-1])
+        ]
+        if networks.loss_kw is None and self._market.loss_per_kwh.any():
+            raise InputError("losses have a price, so a learned feeder needs `loss_kw`.", _KEY)
+        loss_kw = self._call(networks.loss_kw, steps) if networks.loss_kw else nothing
+        return concatenate([nothing[..., :0], *distances], axis=-1), loss_kw[..., 0]
+
+    def _distance(self, network: Surrogate, steps: Ints) -> Expression:
+        card, risk = network._card, self._risk
+        if risk is None and not (card and card.epsilons):
+            # Where AC power flow can repair a breach, a margin against breaches would only cost money.
+            return self._call(network, steps) - (card.margins if card and not self._feeder.has_ac_check else 0.0)
+        if (
+            risk is None
+            or card is None
+            or not (levels := [level for level in card.epsilons if level <= risk.epsilon * (1 + 1e-9)])
+        ):
+            wanted = (
+                f"a risk of {risk.epsilon:g} a step needs a quantile network for it"
+                if risk
+                else "a quantile network needs a `risk`"
+            )
+            raise InputError(
+                f"{network.name} does not fit: {wanted}. Leave the networks out of the spec, to have them trained.",
+                _KEY,
+            )
+        output = card.epsilons.index(max(levels))
+        tuned = card.spread * (np.array([risk.scales.get(step, 1.0) for step in steps]) - 1)
+        margins: Floats = card.margins[output] + tuned[:, None]
+        return self._call(network, steps)[..., [output]] - margins
+
+    def _call(self, network: Surrogate, steps: Ints) -> Expression:
+        card, inputs = network._card, self._inputs[:, steps]
+        axes = (
+            self._market.axes[0],
+            Axis("step", range(self._market.horizon.steps))
+            if len(self._feeder.state_steps) == 1
+            else Axis("", [f"step {step}" for step in steps]),
+        )
+        if card:
+            plants = self._risk.plants if self._risk else {}
+            if card.plants and card.plants != list(plants):
+                raise InputError(
+                    f"{network.name} was trained for errors of {listing(card.plants)}. Train it for these plants.", _KEY
+                )
+            inputs = concatenate(
+                [inputs, self._unit_kw[:, steps][..., [plants[name] for name in card.plants]]], axis=-1
+            )
+            self._confine(network.name, card, inputs, axes)
+        return network._apply(inputs, axes, confine=card is None)
+
+    def _confine(self, name: str, card: Card, inputs: Expression, axes: tuple[Axis, ...]) -> None:
+        sums = inputs[..., : 2 * len(card.buses)].reshape(*inputs.shape[:-1], 2, -1).sum(-1)
+        values, lower, upper = concatenate([inputs, sums], axis=-1), np.array(card.lower), np.array(card.upper)
+        origin = Origin(
+            f"{name}.domain",
+            values.shape,
+            (*axes, Axis("", [*card.input_names, "all kW", "all kvar"])),
+            self._model.place,
+        )
+        least, greatest = self._model.range_of(values)
+        if (outside := (least > upper) | (greatest < lower)).any():
+            entry = int(outside.argmax())
+            raise InputError(
+                f"{origin.label(entry)} lies outside the range that the network was trained on, "
+                f"{lower[entry % len(lower)]:.4g} to {upper[entry % len(lower)]:.4g}. Train on data that covers it.",
+                _KEY,
+            )
+        can_leave = (least < lower) | (greatest > upper)
+        edges = (
+            values[can_leave],
+            np.broadcast_to(lower, values.shape)[can_leave],
+            np.broadcast_to(upper, values.shape)[can_leave],
+        )
+        rows = self._model.as_rows(Origins.of(origin)[can_leave.ravel()], between(edges[1], edges[0], edges[2]))
+        self._model.rarely_binding += [rows] * bool(len(rows))
+        self._model.wordings += [(origin, plainly)] * bool(len(rows))
+        self._edges.append(edges)
+
+    def caveats(self, point: Floats) -> list[str]:
+        at_edge = any(
+            (np.minimum(values.at(point) - lower, upper - values.at(point)) < 1e-6).any()
+            for values, lower, upper in self._edges
+        )
+        return [
+            "The schedule stops at the edge of the region that the training data covers. More data may make it cheaper."
+        ] * at_edge

@@ -1,0 +1,72 @@
+"""The branch flow model with its second-order cone relaxation (Farivar and Low, 2013), in per unit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flexwright.dsl._algebra.expression import Expression, between, stack
+from flexwright.dsl._algebra.model import Model, plainly
+from flexwright.dsl._algebra.origins import Axis, Origin
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._scheduling.fleet import Injections
+from flexwright.dsl._scheduling.market import BASELINE, Market
+from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
+from flexwright.grid._models.formulation import Formulation, Margins, model_error, voltage_wording
+from flexwright.grid._models.lindistflow import Linearised
+from flexwright.grid._network import BASE_KVA, selector
+
+_TIGHT_KW = 0.1  # of invented losses in one step
+
+
+def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injections, margins: Margins) -> Formulation:
+    network = grid.network
+    fed = np.flatnonzero(~network.is_slack)
+    axes = (*market.axes, Axis("bus", np.take(network.buses, fed).tolist()))
+    origin = Origin("feeder", (*market.shape, len(fed)), axes, model.locate(("feeder",)))
+    margin = np.broadcast_to(margins, (*market.shape, 3, len(network)))[..., fed]
+    at_child, at_parent = selector(fed, len(network)), selector(network.parent[fed], len(network))
+    impedance, rating = network.impedance_pu[fed], network.rating_kva.min(axis=0) / BASE_KVA
+
+    p, q = model.variable(origin.part("p_pu")), model.variable(origin.part("q_pu"))
+    current2, voltage2 = model.variable(origin.part("current2_pu")), model.variable(origin.part("voltage2_pu"))
+    bus_voltage2 = voltage2 @ at_child + network.slack_pu**2
+    sending2 = bus_voltage2[..., network.parent[fed]] / network.ratio[fed] ** 2
+    drop = 2 * (impedance.real * p + impedance.imag * q) - abs(impedance) ** 2 * current2
+    model.require(origin.part("ohms_law"), voltage2 == sending2 - drop)
+    model.cones.append(
+        model.as_cones(origin.part("power"), stack([current2 + sending2, 2 * p, 2 * q, current2 - sending2], -1))
+    )
+
+    shunt_kva, placement = Linearised(network).shunt_kva, network.placement(injections.buses)
+    demands: list[Expression] = []
+    for name, flow, power, part in (("p", p, injections.kw, np.real), ("q", q, injections.kvar, np.imag)):
+        net_kva = bus_voltage2 * part(shunt_kva) - power @ placement - part(grid.fixed_injection_kva)
+        demands.append(net_kva / BASE_KVA + flow @ at_parent)
+        model.require(origin.part(f"balance_{name}"), flow - part(impedance) * current2 == demands[-1][..., fed])
+
+    lower, upper = grid.voltage_pu[0] + margin[:, :, LOW_VOLTAGE], grid.voltage_pu[1] - margin[:, :, HIGH_VOLTAGE]
+    voltages, currents = origin.part("voltage"), origin.part("current")
+    model.wordings += [(voltages, voltage_wording(grid.voltage_pu, 1.0, None)), (currents, plainly)]
+    model.require(voltages, between(lower**2, voltage2, upper**2))
+    model.require(currents, between(-np.inf, current2, (rating[fed] * (1 - margin[:, :, CURRENT])) ** 2))
+    if market.loss_per_kwh.any():
+        loss_kw = BASE_KVA * current2[BASELINE] @ impedance.real
+        model.add_cost("losses", market.horizon.step_h * market.loss_per_kwh * loss_kw)
+
+    def needed_margins(point: Floats, excess: Floats) -> Floats:
+        loading = np.sqrt(np.maximum((current2 @ at_child).at(point), 0.0)) / rating
+        return model_error(grid.excess(np.sqrt(np.maximum(bus_voltage2.at(point), 0.0)), loading), excess)
+
+    def caveats(point: Floats) -> list[str]:
+        slack = current2.at(point) - (p.at(point) ** 2 + q.at(point) ** 2) / sending2.at(point)
+        invented_kw = BASE_KVA * slack @ impedance.real
+        if invented_kw.max() <= _TIGHT_KW:
+            return []
+        scenario, step = np.unravel_index(invented_kw.argmax(), invented_kw.shape)
+        return [
+            f"The SOCP relaxation is not tight in {(invented_kw > _TIGHT_KW).any(axis=0).sum()} steps: "
+            f"it invents up to {invented_kw.max():,.1f} kW of losses (step {step}, {market.scenarios[scenario]}). "
+            "Its objective is only a bound; trust the cost under AC."
+        ]
+
+    return Formulation(BASE_KVA * demands[0][..., network.is_slack].sum(-1), needed_margins, caveats=caveats)

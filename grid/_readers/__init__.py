@@ -1,0 +1,1 @@
+"""Reads a feeder from tables, pandapower, MATPOWER or trained networks."""

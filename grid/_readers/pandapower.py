@@ -1,0 +1,170 @@
+"""A network from pandapower. Its own converter gives the electrical model, so taps and switches agree with it."""
+
+from __future__ import annotations
+
+import copy
+import json
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pandapower.converter.pypower import to_ppc
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch
+
+from flexwright.dsl._base.errors import InputError, listing
+from flexwright.grid._network import Network
+from flexwright.grid._readers import case_arrays as at
+from flexwright.grid._readers.assembly import Branch, assemble
+
+_SUPPORTED = {
+    "bus",
+    "ext_grid",
+    "gen",
+    "impedance",
+    "line",
+    "load",
+    "motor",
+    "sgen",
+    "shunt",
+    "storage",
+    "trafo",
+    "trafo3w",
+    "ward",
+}
+_IGNORED_IN_POWER_FLOW = {"controller", "characteristic", "output_writer", "protection"}
+_ASYMMETRY = [idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM, idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM]
+
+
+def from_pandapower(original: Any) -> Network:
+    _refuse_unsupported(original)
+    net = copy.deepcopy(original)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            to_ppc(net, calculate_voltage_angles=False, init="flat", check_connectivity=False, mode="pf")
+            case, _ = _pd2ppc(net)  # with the options that to_ppc has set, but keeping the rows that it drops
+    except Exception as error:  # pandapower raises many types
+        raise InputError(
+            f"pandapower cannot model this network ({error!s:.200}). Check that runpp solves it."
+        ) from None
+    matrix, row_of = case["bus"].real, net._pd2ppc_lookups["bus"]
+    own_names = _bus_names(net)
+    names = [f"(inner point {row})" for row in range(len(matrix))]  # open line ends, and transformers' star points
+    for index in reversed(net.bus.index):
+        names[row_of[index]] = own_names[index]
+    buses = at.buses_of(matrix, names)
+
+    for bus in buses:  # `load_scale` acts on the loads alone
+        bus.generation_kva, bus.load_kva = -bus.load_kva, 0j
+    loads = net.load[net.load.in_service & net.bus.in_service[net.load.bus].to_numpy()]
+    for row, kva in zip(
+        row_of[loads.bus.to_numpy(int)], 1000 * loads.scaling * (loads.p_mw + 1j * loads.q_mvar), strict=True
+    ):
+        buses[row].load_kva += kva
+        buses[row].generation_kva += kva
+    for index, geo in net.bus.get("geo", {}).items():
+        buses[row_of[index]].position = _position(geo)
+    for _, source in [*net.ext_grid[net.ext_grid.in_service].iterrows(), *net.gen[net.gen.in_service].iterrows()]:
+        buses[row_of[int(source.bus)]].slack_pu = source.vm_pu
+
+    aliases = {own_names[index]: names[row_of[index]] for index in net.bus.index}
+    if not any(name.isdigit() for name in aliases):
+        aliases |= {str(index): names[row_of[index]] for index in net.bus.index}
+    in_service = {name for name, kind in zip(names, matrix[:, at.BUS_TYPE], strict=True) if kind != at.ISOLATED}
+    network = assemble(buses, list(_branches(net, case, names, in_service)), aliases)
+    notes = (
+        [f"The network's {len(net.controller)} controllers are not run: taps and set points stay as saved."]
+        if len(net.controller)
+        else []
+    )
+    return replace(network, notes=tuple(notes))
+
+
+def _refuse_unsupported(net: Any) -> None:
+    found = []
+    for kind, table in net.items():
+        if (
+            hasattr(table, "columns")
+            and "in_service" in table
+            and not kind.startswith(("res_", "_"))
+            and kind not in _IGNORED_IN_POWER_FLOW
+        ):
+            active = table[table.in_service.astype(bool)]
+            if kind == "gen":
+                active = active[~active.slack.astype(bool)]
+            elif kind == "load":
+                kind, active = (
+                    "voltage-dependent load",
+                    active[active.filter(like="const_").astype(float).fillna(0).any(axis=1)],
+                )
+            elif kind in _SUPPORTED:
+                continue
+            found += [_label(kind, active, index) for index in active.index]
+    if found:
+        raise InputError(
+            f"these elements are not supported: {listing(found)}. Take them out of service, or replace them with "
+            "constant-power loads and static generators."
+        )
+
+
+def _label(kind: str, table: Any, index: int) -> str:
+    name = table["name"][index] if "name" in table else None
+    return f"{kind} {index}" + (f" ({name})" if isinstance(name, str) and name else "")
+
+
+def _bus_names(net: Any) -> dict[int, str]:
+    """The user's own, where they tell the buses apart; else the indices."""
+    names = [str(name).removesuffix(".0").strip() for name in net.bus.name.dropna()]
+    distinct = len(set(names) - {""}) == len(net.bus)
+    return dict(zip(net.bus.index, names if distinct else map(str, net.bus.index), strict=True))
+
+
+def _position(geo: Any) -> tuple[float, float]:
+    try:
+        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+        return float(x), float(y)
+    except (TypeError, ValueError, KeyError):
+        return np.nan, np.nan
+
+
+def _branches(net: Any, case: Any, names: list[str], in_service: set[str]) -> Iterator[Branch]:
+    matrix, kv = case["branch"].real, case["bus"].real[:, at.BASE_KV]
+    for kind, (first, last) in net._pd2ppc_lookups["branch"].items():
+        table = net[kind][net._impedance_bb_switches] if kind == "switch" else net[kind]
+        for position, row in enumerate(matrix[first:last]):
+            winding, index = position // len(table), table.index[position % len(table)]
+            ends, label = row[[at.F_BUS, at.T_BUS]].astype(int), _label(kind, table, index)
+            if row[at.BR_STATUS] and {names[ends[0]], names[ends[1]]} <= in_service:
+                if abs(row[_ASYMMETRY]).max() > 1e-12:
+                    raise InputError(
+                        f"{label} is not symmetric, which is not supported. Give both directions the same values."
+                    )
+                first_kva, second_kva = _rating_kva(kind, table.loc[index], kv[ends], winding)
+                yield at.branch_of(
+                    row,
+                    label,
+                    (names[ends[0]], names[ends[1]]),
+                    net.sn_mva,
+                    (first_kva, second_kva),
+                    row[idx_brch.BR_G],
+                )
+
+
+def _rating_kva(kind: str, element: Any, end_kv: np.ndarray, winding: int) -> np.ndarray:
+    """pandapower's limits on current, as power at each end's nominal voltage."""
+    if kind == "line":
+        rating = np.sqrt(3) * end_kv * element.max_i_ka * element.df * element.parallel
+    elif kind == "trafo":
+        rating = element.sn_mva * element.df * element.parallel * end_kv / [element.vn_hv_kv, element.vn_lv_kv]
+    elif kind == "trafo3w":
+        side = ("hv", "mv", "lv")[winding]
+        rating = np.where(
+            [winding == 0, winding > 0], element[f"sn_{side}_mva"] * end_kv / element[f"vn_{side}_kv"], np.inf
+        )
+    else:
+        return np.full(2, np.inf)
+    percent = element.get("max_loading_percent")
+    rating = 10 * np.asarray(rating, float) * (percent if percent and np.isfinite(percent) else 100)
+    return np.where((rating > 0) & (rating < 1e8), rating, np.inf)

@@ -1,0 +1,105 @@
+"""What there is to learn from: a problem's buses, devices and errors, and its network or meters."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._scheduling.feeder import TrainingOptions
+from flexwright.grid._grid import Grid
+from flexwright.grid._network import selector
+from flexwright.learning._readings import Readings, simulate_readings
+from flexwright.learning._sampling import InjectionRanges, rankings
+
+_LOAD_JITTER = 0.05  # so that no direction of the inputs is left without data
+
+
+@dataclass(frozen=True, eq=False)
+class PlantErrors:
+    """Draws `(draws, steps, plants)` of each uncertain unit's error: relative to its output, or in kW where fixed."""
+
+    units: Ints
+    names: list[str]
+    relative: Floats
+    fixed_kw: Floats
+    q_per_p: Floats
+    epsilon: float
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingTask:
+    buses: list[str]
+    fixed_kva: np.ndarray  # (steps, buses)
+    steps: Ints  # those that the networks will serve
+    unit_ranges: InjectionRanges
+    options: TrainingOptions
+    seed: int
+    state: str
+    limits: dict[str, list[float]]
+    grid: Grid | None
+    history: Readings | None
+    errors: PlantErrors | None
+
+    @property
+    def refinements(self) -> int:
+        """New points can be labelled by a known feeder, or by the simulator that a quantile network has."""
+        return self.options.refinements if self.grid or self.errors else 0
+
+    def at_buses(self, unit_kva: np.ndarray, units: Ints | slice = slice(None)) -> Floats:
+        position = np.array([self.buses.index(bus) for bus in self.unit_ranges.buses], np.int64)[units]
+        total = unit_kva @ selector(position, len(self.buses))
+        return np.hstack([total.real, total.imag])
+
+    def points(self, steps: Ints, unit_kva: np.ndarray, rng: np.random.Generator) -> Floats:
+        fixed = np.hstack([self.fixed_kva.real, self.fixed_kva.imag])[steps]
+        jitter = rng.normal(size=fixed.shape) + rng.normal(size=(len(steps), 1))
+        return np.asarray(fixed * (1 + _LOAD_JITTER * jitter) + self.at_buses(unit_kva))
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Ints, np.ndarray]:
+        """Steps, and what the units inject in them."""
+        distance, position = rng.random((2, len(self.unit_ranges.buses)))
+        if self.grid is not None:
+            network, at = self.grid.network, self.grid.network.index(self.unit_ranges.buses)
+            distance, position = network.from_slack(network.impedance_pu.real)[at], at / len(network)
+        steps = rng.choice(self.steps, count)
+        return steps, self.unit_ranges.draw(steps, rankings(distance, position, rng), rng)
+
+    def around(
+        self, steps: Ints, unit_kva: np.ndarray, count: int, rng: np.random.Generator
+    ) -> tuple[Ints, np.ndarray]:
+        """Points near given ones: each a little of the way towards a random point of the same step."""
+        picked = rng.integers(len(steps), size=count)
+        others = self.unit_ranges.draw(steps[picked], rng.random((64, unit_kva.shape[1])), rng)
+        return steps[picked], unit_kva[picked] + rng.uniform(0, 0.6, (count, 1)) ** 2 * (others - unit_kva[picked])
+
+    def simulate(self, points: Floats) -> Readings:
+        assert self.grid is not None
+        return simulate_readings(self.grid, self.grid.network.index(self.buses), points)
+
+
+def fingerprint(*parts: Any) -> str:
+    """A hash of the content of arrays, containers and dataclasses."""
+    digest = hashlib.sha256()
+
+    def feed(value: Any) -> None:
+        if isinstance(value, np.ndarray):
+            digest.update(repr(value.shape).encode() + np.ascontiguousarray(value).tobytes())
+        elif hasattr(value, "indptr"):
+            feed([value.indptr, value.indices, value.data])
+        elif is_dataclass(value):
+            feed([getattr(value, item.name) for item in fields(value) if item.name != "origins"])
+        elif isinstance(value, list | tuple | dict):
+            for item in [len(value), *(value.items() if isinstance(value, dict) else value)]:
+                feed(item)
+        else:
+            digest.update(
+                repr(value.get_params() if hasattr(value, "get_params") else value).encode()
+                + type(value).__name__.encode()
+            )
+
+    feed(parts)
+    return digest.hexdigest()[:32]
