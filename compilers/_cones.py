@@ -40,8 +40,10 @@ def linearise_cones(model: Model, tolerance: float, ledger: Ledger) -> None:
 def polygon_faces(least: Floats, greatest: Floats, tolerance: float) -> tuple[Sparse, Ints]:
     """The faces of inscribed polygons that can bind, given the ranges of `(radius, x, y)` for each disc.
 
+    With `n` sides, the face at angle `θ` is `x cos θ + y sin θ <= radius cos(π / n)`. The ranges are `(discs, 3)`.
     Returns a matrix whose rows, times the flattened members, must be at most 0, and each row's disc.
     """
+    # The least multiple of 4 with cos(π / sides) >= 1 - tolerance.
     sides = 4 * math.ceil(math.pi / math.acos(1 - tolerance) / 4)
     angles = (2 * np.arange(sides) + 1) * math.pi / sides  # corners on the axes, where flows mostly lie
     normals = np.column_stack([np.full(sides, -math.cos(math.pi / sides)), np.cos(angles), np.sin(angles)])
@@ -56,7 +58,12 @@ def polygon_faces(least: Floats, greatest: Floats, tolerance: float) -> tuple[Sp
 
 
 def _norm_bound(model: Model, vectors: Expression, origins: Origins, tolerance: float) -> Expression:
-    """An upper bound on each row's norm, by the tower of rotations of Ben-Tal and Nemirovski."""
+    """An upper bound on each row's norm, by the tower of rotations of Ben-Tal and Nemirovski.
+
+    Entries are paired, level by level. A pair starts in the first quadrant, and each rotation and reflection halves its
+    greatest angle. After `k` of them, `|pair| <= along / cos(π / 2^(k+1))`. The levels' factors multiply, and `k` is
+    the least that keeps their product within `tolerance`.
+    """
 
     def at_least_abs(value: Expression, name: str) -> Expression:
         each = origins[np.repeat(np.arange(len(value)), value.shape[1])].part(name)
@@ -71,7 +78,8 @@ def _norm_bound(model: Model, vectors: Expression, origins: Origins, tolerance: 
     while (pairs := lengths.shape[1] // 2) > 0:
         along, across = lengths[:, :pairs], lengths[:, pairs : 2 * pairs]
         for rotation in range(1, rotations + 1):
-            cosine, sine = math.cos(math.pi / 2 ** (rotation + 1)), math.sin(math.pi / 2 ** (rotation + 1))
+            angle = math.pi / 2 ** (rotation + 1)
+            cosine, sine = math.cos(angle), math.sin(angle)
             turned = cosine * across - sine * along
             along = cosine * along + sine * across
             if rotation < rotations:

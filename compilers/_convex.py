@@ -16,7 +16,13 @@ from flexwright.dsl._algebra.model import TINY_SHARE, ConvexTerm, Model
 from flexwright.dsl._algebra.origins import Origins
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 
-_WIDEST_LOG_RATIO = 12.0
+_WIDEST_LOG_RATIO = 12.0  # keeps a tangent's coefficient exp(log_ratio) within what solvers handle
+_EXPORTED_LOG_RATIO = 6.0  # the reach of tangents that cannot be added to later; exp(6) is about 400
+_FIRST_LOG_RATIOS = (-2.0, 0.0, 2.0)  # around the defaults, for want of a guess
+_FIRST_TANGENTS = 5  # across a square's range; cuts add the rest
+_AROUND_GUESS = (0.998, 1.002)  # two close tangents make a kink at the guess, which the next solution keeps to
+_LEAST_SHORTFALL = 1e-6  # a cut for less would be lost in the solver's tolerance
+# Out to ±1e6, so that a square of something unbounded does not leave the first LP unbounded.
 _FAR_TANGENTS = np.outer([-1, 1], 10.0 ** np.arange(0, 7, 2)).ravel()
 
 
@@ -39,6 +45,7 @@ def lower_convex_constraints(model: Model) -> None:
         if term.kind == "norm":
             model.cones.append(model.as_cones(term.origins, concatenate([bound, term.arguments], axis=1)))
         elif constraints.down[term.outputs].any():
+            # |x|² <= t is |(t - s, 2 √s x)| <= t + s, for any s > 0.
             scale = _typical_square(model, term)[:, None]
             rotated = [bound + scale, bound - scale, 2 * np.sqrt(scale) * term.arguments]
             model.cones.append(model.as_cones(term.origins, concatenate(rotated, axis=1)))
@@ -48,10 +55,9 @@ def lower_convex_constraints(model: Model) -> None:
 
 def _typical_square(model: Model, term: ConvexTerm) -> Floats:
     """The rotated cone is best conditioned, and best approximated, where the square is near this value."""
-    largest = np.minimum(
-        implied_bounds(model.rows, *model.ranges())[1][term.outputs],
-        (abs(np.array(model.range_of(term.arguments))).max(axis=0) ** 2).sum(axis=1),
-    )
+    _, upper = implied_bounds(model.rows, *model.ranges())
+    magnitudes = abs(np.array(model.range_of(term.arguments))).max(axis=0)
+    largest = np.minimum(upper[term.outputs], (magnitudes**2).sum(axis=1))
     return np.where(np.isfinite(largest) & (largest > 0), largest, 1.0)
 
 
@@ -92,7 +98,7 @@ def _with_free_roots_as_variables(model: Model, roots: Expression, origins: Orig
 
 @dataclass(frozen=True, eq=False)
 class _Tangents:
-    """`squares >= roots ** 2`, from below."""
+    """`squares >= roots²`, from below: the tangent at `v` is `squares >= 2 v roots - v²`."""
 
     model: Model
     roots: Expression
@@ -107,7 +113,7 @@ class _Tangents:
     def broken_at(self, point: Floats) -> Rows:
         values = self.roots.at(point)
         shortfall = values**2 - self.squares.at(point)
-        allowed = max(self.tolerance * float(values @ values), 1e-6 * len(values))
+        allowed = max(self.tolerance * float(values @ values), _LEAST_SHORTFALL * len(values))
         broken = (shortfall > allowed / len(values)) & (shortfall.sum() > allowed)
         return self.at(broken, values[broken])
 
@@ -119,14 +125,14 @@ def _approximate_squares(model: Model, roots: Expression, origins: Origins, tole
     least, greatest = model.range_of(roots)
     bounded = np.isfinite(least) & np.isfinite(greatest)
     if ledger.lazy:
-        count, detail = (5, f"Tangents are added until the squares are understated by at most {100 * tolerance:g} %.")
+        count = _FIRST_TANGENTS
+        detail = f"Tangents are added until the squares are understated by at most {100 * tolerance:g} %."
         ledger.cost_cuts.append(tangents)
         if ledger.guess is not None:
-            model.rows += [
-                tangents.at(np.arange(len(roots)), roots.at(ledger.guess) * factor) for factor in (0.998, 1.002)
-            ]
+            guess = roots.at(ledger.guess)
+            model.rows += [tangents.at(np.arange(len(roots)), guess * factor) for factor in _AROUND_GUESS]
         model.rows += [tangents.at(~bounded, np.full((~bounded).sum(), far)) for far in _FAR_TANGENTS]
-    elif bounded.all():
+    elif bounded.all():  # between tangents that lie h apart, the error is at most h² / 4
         count = int(np.ceil(tolerance**-0.5)) + 1
         detail = f"{count} tangents understate each square by at most {100 * tolerance:g} % of its largest value."
     else:
@@ -161,7 +167,8 @@ class _EntropyTangents:
         values = x * (log_ratio + 1) - y * np.exp(log_ratio)
         shortfall = values - point[self.term.outputs]
         allowed = self.tolerance * max(float(self.prices @ values), 0.0)
-        broken = (self.prices * shortfall > allowed / len(x)) & (shortfall > 1e-6) & (self.prices @ shortfall > allowed)
+        over_its_share = (self.prices * shortfall > allowed / len(x)) & (shortfall > _LEAST_SHORTFALL)
+        broken = over_its_share & (self.prices @ shortfall > allowed)
         return self.at(broken, log_ratio[broken])
 
 
@@ -176,13 +183,16 @@ def _lower_entropy(
         return
     tangents = _EntropyTangents(model, term, prices, tolerance)
     if ledger.lazy:
-        # Two tangents close on either side of a good guess make a kink there, which the next solution keeps to.
-        guess, near = 0.0 if ledger.guess is None else tangents.log_ratios(ledger.guess), np.sqrt(tolerance) / 2
-        log_ratios = [guess + offset for offset in ((-2.0, 0.0, 2.0) if ledger.guess is None else (-near, near))]
+        log_ratios: list[Floats | float]
+        if ledger.guess is None:
+            log_ratios = list(_FIRST_LOG_RATIOS)
+        else:  # a kink at the guess, as for squares
+            guess, near = tangents.log_ratios(ledger.guess), np.sqrt(tolerance) / 2
+            log_ratios = [guess - near, guess + near]
         detail = f"Tangents are added until the discomfort is understated by at most {100 * tolerance:g} %."
         ledger.cost_cuts.append(tangents)
     else:  # between tangents that lie h apart, the error is at most x h² / 8
-        log_ratios = list(np.arange(-6.0, 6.0, np.sqrt(8 * tolerance)))
+        log_ratios = list(np.arange(-_EXPORTED_LOG_RATIO, _EXPORTED_LOG_RATIO, np.sqrt(8 * tolerance)))
         reach = "for probabilities within 400 times their defaults"
         detail = f"Tangents understate a step's discomfort by at most {tolerance:g} times the penalty, {reach}."
     model.rows += [tangents.at(np.arange(len(prices)), log_ratio) for log_ratio in log_ratios]

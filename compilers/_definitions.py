@@ -22,13 +22,14 @@ class Definitions:
     columns: Ints
     terms: Sparse
     constants: Floats
-    factors: Any
+    factors: Any  # the LU factors of `I - terms[:, columns]`
 
     def fill(self, point: Floats) -> None:
         """Set the defined columns, which must be zero, from the others."""
         point[self.columns] = self.factors.solve(self.terms @ point + self.constants)
 
     def substituted(self, rows: Rows) -> Rows:
+        """`rows` without the defined columns. Each round replaces them by their terms, until none is left."""
         position = np.full(rows.matrix.shape[1], -1)
         position[self.columns] = np.arange(len(self.columns))
         pending, done, shift = rows.matrix, [], np.zeros(len(rows))
@@ -41,9 +42,9 @@ class Definitions:
             pending, shift = defined @ self.terms, shift + defined @ self.constants
         if not done:
             return rows
-        values, row, column = (
-            np.concatenate([getattr(part, name) for part in done]) for name in ("data", "row", "col")
-        )
+        values = np.concatenate([part.data for part in done])
+        row = np.concatenate([part.row for part in done])
+        column = np.concatenate([part.col for part in done])
         matrix = sparse.csr_array((values, (row, column)), rows.matrix.shape)
         return replace(rows, matrix=matrix, lower=rows.lower - shift, upper=rows.upper - shift)
 
@@ -54,14 +55,16 @@ def set_aside_definitions(model: Model, squared: Expression, ledger: Ledger) -> 
         return None
     from scipy.sparse.linalg import splu
 
-    columns, defining = np.concatenate([own for own, _ in model.definitions]), [rows for _, rows in model.definitions]
+    columns = np.concatenate([own for own, _ in model.definitions])
+    defining = [rows for _, rows in model.definitions]
     others = [rows for rows in model.rows if rows not in defining]
     is_defined = np.zeros(model.width, bool)
     is_defined[columns] = True
     matrices = [rows.matrix for rows in others] + [cones.matrix for cones in model.cones]
     if any(is_defined[matrix.indices].any() for matrix in (*matrices, model.total_cost().matrix, squared.matrix)):
         return None
-    model.rows, rows = others, Rows.join(defining, model.width)
+    model.rows = others
+    rows = Rows.join(defining, model.width)
     terms = model.column(columns).matrix - rows.matrix
     detail = f"{len(columns):,} flows and voltages are computed from the decisions, and never reach the solver."
     ledger.records.append(PassRecord("substitution", "feeder", "exact", detail))

@@ -9,15 +9,15 @@ from flexwright.dsl._algebra.model import Exclusion, Model
 from flexwright.dsl._algebra.origins import Origins
 from flexwright.dsl._base.arrays import Floats
 
+_OVERLAP = 1e-6  # of the upper bound; less is the solver's rounding
+
 
 def lower_exclusions(model: Model, ledger: Ledger) -> None:
+    """Write `first <= upper[first] chosen` and `second <= upper[second] (1 - chosen)` for the enforced pairs."""
     upper = model.columns().upper
     for pair in model.exclusions:
-        origins, first, second = (
-            Origins.of(pair.origin)[pair.enforced],
-            pair.first[pair.enforced],
-            pair.second[pair.enforced],
-        )
+        origins = Origins.of(pair.origin)[pair.enforced]
+        first, second = pair.first[pair.enforced], pair.second[pair.enforced]
         if not np.isfinite(upper[first] + upper[second]).all():
             raise pair.origin.refusal("exclusive variables need upper bounds. Give both one.")
         if len(origins):
@@ -42,7 +42,7 @@ def enforce_conflicts(model: Model, point: Floats) -> Model | None:
 
     def conflicts(pair: Exclusion) -> np.ndarray:
         overlap = np.minimum(point[pair.first], point[pair.second])
-        return np.asarray((overlap > 1e-6 * np.maximum(1.0, upper[pair.first])) & ~pair.enforced)
+        return np.asarray((overlap > _OVERLAP * np.maximum(1.0, upper[pair.first])) & ~pair.enforced)
 
     if not any(conflicts(pair).any() for pair in model.exclusions):
         return None

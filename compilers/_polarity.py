@@ -33,11 +33,11 @@ class Polarity:
     @staticmethod
     def of(model: Model) -> Polarity:
         polarity = Polarity.of_constraints(model)
-        polarity.add(model.total_cost().matrix, np.array([False]), np.array([True]))
+        polarity.add(model.total_cost().matrix, row_up=np.array([False]), row_down=np.array([True]))
         return polarity
 
     def add(self, matrix: Sparse, row_up: Mask, row_down: Mask) -> None:
-        """Pass the polarity on each row of `matrix` to its columns."""
+        """Give each column the polarity of its rows in `matrix`, swapped where its coefficient is not positive."""
         row, rising = row_of_entry(matrix), matrix.data > 0
         self.up[matrix.indices[np.where(rising, row_up[row], row_down[row])]] = True
         self.down[matrix.indices[np.where(rising, row_down[row], row_up[row])]] = True
@@ -46,6 +46,7 @@ class Polarity:
         self.add(rows.matrix, np.isfinite(rows.lower), np.isfinite(rows.upper))
 
     def _add_cones(self, cones: Cones) -> None:
+        # Any member may gain either way, except that `t` in `|x| <= t` gains only from being larger.
         down = np.ones(cones.offset.shape, bool)
         down[:, 0] = cones.kind != "second_order"
         self.add(cones.matrix, np.ones(down.size, bool), down.ravel())

@@ -12,7 +12,7 @@ from flexwright.dsl._algebra.blocks import Cones, Rows
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats, Ints, row_range
 
-_FEW_ROWS = 3000
+_FEW_ROWS = 3000  # up to here, extra solves cost more than holding rows back saves
 _CUTS_A_STEP = 4
 
 
@@ -24,7 +24,7 @@ def worst_of_each_step(excess: Floats, steps: Ints, count: int = _CUTS_A_STEP) -
     """The most broken rows of each step. Neighbouring limits break together, and a few of them fix all."""
     broken = np.flatnonzero(excess > TOLERANCE / 10)
     order = broken[np.lexsort((-excess[broken], steps[broken]))]
-    rank = np.arange(len(order)) - np.searchsorted(steps[order], steps[order])
+    rank = np.arange(len(order)) - np.searchsorted(steps[order], steps[order])  # within its step
     return np.asarray(order[(rank < count) | (steps[order] < 0)])
 
 
@@ -52,7 +52,9 @@ def screen_limits(model: Model, ledger: Ledger) -> None:
     for position, cones in enumerate(model.cones):
         if cones.kind == "second_order":
             ends = np.reshape(row_range(cones.matrix, lower, upper), (2, *cones.offset.shape)) + cones.offset
-            can_bind = np.linalg.norm(abs(ends).max(axis=0)[:, 1:], axis=1) > ends[0, :, 0]
+            greatest_norm = np.linalg.norm(abs(ends).max(axis=0)[:, 1:], axis=1)
+            least_radius = ends[0, :, 0]
+            can_bind = greatest_norm > least_radius
             model.cones[position] = cones[can_bind]
             _record(ledger, cones, int(can_bind.sum()))
     model.cones = [cones for cones in model.cones if len(cones)]

@@ -35,6 +35,14 @@ class Budget:
         return [(list(outcomes), StepOutcome(worst, int((worst > 0).sum())))]
 
 
+def _breach_in_words(scope: str, steps: int) -> str:
+    if scope == "individual":
+        return "the worst limit and step is broken" if steps > 1 else "the worst limit is broken"
+    if scope == "horizon":
+        return "the plan breaks a limit"
+    return "the worst step breaks a limit" if steps > 1 else "the schedule breaks a limit"
+
+
 def certify(
     chance: Chance,
     budget: Budget,
@@ -45,25 +53,27 @@ def certify(
     held_out: bool,
     under_ac: bool,
 ) -> Certificate:
-    """The largest of the events' bounds covers the largest true rate, so many events cost no confidence."""
+    """Bound the violation rate by the `p` with `P(Binomial(draws, p) <= breaches) = doubt` (Clopper and Pearson).
+
+    The largest of the events' bounds covers the largest true rate, so many events cost no confidence.
+    """
     risk = chance.risk
     breaches = np.array([max(outcome.breaches for _, outcome in budget.events(outcomes))])
-    factor = risk.epsilon / budget.epsilon
-    rate, bound = (
-        min(1.0, factor * float(breaches[0]) / draws),
-        min(1.0, factor * float(upper_bound(breaches, draws, doubt)[0])),
-    )
-    exceeded = 1 - float(upper_bound(draws - breaches, draws, _CLEARLY / len(outcomes))[0]) > budget.epsilon
+    factor = risk.epsilon / budget.epsilon  # undoes Bonferroni's split, if there was one
+    rate = min(1.0, factor * float(breaches[0]) / draws)
+    bound = min(1.0, factor * float(upper_bound(breaches, draws, doubt)[0]))
+    # Any step could look too high by chance, so here the steps do share the doubt.
+    least_rate = 1 - float(upper_bound(draws - breaches, draws, _CLEARLY / len(outcomes))[0])
+    exceeded = least_rate > budget.epsilon
     certified = chance.is_enforced and held_out and bound <= risk.epsilon
 
-    event = "the plan" if risk.scope == "horizon" else "the worst step" if len(outcomes) > 1 else "the schedule"
-    what = (
-        f"the worst limit{' and step' * (len(outcomes) > 1)} is broken"
-        if risk.scope == "individual"
-        else f"{event} breaks a limit"
-    )
-    source = f"{draws:,} {'held-out ' * held_out}draws{' under AC power flow' * under_ac}"
-    seen = f"{what} in {'at most ' * (factor > 1)}{100 * rate:.3g} % of {source}"
+    what = _breach_in_words(risk.scope, len(outcomes))
+    source = f"{draws:,} held-out draws" if held_out else f"{draws:,} draws"
+    if under_ac:
+        source += " under AC power flow"
+    share = f"at most {100 * rate:.3g} %" if factor > 1 else f"{100 * rate:.3g} %"
+    seen = f"{what} in {share} of {source}"
+    # A bound that just fails must not print as the risk itself.
     digits = 3 if certified or f"{100 * bound:.3g}" != f"{100 * risk.epsilon:.3g}" else 5
     proven = f"at most {100 * bound:.{digits}g} % with {100 * risk.confidence:g} % confidence"
     needed = draws_needed(budget.epsilon, doubt)

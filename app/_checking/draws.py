@@ -11,8 +11,11 @@ from flexwright.dsl._algebra.distributions import Normal, Samples
 from flexwright.dsl._algebra.model import RandomVector
 from flexwright.dsl._base.arrays import Floats, Ints
 
-_MOST_TUNING_SAMPLES = 4000
-_TUNING_SHARE, _TUNING_SHARE_IF_POOLED = 0.5, 0.25
+_MOST_TUNING_SAMPLES = 4000  # every round of tuning simulates them all
+_TUNING_SHARE, _TUNING_SHARE_IF_POOLED = 0.5, 0.25  # pooling multiplies the samples, so it needs fewer rows
+_LEAST_ROWS_TO_POOL = 50  # the χ² test wants five samples beyond its outer quantiles
+_TESTED_QUANTILES = (0.1, 0.5, 0.9)  # both tails and the middle
+_POOLING_DOUBT = 1e-3  # the chance of not pooling steps that are alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,22 +62,28 @@ def hold_out(vector: RandomVector, epsilon: float, rng: np.random.Generator) -> 
     if samples.physical_range and len(tuning) * epsilon < FEW_TAIL_SAMPLES:
         # So few samples miss the tail, and only a rate near zero can be certified: tune for the ends of the range.
         tuning = np.vstack([tuning, *samples.physical_range])
-    return tuple(replace(vector, distribution=replace(samples, values=part)) for part in (tuning, rows[count:]))  # type: ignore[return-value]
+    to_tune_on = replace(vector, distribution=replace(samples, values=tuning))
+    held_out = replace(vector, distribution=replace(samples, values=rows[count:]))
+    return to_tune_on, held_out
 
 
 def _pooled(values: Floats, rng: np.random.Generator) -> Floats | None:
     """The samples of all steps together, if the steps differ in their draws but not in their distribution.
 
     That gives a far sharper tail to tune on. Should it be wrong, the certificate fails: it never pools.
+
+    `values` is `(count, steps, entries)`. With `below` the share of a step's samples up to the pool's `q` quantile,
+    `Σ_steps count (below - q)² / (q (1 - q))` is about χ² with `steps - 1` degrees of freedom if the steps are alike.
     """
     from scipy.special import chdtrc
 
     count, steps, entries = values.shape
     pool = values.reshape(-1, entries)
-    if count < 50 or steps < 2 or len(np.unique(pool, axis=0)) < len(pool) / 2:
+    if count < _LEAST_ROWS_TO_POOL or steps < 2 or len(np.unique(pool, axis=0)) < len(pool) / 2:
         return None
-    levels = np.array([0.1, 0.5, 0.9])[:, None, None]
-    below = (values[None] <= np.quantile(pool, levels.ravel(), axis=0)[:, None, None]).mean(axis=1)
+    levels = np.array(_TESTED_QUANTILES)[:, None, None]
+    quantiles = np.quantile(pool, levels.ravel(), axis=0)
+    below = (values[None] <= quantiles[:, None, None]).mean(axis=1)  # (levels, steps, entries)
     statistic = (count * (below - levels) ** 2 / (levels * (1 - levels))).sum(axis=1)
-    alike = chdtrc(steps - 1, statistic).min() > 1e-3 / statistic.size
+    alike = chdtrc(steps - 1, statistic).min() > _POOLING_DOUBT / statistic.size
     return rng.permutation(pool)[:_MOST_TUNING_SAMPLES] if alike else None

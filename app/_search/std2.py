@@ -28,11 +28,16 @@ from flexwright.dsl._base.progress import log
 from flexwright.dsl._scheduling.options import SolveOptions
 
 _KEY = ("solve", "decompose")
-_LEAST_GAP = 1e-4
-_MOST_ITERATIONS, _MOST_PUSHES, _SEARCHES = 100, 8, 12
+_LEAST_GAP = 1e-4  # the prices close the last of the gap only slowly
+_MOST_ITERATIONS = 100
+_MOST_PUSHES = 8  # each twice as hard as the last
+_SEARCHES = 12  # evaluations in a line search, each of which asks every ensemble
 _LEAST_VARIANCE = 1e-3  # of that between the states, so that a saturated ensemble is not infinitely stiff
 _ROOM = 0.01  # of the nominal power
 _FIRM = 100.0  # times the stiffness: nearly a projection
+_SHORT_STEP = 0.5  # of the Newton step; a shorter one suggests that the sensitivity was understated
+_CAUTION_FACTOR = 4  # the most by which an iteration raises the assumed sensitivity, or lowers its floor
+_PATIENCE_FACTOR = 5  # settling is dear, so after each try the bound must stall this much more
 
 
 def _private_columns(model: Model) -> Ints:
@@ -77,20 +82,21 @@ class _Ensembles:
         return np.concatenate([response.levels.ravel() for response in responses]), responses
 
     def sensitivity(self, responses: list[Response]) -> Floats:
-        """How fast each level falls with its own price: about its variance over the penalty."""
-        return np.concatenate(
-            [
-                (
-                    np.maximum(response.shares @ chain.levels**2 - response.levels**2, 0.0)
-                    + _LEAST_VARIANCE * chain.levels.var()
-                ).ravel()
-                / np.average(chain.penalty, weights=chain.defaults)
-                for chain, response in zip(self.chains, responses, strict=True)
-            ]
-        )
+        """How fast each level falls with its own price: `-d level / d price ≈ Var(level) / penalty`."""
+        slopes = []
+        for chain, response in zip(self.chains, responses, strict=True):
+            variance = np.maximum(response.shares @ chain.levels**2 - response.levels**2, 0.0)
+            floor = _LEAST_VARIANCE * chain.levels.var()
+            penalty = np.average(chain.penalty, weights=chain.defaults)
+            slopes.append((variance + floor).ravel() / penalty)
+        return np.concatenate(slopes)
 
     def best_step(self, prices: Floats, change: Floats, gains: Floats, part: Ints) -> Floats:
-        """The share of `change` for each power flow problem, whose own dual value rises by that share of its gain."""
+        """The share of `change` for each power flow problem, whose own dual value rises by that share of its gain.
+
+        It maximises `discomfort + tried @ levels + gains @ shares` over `0 <= shares <= 1`, where the ensembles answer
+        `tried = prices + shares[part] * change`. `gains` has an entry for each problem; the others, for each level.
+        """
         from scipy.optimize import minimize
 
         def loss(shares: Floats) -> tuple[float, Floats]:
@@ -100,7 +106,9 @@ class _Ensembles:
             return -float(value), -gains - np.bincount(part, change * levels, len(gains))
 
         # In these units every share has a curvature near 1.
-        scale = np.sqrt(np.bincount(part, change**2 * self.sensitivity(self.answer(prices)[1]), len(gains))) + 1e-9
+        _, responses = self.answer(prices)
+        curvature = np.bincount(part, change**2 * self.sensitivity(responses), len(gains))
+        scale = np.sqrt(curvature) + 1e-9  # never zero, since it divides
 
         def scaled(steps: Floats) -> tuple[float, Floats]:
             value, slope = loss(steps / scale)
@@ -116,15 +124,18 @@ class Decomposition:
     def __init__(
         self, whole: Model, compiled: Compiled, backend: Backend, options: SolveOptions, deadline: float
     ) -> None:
-        program, private = compiled.program, np.searchsorted(compiled.kept, _private_columns(whole))
+        program = compiled.program
+        private = np.searchsorted(compiled.kept, _private_columns(whole))
         if Feature.INTEGERS in program.features or not any(Feature.QUADRATIC_COST in takes for takes in backend.takes):
             raise InputError(
                 "std2 needs a continuous problem, and a backend with quadratic costs such as clarabel.", _KEY
             )
         if np.isin(program.rows.matrix.indices, private).any() or program.cost[private].any():
             raise InputError("under std2 the ensembles' states are private. Use only their p_kw and q_kvar.", _KEY)
-        self._whole, self._compiled, self._deadline, self._gap = whole, compiled, deadline, max(options.gap, _LEAST_GAP)
-        self._ensembles, self._feeder = _Ensembles(whole.chains), Stepwise(compiled, private, backend, deadline)
+        self._whole, self._compiled, self._deadline = whole, compiled, deadline
+        self._gap = max(options.gap, _LEAST_GAP)
+        self._ensembles = _Ensembles(whole.chains)
+        self._feeder = Stepwise(compiled, private, backend, deadline)
         self._columns = np.searchsorted(
             compiled.kept, np.concatenate([chain.level_columns.ravel() for chain in whole.chains])
         )
@@ -132,11 +143,13 @@ class Decomposition:
         bounds = self._feeder.program.columns
         room = _ROOM * np.isin(np.arange(len(bounds)), self._columns)
         self._feeder.program = self._feeder.program.with_columns(lower=bounds.lower - room, upper=bounds.upper + room)
-        self._kw = np.concatenate(
+        self._nominal_kw = np.concatenate(
             [np.broadcast_to(chain.nominal_kw, chain.level_columns.shape).ravel() for chain in whole.chains]
         )
-        self._best, self._residuals_kw, self._prices = Solution(), list[float](), np.zeros(len(self._columns))
-        self._nodal = self._prices
+        self._best = Solution()
+        self._residuals_kw: list[float] = []
+        self._prices = np.zeros(len(self._columns))
+        self._nodal_prices = self._prices
 
     def run(self, step_h: float) -> Solution:
         best = self._best
@@ -147,12 +160,13 @@ class Decomposition:
         except KeyboardInterrupt:
             best.interrupted = True
         if best.point is not None:
-            best.status, best.bound = "optimal" if best.gap <= self._gap else "feasible", min(best.bound, best.cost)
+            best.status = "optimal" if best.gap <= self._gap else "feasible"
+            best.bound = min(best.bound, best.cost)
         elif best.status == "no_solution":
             apart = f", {self._residuals_kw[-1]:.3g} kW apart" if self._residuals_kw else ""
             remedy = "Raise the time limit, or set `decompose: none` to see if there is one."
             best.note = f"ST-D2 did not end on a feasible schedule{apart}. {remedy}"
-        prices = self._ensembles.split(self._nodal / (self._kw * step_h))
+        prices = self._ensembles.split(self._nodal_prices / (self._nominal_kw * step_h))
         best.decomposition = self._account(prices)
         return best
 
@@ -167,14 +181,22 @@ class Decomposition:
         }
 
     def _iterate(self) -> None:
-        feeder, ensembles, best, columns = self._feeder, self._ensembles, self._best, self._columns
+        """Raise the dual bound `min (feeder's cost - prices @ wanted) + min (discomfort + prices @ levels)`.
+
+        `wanted` is the feeder's view of the ensembles' `levels`. A full step adds `stiffness * (levels - wanted)` to
+        the prices.
+        """
+        feeder, ensembles = self._feeder, self._ensembles
+        best, columns = self._best, self._columns
         parts, part = np.unique(feeder.part[columns], return_inverse=True)
         levels, responses = ensembles.answer(self._prices)
         if failed := set(feeder.solve(feeder.program).values()):
             verdicts: tuple[Status, ...] = ("infeasible", "unbounded")
             best.status = next((verdict for verdict in verdicts if verdict in failed), "no_solution")
             return
-        values, patience, caution = feeder.costs(parts), 1.0, np.zeros(len(columns))
+        values = feeder.costs(parts)  # each power flow problem's share of the dual bound
+        patience = 1.0
+        caution = np.zeros(len(columns))  # a floor on the sensitivity, from how far the levels were seen to move
         apart_from_ensembles = feeder.program.objective(feeder.solution) - values.sum()
         for iteration in range(1, _MOST_ITERATIONS + 1):
             stiffness = 1 / np.maximum(ensembles.sensitivity(responses), caution)
@@ -182,28 +204,30 @@ class Decomposition:
                 return
             wanted = feeder.solution[columns]
             change = stiffness * (levels - wanted)
-            self._nodal = self._prices + change
+            self._nodal_prices = self._prices + change
             # `wanted` is the feeder's best answer to the changed prices, so their dual value takes no further solve.
             # It is concave, so part of the way there it is at least as large as the straight line says.
             gains = feeder.costs(parts) - np.bincount(part, (self._prices + change) * wanted) - values
             shares = ensembles.best_step(self._prices, change, gains, part)
-            self._prices, values = self._prices + shares[part] * change, values + shares * gains
-            earlier, (levels, responses) = levels, ensembles.answer(self._prices)
-            caution = np.maximum(
-                caution / 4,
-                np.minimum(abs(levels - earlier) / (abs(shares[part] * change) + 1e-12), 4 / stiffness)
-                * (shares[part] < 0.5),
-            )
+            taken = shares[part] * change
+            self._prices = self._prices + taken
+            values = values + shares * gains
+            earlier = levels
+            levels, responses = ensembles.answer(self._prices)
+            secant = abs(levels - earlier) / (abs(taken) + 1e-12)
+            fell_short = shares[part] < _SHORT_STEP
+            seen = np.minimum(secant, _CAUTION_FACTOR / stiffness) * fell_short
+            caution = np.maximum(caution / _CAUTION_FACTOR, seen)
 
             bound = apart_from_ensembles + values.sum() + sum(r.discomfort for r in responses) + self._prices @ levels
-            rise, best.bound = bound - best.bound, max(best.bound, float(bound))
-            self._residuals_kw.append(float(abs((levels - wanted) * self._kw).max()))
+            rise = bound - best.bound
+            best.bound = max(best.bound, float(bound))
+            self._residuals_kw.append(float(abs((levels - wanted) * self._nominal_kw).max()))
             log.info("ST-D2 iteration %d: %.3g kW apart, bound %.6g", iteration, self._residuals_kw[-1], best.bound)
-            if best.gap > self._gap and (
-                rise <= patience * self._gap * abs(bound) / 2 or iteration == _MOST_ITERATIONS
-            ):
+            stalled = rise <= patience * self._gap * abs(bound) / 2
+            if best.gap > self._gap and (stalled or iteration == _MOST_ITERATIONS):
                 self._settle(self._prices, stiffness)
-                patience /= 5
+                patience /= _PATIENCE_FACTOR
             if best.gap <= self._gap or time.monotonic() > self._deadline:
                 return
 
@@ -222,6 +246,7 @@ class Decomposition:
             prices = prices + stuck[self._columns] * push * stiffness * (levels - feeder.solution[self._columns])
 
     def _offer(self, responses: list[Response]) -> None:
+        """Join the ensembles' states to the feeder's solution, and keep it if it is feasible and the best yet."""
         whole, solution = self._whole, self._feeder.solution.copy()
         for chain, response in zip(whole.chains, responses, strict=True):
             for columns, values in ((chain.share_columns, response.shares), (chain.flow_columns, response.flows)):

@@ -15,7 +15,9 @@ import numpy as np
 from flexwright.compilers._program import Program
 from flexwright.dsl._base.arrays import Floats, Ints, row_of_entry
 
-_SPREADING_ROUNDS = 30
+_SPREADING_ROUNDS = 30  # each carries the steps one row further from the labelled columns
+_UNREACHED = np.iinfo(np.int64).max  # later than any step
+_COST_NOISE = 1e-12  # rounding noise on a free column would make the step unbounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +33,10 @@ def steps_of_rows(program: Program) -> tuple[Ints, Ints]:
     for _ in range(_SPREADING_ROUNDS):
         row_steps = np.full(len(program.rows), -1)
         np.maximum.at(row_steps, row, column_steps[matrix.indices])
-        spread = np.full(len(labelled), np.iinfo(np.int64).max)
+        spread = np.full(len(labelled), _UNREACHED)
         reached = row_steps[row] >= 0
         np.minimum.at(spread, matrix.indices[reached], row_steps[row][reached])
-        spread = np.where((column_steps >= 0) | (spread == np.iinfo(np.int64).max), column_steps, spread)
+        spread = np.where((column_steps >= 0) | (spread == _UNREACHED), column_steps, spread)
         if (spread == column_steps).all():
             break
         column_steps = spread
@@ -42,7 +44,11 @@ def steps_of_rows(program: Program) -> tuple[Ints, Ints]:
 
 
 def split_by_step(program: Program, row_duals: Floats, lower: Floats, upper: Floats) -> list[StepProgram]:
-    """`lower` and `upper` are implied bounds, which keep each step's copies of a state finite."""
+    """Step `t` gets its rows `A_t` and the cost `y_t @ A_t`, plus `c - y @ A` on the columns that it owns.
+
+    These costs add up to `c` for any duals `y`. `lower` and `upper` are implied bounds, which keep each step's copies
+    of a state finite.
+    """
     row_steps, column_steps = steps_of_rows(program)
     reduced_cost = program.cost - row_duals @ program.rows.matrix
     parts = []
@@ -50,7 +56,7 @@ def split_by_step(program: Program, row_duals: Floats, lower: Floats, upper: Flo
         rows, owned = program.rows[row_steps == step], column_steps == step
         columns = np.union1d(rows.matrix.indices, np.flatnonzero(owned))
         cost = (row_duals[row_steps == step] @ rows.matrix + reduced_cost * owned)[columns]
-        cost[abs(cost) < 1e-12] = 0.0  # rounding noise on a free column would make the step unbounded
+        cost[abs(cost) < _COST_NOISE] = 0.0
         bounded = replace(program.columns[columns], lower=lower[columns], upper=upper[columns])
         parts.append(StepProgram(Program(bounded, replace(rows, matrix=rows.matrix[:, columns]), cost), columns))
     return parts

@@ -16,6 +16,7 @@ from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse
 from flexwright.dsl._base.executor import run_all
 
 _MOST_CUT_ROUNDS = 100
+_LEAST_TIME_S = 1e-3  # past the deadline, a backend still needs a positive limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Stepwise:
         self.part = self._parts()
 
     def _parts(self) -> Ints:
+        """Each column's part, or -1 if ignored. Columns are linked by a shared row, step, cone or quadratic term."""
         from scipy.sparse.csgraph import connected_components
 
         program, size = self.program, len(self.solution)
@@ -51,24 +53,29 @@ class Stepwise:
             by_step,
             *(self._by_cone(cones.matrix, cones.dimension) for cones in program.cones),
         ]
-        incidence = sparse.vstack([*links, *([] if program.quadratic is None else [program.quadratic])], format="csr")
+        if program.quadratic is not None:
+            links.append(program.quadratic)
+        incidence = sparse.vstack(links, format="csr")
         incidence.eliminate_zeros()
         graph = sparse.block_array(
             [[sparse.csr_array((size, size)), None], [incidence, sparse.csr_array((incidence.shape[0],) * 2)]]
         )
-        return np.where(self._used, connected_components(graph, directed=False)[1][:size], -1)
+        _, component = connected_components(graph, directed=False)  # of the columns, then of the links
+        return np.where(self._used, component[:size], -1)
 
     @staticmethod
     def _by_cone(matrix: Sparse, dimension: int) -> Sparse:
+        """One row for each cone, which marks the columns of all its members."""
         return sparse.csr_array(
             (np.ones(matrix.nnz), matrix.indices, matrix.indptr[::dimension]),
             (matrix.shape[0] // dimension, matrix.shape[1]),
         )
 
     def _part_of(self, matrix: Sparse) -> Ints:
-        return np.asarray(
-            np.append(self.part[matrix.indices], -1)[np.where(np.diff(matrix.indptr) > 0, matrix.indptr[:-1], -1)]
-        )
+        """The part of each row, which is that of its first column, or -1 if it is empty."""
+        part_of_entry = np.append(self.part[matrix.indices], -1)
+        first_entry = np.where(np.diff(matrix.indptr) > 0, matrix.indptr[:-1], -1)
+        return np.asarray(part_of_entry[first_entry])
 
     def _cut_out(self, whole: Program, part: int) -> Program:
         columns = np.flatnonzero(self.part == part)
@@ -87,10 +94,12 @@ class Stepwise:
 
         Returns why each part that has no optimum stopped.
         """
-        pending, failed = self._used if where is None else where, dict[int, Stop]()
+        pending = self._used if where is None else where
+        failed: dict[int, Stop] = {}
         for _ in range(_MOST_CUT_ROUNDS):
-            whole, parts = replace(changed, rows=self.program.rows), np.unique(self.part[pending])
-            settings = Settings(max(self._deadline - time.monotonic(), 1e-3))
+            whole = replace(changed, rows=self.program.rows)
+            parts = np.unique(self.part[pending])
+            settings = Settings(max(self._deadline - time.monotonic(), _LEAST_TIME_S))
             outcomes = run_all(_solve, (_Task(self._backend, self._cut_out(whole, part), settings) for part in parts))
             for part, outcome in zip(parts.tolist(), outcomes, strict=True):
                 if outcome.stop == "interrupted":

@@ -14,27 +14,32 @@ from flexwright.dsl._algebra.distributions import Normal
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 
-_FEW_CONE_ENTRIES = {False: 150, True: 3000}  # in one group: for a linear backend, and for one with cones
+# The exposures in one group above which cuts are preferred. Fewer without cones, which then become many rows.
+_FEW_ENTRIES_WITH_CONES, _FEW_ENTRIES_WITHOUT_CONES = 3000, 150
 
 
 class Ellipsoid(Region):
-    """The points within `radius` standard deviations of the mean."""
+    """The points `mean + F z` with `|z| <= radius`, where `F Fᵀ` is the covariance and `F` is `moments.factor`."""
 
     def __init__(self, moments: Normal, radius: float, guarantee: Guarantee, assumption: str) -> None:
-        self.moments, self.radius, self.guarantee, self.assumption = moments, radius, guarantee, assumption
+        self.moments, self.radius = moments, radius
+        self.guarantee, self.assumption = guarantee, assumption
         self.entries = len(moments.mean)
         half = abs(radius) * np.sqrt((moments.factor**2).sum(axis=1))
         self.reach = np.array([moments.mean - half, moments.mean + half])
 
     def prefers_cuts(self, limits: Limits) -> bool:
-        return self.radius > 0 and limits.exposure.size > _FEW_CONE_ENTRIES[limits._ledger.has_cones]
+        few = _FEW_ENTRIES_WITH_CONES if limits._ledger.has_cones else _FEW_ENTRIES_WITHOUT_CONES
+        return self.radius > 0 and limits.exposure.size > few
 
     def worst(self, directions: Floats) -> Floats:
+        """`mean + radius F Fᵀ d / |Fᵀ d|` for each row `d`, or the mean where `Fᵀ d` is zero."""
         whitened = directions @ self.moments.factor
         lengths = np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-300)
         return np.asarray(self.moments.mean + self.radius * (whitened / lengths) @ self.moments.factor.T)
 
     def reformulate(self, limits: Limits) -> None:
+        """`nominal + exposure @ mean + radius |exposure @ F| <= 0`."""
         if self.radius < 0:
             raise InputError("a risk above 0.5 is not convex where a random term multiplies a decision. Lower it.")
         expected = limits.nominal + limits.exposure @ self.moments.mean
@@ -45,7 +50,9 @@ class Ellipsoid(Region):
 
 
 def gaussian(request: Request) -> Ellipsoid:
-    moments, radius = request._distribution.moments(), -NormalDist().inv_cdf(request.epsilon_each)
+    """The radius is `Φ⁻¹(1 - epsilon_each)`, or for joint limits the root of χ²'s `1 - ε` quantile if that is less."""
+    moments = request._distribution.moments()
+    radius = -NormalDist().inv_cdf(request.epsilon_each)
     split = request.joint and request.limits > 1
     if split and moments.factor.shape[1]:  # an ellipsoid that holds enough of the errors covers any number of limits
         radius = min(radius, float(np.sqrt(chdtri(moments.factor.shape[1], request.epsilon))))

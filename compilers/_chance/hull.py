@@ -6,12 +6,14 @@ from flexwright.compilers._chance.samples import furthest
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._surrogates.domain import hull_corners
 
+_MOST_HULL_ENTRIES = 3  # in more dimensions, finding the corners costs more than it saves
+
 
 class Hull(Region):
     guarantee = "statistical"
 
     def __init__(self, samples: Floats, assumption: str) -> None:
-        self._corners = hull_corners(samples) if samples.shape[1] <= 3 else samples
+        self._corners = hull_corners(samples) if samples.shape[1] <= _MOST_HULL_ENTRIES else samples
         self.entries, self.assumption = samples.shape[1], assumption
 
     def worst(self, directions: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.registry import Registry
 from flexwright.dsl._scheduling.options import SolveOptions
 
+_BINDING = 1e-5  # of a limit's size; less slack than this is the solver's tolerance
 _NAMES = ("auto", "gaussian", "moment", "quantile", "svc", "box", "hull", "bonferroni", "scenario", "saa", "cvar")
 METHODS = Registry(
     "flexwright.chance_methods",
@@ -42,6 +44,12 @@ def lower_chances(model: Model, options: SolveOptions, ledger: Ledger) -> None:
             raise InputError(str(error), chance.key, model.locate(chance.key)) from None
 
 
+class _LoweredGroup(NamedTuple):
+    counterpart: Counterpart
+    total: int  # limits, with a disc counted as one
+    kept: int  # those that can bind
+
+
 @dataclass(frozen=True, eq=False)
 class _Lowering:
     model: Model
@@ -57,23 +65,23 @@ class _Lowering:
 
     def lower(self, chance: Chance) -> None:
         groups = self.terms.by_step(chance)
-        epsilon = chance.risk.epsilon / (len(groups) if chance.risk.scope == "horizon" else 1) if groups else 0.0
-        found = [self._lower_group(chance, step, epsilon, *group) for step, group in groups.items()]
-        if not found:
+        if not groups:
             return
-        counterpart, total, kept = found[-1][0], sum(f[1] for f in found), sum(f[2] for f in found)
+        sharing_steps = len(groups) if chance.risk.scope == "horizon" else 1
+        epsilon = chance.risk.epsilon / sharing_steps
+        lowered = [self._lower_group(chance, step, epsilon, *group) for step, group in groups.items()]
+        total = sum(group.total for group in lowered)
+        kept = sum(group.kept for group in lowered)
+        counterpart = lowered[-1].counterpart
         detail, guarantee = counterpart.assumption, counterpart.guarantee
-        if chance.risk.scope == "horizon" and len(groups) > 1:
-            detail, guarantee = (
-                f"{detail} The steps share the risk equally.",
-                "conservative" if guarantee == "exact" else guarantee,
-            )
+        if sharing_steps > 1:
+            detail += " The steps share the risk equally."
+            if guarantee == "exact":
+                guarantee = "conservative"
         if chance.scales:
             scales = chance.scales.values()
-            detail, guarantee = (
-                f"Margins were tuned on draws, to {min(scales):.2f} to {max(scales):.2f} times the method's.",
-                "statistical",
-            )
+            detail = f"Margins were tuned on draws, to {min(scales):.2f} to {max(scales):.2f} times the method's."
+            guarantee = "statistical"
         name = "polyhedron" if isinstance(counterpart, GivenSet) else chance.risk.method
         self.ledger.records.append(PassRecord(name, chance.name, guarantee, detail))
         if kept < total:
@@ -88,7 +96,7 @@ class _Lowering:
 
     def _lower_group(
         self, chance: Chance, step: int, epsilon: float, values: Expression, origins: Origins, discs: Cones | None
-    ) -> tuple[Counterpart, int, int]:
+    ) -> _LoweredGroup:
         count = len(values)
         if discs is not None:
             values = concatenate([values, members(self.model, discs).reshape(-1)])
@@ -108,25 +116,29 @@ class _Lowering:
                 chance, Request(distribution, epsilon, is_joint, limits, decisions, risk.confidence, self.options.seed)
             )
         if (scale := chance.scales.get(step, 1.0)) != 1 and not isinstance(distribution, Polyhedron):
-            nominal, exposure = nominal + exposure @ ((1 - scale) * distribution.mean), scale * exposure
+            # Tuning stretches the errors about their mean: w becomes mean + scale (w - mean).
+            nominal = nominal + exposure @ ((1 - scale) * distribution.mean)
+            exposure = scale * exposure
 
         least, greatest = self._range(nominal, exposure, counterpart.reach)
         can_bind = np.flatnonzero(~(greatest[:count] <= 0))
-        parts, kept = [(nominal[can_bind], exposure[can_bind], origins[can_bind])], len(can_bind)
+        nominals, exposures, labels = [nominal[can_bind]], [exposure[can_bind]], [origins[can_bind]]
+        kept = len(can_bind)
         if discs is not None:
             faces, disc = polygon_faces(
                 least[count:].reshape(-1, 3), greatest[count:].reshape(-1, 3), self.polygon_tolerance
             )
-            parts.append((faces @ nominal[count:], faces @ exposure[count:], discs.origins[disc]))
+            nominals.append(faces @ nominal[count:])
+            exposures.append(faces @ exposure[count:])
+            labels.append(discs.origins[disc])
             kept += len(np.unique(disc))
-        nominals, exposures, labels = zip(*parts, strict=True)
         group = Limits(
             concatenate(nominals), concatenate(exposures), Origins.join(labels), self.model, self.ledger, self.ranges
         )
         if len(group):
             counterpart.enforce(group)
             self.ledger.binding[chance.name, step] = lambda point: _is_binding(counterpart, group, point)
-        return counterpart, count + len(discs or ()), kept
+        return _LoweredGroup(counterpart, count + len(discs or ()), kept)
 
     def _fit(self, chance: Chance, request: Request) -> Counterpart:
         """Steps with the same samples, and later rounds of repair, share one fit."""
@@ -138,10 +150,11 @@ class _Lowering:
         return counterpart
 
     def _range(self, nominal: Expression, exposure: Expression, reach: Floats) -> tuple[Floats, Floats]:
+        """Bounds on `nominal + exposure @ w`, for `w` in the box `reach` of shape `(2, entries)`."""
         with np.errstate(invalid="ignore"):
-            corners = np.nan_to_num(
-                np.array(interval(exposure, *self.ranges))[:, None] * reach[:, None], posinf=np.inf, neginf=-np.inf
-            )
+            ends = np.array(interval(exposure, *self.ranges))
+            corners = ends[:, None] * reach[:, None, :]  # (2, 2, limits, entries)
+        corners = np.nan_to_num(corners, posinf=np.inf, neginf=-np.inf)  # 0 times infinity counts as 0
         least, greatest = interval(nominal, *self.ranges)
         return least + corners.min(axis=(0, 1)).sum(axis=1), greatest + corners.max(axis=(0, 1)).sum(axis=1)
 
@@ -150,4 +163,4 @@ def _is_binding(counterpart: Counterpart, limits: Limits, point: Floats) -> bool
     if not isinstance(counterpart, Region):
         return True
     worst = limits.nominal.at(point) + counterpart.support(limits.exposure.at(point))
-    return bool((worst > -1e-5 * limits._sizes(point)).any())
+    return bool((worst > -_BINDING * limits._sizes(point)).any())

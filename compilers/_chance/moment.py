@@ -8,6 +8,7 @@ from flexwright.dsl._algebra.distributions import Normal
 
 
 def cantelli_radius(epsilon: float) -> float:
+    """The `k` at which Cantelli's bound, `P(X - μ >= k σ) <= 1 / (1 + k²)`, equals `epsilon`."""
     return math.sqrt((1 - epsilon) / epsilon)
 
 

@@ -10,6 +10,8 @@ from flexwright.compilers._chance.samples import allowed_breaches, furthest, sam
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 
+_DRAWS = 20_000  # of a normal; they add no rows, so many are cheap
+
 
 class Quantiles(Region):
     """Not a convex region, except on a line; but for a fixed exposure it has a worst point all the same."""
@@ -38,5 +40,5 @@ class Quantiles(Region):
 
 
 def quantile(request: Request) -> Quantiles:
-    samples = request.samples(draws=20_000)
+    samples = request.samples(draws=_DRAWS)
     return Quantiles(samples, allowed_breaches(request.epsilon_each, len(samples)))

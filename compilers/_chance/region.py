@@ -14,7 +14,7 @@ from flexwright.compilers._program import TOLERANCE
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._base.arrays import Floats, Ints
 
-_CUTS_A_GROUP = 12
+_CUTS_A_GROUP = 12  # in a round: neighbouring limits break together, and a few of them fix all
 
 
 class Region(ABC):
@@ -37,6 +37,7 @@ class Region(ABC):
         return True
 
     def support(self, directions: Floats) -> Floats:
+        """The support function: `max d @ w` over the region, for each row `d` of `(directions, entries)`."""
         return np.asarray((self.worst(directions) * directions).sum(axis=1))
 
     @cached_property
@@ -44,6 +45,7 @@ class Region(ABC):
         return np.array([-self.support(-np.eye(self.entries)), self.support(np.eye(self.entries))])
 
     def enforce(self, limits: Limits) -> None:
+        """Require `nominal + support(exposure) <= 0`, which is one linear row where the exposure is constant."""
         decided = np.diff(limits.exposure.matrix.indptr).reshape(limits.exposure.shape).any(axis=1)
         if len(fixed := limits[~decided]):
             fixed._add_rarely_binding(fixed._origins, fixed.nominal + self.support(fixed.exposure.offset) <= 0)
@@ -70,10 +72,13 @@ class _WorstPoints:
 
     def broken_at(self, point: Floats) -> Rows | None:
         nominal, exposure = self.limits.nominal.at(point), self.limits.exposure.at(point)
-        near = np.flatnonzero(nominal + (exposure * self.region.reach[:, None]).max(axis=0).sum(axis=1) > 0)
+        # The box around the region is cheap to test, and spares most limits the search for a worst point.
+        worst_in_box = nominal + (exposure * self.region.reach[:, None]).max(axis=0).sum(axis=1)
+        near = np.flatnonzero(worst_in_box > 0)
         if not near.size:
             return None
         points = self.region.worst(exposure[near])
         excess = (nominal[near] + (points * exposure[near]).sum(axis=1)) / self.limits._sizes(point)[near]
-        worst = np.argsort(-excess)[: min(_CUTS_A_GROUP, int((excess > TOLERANCE / 2).sum()))]
+        broken = int((excess > TOLERANCE / 2).sum())
+        worst = np.argsort(-excess)[: min(_CUTS_A_GROUP, broken)]
         return self.at(near[worst], points[worst]) if worst.size else None

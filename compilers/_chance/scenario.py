@@ -9,6 +9,7 @@ from flexwright.dsl._base.errors import InputError
 
 
 def scenario(request: Request) -> Hull:
+    """Take `N` samples with `P(Binomial(N, ε) < decisions) <= 1 - confidence`."""
     needed = draws_needed(request.epsilon, 1 - request.confidence, breaches=max(request.decisions, 1) - 1)
     samples = request.samples(needed)
     if len(samples) < needed:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from flexwright.dsl._algebra.origins import Origins
 from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.dsl._scheduling.options import SolveOptions
+
+_LEAST_SPAN = 1e-9  # the pattern search divides by a neuron's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,36 +33,39 @@ class LayerPlan:
 def write_network(
     model: Model, call: Call, network: ReluNetwork, plans: list[LayerPlan], inputs: Range, options: SolveOptions
 ) -> list[Switches]:
+    """Write `output = max(level, 0)` with `level = features @ weights + bias`, both `(copies, width)`, for each layer.
+
+    A layer's features are the inputs and all earlier neurons. A neuron of fixed sign is 0 or its level, and needs no
+    column. An undecided one that is not `exact` gets only `output >= max(level, 0)`.
+    """
     features, box, switches = model.own(call.inputs), inputs, []
     for depth, plan in enumerate(plans):
         level: Expression = plan.layer(features)
         origins = Origins.of(call.origin.part(f"layer{depth}", plan.layer.width))
         undecided, exact, bounds = plan.undecided, plan.exact, plan.bounds
         neurons = model.variable(origins[undecided.ravel()], 0.0, np.maximum(bounds.upper[undecided], 0.0))
-        position = np.where(undecided, np.cumsum(undecided).reshape(undecided.shape), 0)
-        output = concatenate([[0.0], neurons])[position] + level * (~undecided & (bounds.lower >= 0))
+        position = np.where(undecided, np.cumsum(undecided).reshape(undecided.shape), 0)  # 0 picks the constant
+        always_on = ~undecided & (bounds.lower >= 0)
+        output = concatenate([[0.0], neurons])[position] + level * always_on
 
         if (relaxed := undecided & ~exact).any():
             model.require(origins[relaxed.ravel()].part("epigraph"), output[relaxed] >= level[relaxed])
         if exact.any():
             ends = Range(bounds.lower[exact], bounds.upper[exact])
-            arguments = model, origins[exact.ravel()], level[exact], output[exact], ends
+            labels, levels, outputs = origins[exact.ravel()], level[exact], output[exact]
             if call.built_in or options.formulation == "big_m":
-                columns, values = _big_m(*arguments)
+                columns, values = _big_m(model, labels, levels, outputs, ends)
             elif options.formulation == "partition":
-                columns, values = _partition(
-                    model, arguments[1], features, box, plan, output[exact], options.partitions
-                )
+                columns, values = _partition(model, labels, features, box, plan, outputs, options.partitions)
             else:
-                columns, values = _complementary(*arguments, indicator=options.formulation == "indicator")
-            span = np.maximum(ends.upper - ends.lower, 1e-9)
+                indicator = options.formulation == "indicator"
+                columns, values = _complementary(model, labels, levels, outputs, ends, indicator=indicator)
+            span = np.maximum(ends.upper - ends.lower, _LEAST_SPAN)
             switches.append(Switches(call, depth, np.flatnonzero(exact), columns, values, span))
         features = concatenate([features, output], axis=1)
         box = Range(
-            *(
-                np.hstack([old, np.maximum(new, 0.0)])
-                for old, new in zip(vars(box).values(), vars(bounds).values(), strict=True)
-            )
+            lower=np.hstack([box.lower, np.maximum(bounds.lower, 0.0)]),
+            upper=np.hstack([box.upper, np.maximum(bounds.upper, 0.0)]),
         )
     model.require(
         call.origin.part("prediction", network.output_size), model.column(call.outputs) == network.output(features)
@@ -67,7 +73,11 @@ def write_network(
     return switches
 
 
-Fixings = tuple[Ints, tuple[float, float]]
+class Fixings(NamedTuple):
+    """Fixing `columns[0]` at `values[0]` turns the neurons off; index 1 turns them on."""
+
+    columns: Ints  # (2, neurons)
+    values: tuple[float, float]
 
 
 def _stamp(
@@ -75,10 +85,11 @@ def _stamp(
 ) -> Fixings:
     template = neuron_template(partitions)
     binaries = template.stamp(model, origins, parts, ends, output)
-    return np.array([binaries, binaries]), (1 - template.value_when_active, template.value_when_active)
+    return Fixings(np.array([binaries, binaries]), (1 - template.value_when_active, template.value_when_active))
 
 
 def _big_m(model: Model, origins: Origins, level: Expression, output: Expression, ends: Range) -> Fixings:
+    """`level <= output <= level - lower (1 - on)` and `0 <= output <= upper on`, with `on` binary."""
     return _stamp(model, origins, [level], np.column_stack([ends.lower, ends.upper]), output, None)
 
 
@@ -89,28 +100,23 @@ def _partition(
     weights = plan.layer.weights
     rank = np.argsort(np.argsort(np.where(weights == 0, np.inf, weights), axis=0), axis=0)
     group = rank * count // np.maximum((weights != 0).sum(axis=0), 1)
-    parts, ranges = [], []
+    parts, lowers, uppers = [], [], []
     for index in range(count):
-        own, bias = weights * (group == index), plan.layer.bias * (index == 0)
+        own = weights * (group == index)
+        bias = plan.layer.bias * (index == 0)  # the first part carries all of it
         part = model.variable(origins.part(f"part{index}"))
         model.require(origins.part(f"part{index}.sum"), part == (features @ own + bias)[plan.exact])
         bounds = weighted_range(own, box)
         parts.append(part)
-        ranges.append([(end + bias)[plan.exact] for end in (bounds.lower, bounds.upper)])
-    return _stamp(
-        model,
-        origins,
-        parts,
-        np.column_stack([end for ends in zip(*ranges, strict=True) for end in ends]),
-        output,
-        count,
-    )
+        lowers.append((bounds.lower + bias)[plan.exact])
+        uppers.append((bounds.upper + bias)[plan.exact])
+    return _stamp(model, origins, parts, np.column_stack([*lowers, *uppers]), output, count)
 
 
 def _complementary(
     model: Model, origins: Origins, level: Expression, output: Expression, ends: Range, *, indicator: bool
 ) -> Fixings:
-    """The level is the output less a shortfall, and only one of the two can be positive."""
+    """`level = output - shortfall`, where both are at least 0 and only one can be positive."""
     shortfall = model.add_columns(origins.part("shortfall"), 0.0, np.maximum(-ends.lower, 0.0))
     model.require(origins.part("level"), output - model.column(shortfall) == level)
     slope, intercept = upper_line(ends)  # without this, the relaxation knows nothing of the ReLU
@@ -118,7 +124,7 @@ def _complementary(
     pair = np.array([output.matrix.indices, shortfall])
     if not indicator:
         model.sos1_pairs.append(pair.T.ravel())
-        return pair, (0.0, 0.0)
+        return Fixings(pair, (0.0, 0.0))
     binaries = model.add_columns(origins.part("active"), 0, 1, integer=True)
     model.indicators.append(np.column_stack([binaries, *pair]).ravel())
-    return np.array([binaries, binaries]), (0.0, 1.0)
+    return Fixings(np.array([binaries, binaries]), (0.0, 1.0))

@@ -24,6 +24,8 @@ from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._scheduling.options import Passes, SolveOptions
 from flexwright.dsl._surrogates.imported import SurrogateKind
 
+_TIGHTENING_SHARE = 0.25  # of the time limit at most, so that the solver keeps the rest
+
 
 @dataclass(eq=False)
 class _Plan:
@@ -54,7 +56,7 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
     lower, upper = model.ranges()
     if not all(call.built_in and np.isfinite(interval(call.inputs, lower, upper)).all() for call in model.calls):
         lower, upper = implied_bounds(model.rows, lower, upper)
-    # A call can only take the outputs of earlier ones, so bounds run forwards and polarity backwards.
+    # A call can only take the outputs of earlier ones, so bounds are passed forwards and polarities backwards.
     while model.calls:
         call = model.calls.pop(0)
         if isinstance(call.predictor, ReluNetwork):
@@ -64,7 +66,7 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
     polarity, declared = Polarity.of(model), Rows.join(model.rows, model.width)
     for plan in reversed(plans):
         _apply_polarity(plan, polarity)
-    deadline = time.monotonic() + min(options.tightening_s, options.time_limit_s / 4)
+    deadline = time.monotonic() + min(options.tightening_s, _TIGHTENING_SHARE * options.time_limit_s)
     for plan in plans:
         call = plan.call
         if any(mask.any() for mask in plan.binaries):
@@ -116,7 +118,7 @@ def _relu_ranges(call: Call, lower: Floats, upper: Floats) -> list[Range]:
 
 
 def _require_finite(model: Model, call: Call, lower: Floats, upper: Floats) -> bool:
-    """Returns whether bounds had to be found."""
+    """Make the bounds on the call's inputs finite in place, or refuse. Returns whether any had to be found."""
     used = np.unique(call.inputs.matrix.indices)
     if not (open_ended := used[np.isinf(upper[used] - lower[used])]).size:
         return False
@@ -157,6 +159,7 @@ def _bound(model: Model, call: Call, passes: Passes, lower: Floats, upper: Float
 
 
 def _apply_polarity(plan: _Plan, polarity: Polarity) -> None:
+    """Drop the binaries that the outputs' polarity makes needless, and give the inputs' columns their polarity."""
     call, network = plan.call, plan.network
     if plan.passes.polarity:
         features = feature_polarity(
@@ -164,7 +167,8 @@ def _apply_polarity(plan: _Plan, polarity: Polarity) -> None:
         )
         kept = [features.up[:, layer.own_features] for layer in network.hidden]
         plan.keep_binaries("polarity", "A neuron that nothing gains from overstating needs no binary.", kept)
-        up, down = (features.up[:, : network.input_size].ravel(), features.down[:, : network.input_size].ravel())
+        up = features.up[:, : network.input_size].ravel()
+        down = features.down[:, : network.input_size].ravel()
     else:
         up = down = np.ones(call.inputs.size, bool)
     polarity.add(call.inputs.matrix, up, down)

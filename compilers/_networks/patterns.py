@@ -11,8 +11,10 @@ from flexwright.dsl._algebra.model import Call
 from flexwright.dsl._algebra.relu_network import ReluNetwork
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, joined
 
-_PATIENCE = 2
+_PATIENCE = 2  # rounds without a gain; a flip at a corner may only pay in the next one
 _MOST_ROUNDS = 50
+_LEAST_GAIN = 1e-7  # of the cost; less is the LP's rounding
+_AT_ZERO = 1e-7  # of a neuron's range; the LP meets the border of a piece only this closely
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ def search_patterns(
         if found is None:
             return
         point, cost = found
-        idle = 0 if cost < best - 1e-7 * abs(cost) else idle + 1
+        idle = 0 if cost < best - _LEAST_GAIN * abs(cost) else idle + 1
         best = min(best, cost)
         levels = patterns.levels(point)
-        active = np.where(abs(levels) < 1e-7, ~active, levels > 0)
+        active = np.where(abs(levels) < _AT_ZERO, ~active, levels > 0)

@@ -8,10 +8,10 @@ from flexwright.dsl._algebra.relu_network import ReluNetwork
 
 
 def feature_polarity(network: ReluNetwork, ranges: list[Range], outputs: Polarity) -> Polarity:
-    """Carry the polarity on the outputs back to every input and neuron, for each copy.
+    """The polarity of every input and neuron, `(copies, features)`, from that of the outputs, `(copies, outputs)`.
 
-    A ReLU never falls as its input rises, so polarity passes through it unchanged, and a weight's sign says
-    whether it turns round. A neuron that is always off passes none.
+    A ReLU never falls as its input rises, so it keeps the polarity, whereas a negative weight swaps `up` and `down`.
+    A neuron that is always off gives its inputs neither.
     """
     shape = (len(outputs.up), network.output.features)
     features = Polarity(np.zeros(shape, bool), np.zeros(shape, bool))
@@ -20,8 +20,11 @@ def feature_polarity(network: ReluNetwork, ranges: list[Range], outputs: Polarit
             up, down = outputs.up, outputs.down
         else:
             alive = bounds.upper > 0
-            up, down = (features.up[:, layer.own_features] & alive, features.down[:, layer.own_features] & alive)
-        rising, falling = (layer.weights.T > 0).astype(np.float32), (layer.weights.T < 0).astype(np.float32)
+            up = features.up[:, layer.own_features] & alive
+            down = features.down[:, layer.own_features] & alive
+        # As floats, because NumPy multiplies boolean matrices without BLAS.
+        rising = (layer.weights.T > 0).astype(np.float32)
+        falling = (layer.weights.T < 0).astype(np.float32)
         features.up[:, : layer.features] |= up @ rising + down @ falling > 0
         features.down[:, : layer.features] |= down @ rising + up @ falling > 0
     return features

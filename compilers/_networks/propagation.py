@@ -12,7 +12,7 @@ from flexwright.dsl._algebra.model import interval
 from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.arrays import Floats
 
-_CHUNK_VALUES = 4_000_000
+_CHUNK_VALUES = 4_000_000  # 32 MB of floats: copies are taken in chunks to cap the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,10 @@ class Range:
 
 
 def weighted_range(weights: Floats, values: Range) -> Range:
+    """The range of `values @ W`: `[lower @ W⁺ + upper @ W⁻, upper @ W⁺ + lower @ W⁻]`.
+
+    `W` is `(features, width)`, with positive part `W⁺` and negative part `W⁻`. `values` is `(copies, features)`.
+    """
     rising, falling = np.maximum(weights, 0.0), np.minimum(weights, 0.0)
     return Range(values.lower @ rising + values.upper @ falling, values.upper @ rising + values.lower @ falling)
 
@@ -68,13 +72,20 @@ def substituted_ranges(
     for layer, old in zip((*network.hidden, network.output)[1:], known[1:], strict=True):
         size = max(1, _CHUNK_VALUES // (2 * layer.weights.size))
         chunks = [slice(first, first + size) for first in range(0, len(inputs), size)]
-        tops = np.vstack([_tops(network, layer, inputs[c], lower, upper, [r[c] for r in ranges]) for c in chunks])
+        found = []
+        for chunk in chunks:
+            hidden = [earlier[chunk] for earlier in ranges]
+            found.append(_tops(network, layer, inputs[chunk], lower, upper, hidden))
+        tops = np.vstack(found)
         ranges.append(old & Range(-tops[:, layer.width :], tops[:, : layer.width]))
     return ranges
 
 
 def upper_line(bounds: Range) -> tuple[Floats, Floats]:
-    """The slope and intercept of the least line above a ReLU over its range."""
+    """The slope and intercept of the least line above a ReLU over `[l, u]`.
+
+    That is `max(z, 0) <= u (z - l) / (u - l)` where `l < 0 < u`, and the ReLU itself elsewhere.
+    """
     span = np.where(bounds.unstable, bounds.upper - bounds.lower, 1.0)
     slope = np.where(bounds.unstable, bounds.upper / span, bounds.lower >= 0)
     return slope, -slope * np.minimum(bounds.lower, 0.0)
@@ -83,14 +94,20 @@ def upper_line(bounds: Range) -> tuple[Floats, Floats]:
 def _tops(
     network: ReluNetwork, layer: Layer, inputs: Expression, lower: Floats, upper: Floats, hidden: list[Range]
 ) -> Floats:
-    """Upper bounds on the layer's values, then on their negatives."""
+    """Upper bounds on the layer's values, then on their negatives: `(copies, 2 * width)`.
+
+    From the last hidden layer to the first, each term `w max(z, 0)` is replaced by a line in `z` above it: by way of
+    `upper_line` where `w > 0`, and of `max(z, 0) >= z` or `>= 0` where `w < 0`. What remains is affine in the inputs.
+    """
     copies, size = inputs.shape
     weights = np.repeat(np.vstack([layer.weights.T, -layer.weights.T])[None], copies, axis=0)
     constant = np.tile(np.concatenate([layer.bias, -layer.bias]), (copies, 1))
     for earlier, bounds in reversed(list(zip(network.hidden, hidden, strict=False))):
-        own, (slope, intercept) = weights[..., earlier.own_features], upper_line(bounds)
+        own = weights[..., earlier.own_features]
+        slope, intercept = upper_line(bounds)
+        lower_slope = bounds.upper > -bounds.lower  # 1 or 0, whichever leaves less area under the ReLU
         rising = np.maximum(own, 0.0)
-        through = rising * slope[:, None] + (own - rising) * (bounds.upper > -bounds.lower)[:, None]
+        through = rising * slope[:, None] + (own - rising) * lower_slope[:, None]
         constant += (rising * intercept[:, None]).sum(axis=-1) + through @ earlier.bias
         weights[..., : earlier.features] += through @ earlier.weights.T
     blocks = sparse.bsr_array((weights[..., :size], np.arange(copies), np.arange(copies + 1)))
@@ -99,7 +116,8 @@ def _tops(
 
 def shared_ranges(network: ReluNetwork, inputs: Range) -> list[Range]:
     """OMLT's own bounds: intervals from one box that holds the inputs of all copies."""
-    box = Range(*(np.broadcast_to(end, inputs.lower.shape) for end in (inputs.lower.min(0), inputs.upper.max(0))))
+    shape = inputs.lower.shape
+    box = Range(np.broadcast_to(inputs.lower.min(0), shape), np.broadcast_to(inputs.upper.max(0), shape))
     ranges: list[Range] = []
     for layer in (*network.hidden, network.output):
         ranges.append(_layer_range(layer, box, ranges))

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,27 +69,42 @@ def neuron_template(partitions: int | None) -> NeuronTemplate:
         return NeuronTemplate(np.array(coefficients), *rest)
     except (OSError, ValueError, TypeError):
         template = _derive(partitions)
-    store(path, json.dumps([template.coefficients.tolist(), *list(vars(template).values())[1:]]).encode())
+    _, *rest = vars(template).values()
+    store(path, json.dumps([template.coefficients.tolist(), *rest]).encode())
     return template
 
 
+class _Reading(NamedTuple):
+    """OMLT's rows for one neuron under one set of bounds."""
+
+    table: Floats  # (rows, terms), with the terms ordered as in `NeuronTemplate`
+    is_equality: tuple[bool, ...]
+    inner: list[Any]  # Pyomo's variables
+
+
 def _derive(partitions: int | None) -> NeuronTemplate:
+    """Find `C` in `table(bounds) = C[0] + Σ_k bounds[k] C[1 + k]`, of shape `(1 + 2 * parts, rows, terms)`.
+
+    A unit step in each bound gives its slope, and one more probe checks that the map is affine.
+    """
     parts = partitions or 1
+    # Every probe straddles zero, so that OMLT sees an undecided neuron.
     base = np.concatenate([-2.0 - np.arange(parts), 3.0 + np.arange(parts)])
     probes = np.vstack([base, base + np.eye(2 * parts), 1.5 * base])
     readings = [_formulate(bounds, partitions) for bounds in probes]
-    tables = np.array([table for table, _, _ in readings])
+    tables = np.array([reading.table for reading in readings])
     slopes = tables[1:-1] - tables[0]
     coefficients = np.concatenate([[tables[0] - np.tensordot(base, slopes, 1)], slopes])
     if not np.allclose(np.tensordot(np.append(1.0, probes[-1]), coefficients, 1), tables[-1]):
         raise RuntimeError("this version of OMLT writes rows that are not affine in a neuron's bounds")
-    _, is_equality, inner = readings[0]
+    inner = readings[0].inner
     names = tuple("".join(filter(str.isalnum, variable.local_name)) for variable in inner)
     binary = next(position for position, variable in enumerate(inner) if variable.is_binary())
-    return NeuronTemplate(coefficients, is_equality, names, binary, 0.0 if partitions else 1.0)
+    value_when_active = 0.0 if partitions else 1.0  # OMLT's two formulations use their binary in opposite senses
+    return NeuronTemplate(coefficients, readings[0].is_equality, names, binary, value_when_active)
 
 
-def _formulate(bounds: Floats, partitions: int | None) -> tuple[Floats, tuple[bool, ...], list[Any]]:
+def _formulate(bounds: Floats, partitions: int | None) -> _Reading:
     import pyomo.environ as pyo
     from omlt import OmltBlock
     from omlt.neuralnet import NetworkDefinition, ReluBigMFormulation, ReluPartitionFormulation
@@ -126,4 +141,4 @@ def _formulate(bounds: Floats, partitions: int | None) -> tuple[Floats, tuple[bo
     for row, form in enumerate(forms):
         table[row, [position[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
         table[row, -1] = form.constant
-    return table, tuple(is_equality), variables[parts + 1 :]
+    return _Reading(table, tuple(is_equality), variables[parts + 1 :])

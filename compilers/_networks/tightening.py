@@ -23,18 +23,24 @@ def tightened_ranges(
     """Go layer by layer through all copies until `deadline`, since early layers tighten all that follow."""
     ranges = [Range(layer.lower.copy(), layer.upper.copy()) for layer in known]
     terms = np.diff(rows.matrix.indptr)
-    rows = rows[(terms > 1) & (terms <= inputs.matrix.nnz // len(inputs) * 2)]
+    most_terms = inputs.matrix.nnz // len(inputs) * 2  # a longer row is unlikely to lie within one copy
+    rows = rows[(terms > 1) & (terms <= most_terms)]
     by_column = sparse.csr_array(rows.matrix.T)
     if len(network.hidden) == 1 and not _local_rows(rows, by_column, np.unique(inputs.matrix.indices)).size:
         return ranges
-    copies: dict[bytes, tuple[_Copy, list[int]]] = {}
+    # Copies with the same data share their LPs.
+    copies: dict[bytes, _Copy] = {}
+    positions: dict[bytes, list[int]] = {}
     for position in range(len(inputs)):
         if time.monotonic() > deadline:
             break
         copy = _Copy(inputs[position], rows, by_column, box)
-        copies.setdefault(copy.fingerprint(), (copy, []))[1].append(position)
+        fingerprint = copy.fingerprint()
+        copies.setdefault(fingerprint, copy)
+        positions.setdefault(fingerprint, []).append(position)
     for depth in range(len(network.hidden)):
-        for copy, twins in copies.values():
+        for fingerprint, copy in copies.items():
+            twins = positions[fingerprint]
             if (depth or len(copy.limits)) and time.monotonic() < deadline:
                 found = copy.tighten(network, [layer[twins[0] : twins[0] + 1] for layer in ranges], depth, deadline)
                 ranges[depth].lower[twins], ranges[depth].upper[twins] = found.lower, found.upper
@@ -42,6 +48,7 @@ def tightened_ranges(
 
 
 def _local_rows(rows: Rows, by_column: sparse.csr_array, columns: Ints) -> Ints:
+    """The rows whose every term is among `columns`."""
     touched, counts = np.unique(by_column[columns].indices, return_counts=True)
     return np.asarray(touched[counts == rows.matrix.indptr[touched + 1] - rows.matrix.indptr[touched]])
 
@@ -52,8 +59,10 @@ class _Copy:
     def __init__(self, inputs: Expression, rows: Rows, by_column: sparse.csr_array, box: Range) -> None:
         columns = np.unique(inputs.matrix.indices)
         local = rows[_local_rows(rows, by_column, columns)]
-        self.map, self.offset = inputs.matrix[:, columns].toarray(), inputs.offset
-        self.matrix, self.limits = local.matrix[:, columns].toarray(), np.column_stack([local.lower, local.upper])
+        self.map = inputs.matrix[:, columns].toarray()
+        self.offset = inputs.offset
+        self.matrix = local.matrix[:, columns].toarray()
+        self.limits = np.column_stack([local.lower, local.upper])
         self.bounds = np.column_stack([box.lower[columns], box.upper[columns]])
 
     def fingerprint(self) -> bytes:
@@ -64,29 +73,34 @@ class _Copy:
         everything = np.arange(weights.shape[1])
         tops = np.vstack([-ranges[depth].lower, ranges[depth].upper])
         for side, sign in ((1, 1.0), (0, -1.0)):
-            for neuron in np.flatnonzero((tops > 0).all(axis=0)):
+            for neuron in np.flatnonzero((tops > 0).all(axis=0)):  # only those still undecided
                 if time.monotonic() < deadline:
                     top = probe.highest(everything, sign * weights[neuron]) + sign * bias[neuron]
                     tops[side, neuron] = min(tops[side, neuron], top)
         return Range(-tops[:1], tops[1:])
 
     def _relaxation(self, network: ReluNetwork, ranges: list[Range], depth: int) -> tuple[Floats, Floats, Probe]:
-        """The layer's affine map over the decisions and the earlier undecided neurons, and an LP over those."""
+        """The layer's weights `(width, size)` and bias over the decisions and earlier undecided neurons, and their LP.
+
+        Each such neuron `h` with level `z` lies in the triangle `max(z, 0) <= h <= slope z + intercept`.
+        An affine form is a row of `size + 1` numbers, with its constant last.
+        """
         size = len(self.bounds) + sum(int(layer.unstable.sum()) for layer in ranges[:depth])
-        features = np.column_stack([np.pad(self.map, ((0, 0), (0, size - len(self.bounds)))), self.offset])
-        blocks, limits, bounds = (
-            [np.pad(self.matrix, ((0, 0), (0, size - len(self.bounds))))],
-            [self.limits],
-            [self.bounds],
-        )
+        padding = ((0, 0), (0, size - len(self.bounds)))
+        features = np.column_stack([np.pad(self.map, padding), self.offset])
+        blocks = [np.pad(self.matrix, padding)]
+        limits, bounds = [self.limits], [self.bounds]
         for layer, known in zip(network.hidden[: depth + 1], ranges, strict=False):
             levels = layer.weights.T @ features
             levels[:, -1] += layer.bias
             if layer is network.hidden[depth]:
                 break
-            undecided, (slope, intercept) = known.unstable[0], upper_line(known)
-            neurons = np.eye(int(undecided.sum()), size + 1, sum(map(len, bounds)))
-            above, below = neurons - levels[undecided], slope[0, undecided, None] * levels[undecided] - neurons
+            undecided = known.unstable[0]
+            slope, intercept = upper_line(known)
+            first_column = sum(map(len, bounds))
+            neurons = np.eye(int(undecided.sum()), size + 1, first_column)
+            above = neurons - levels[undecided]
+            below = slope[0, undecided, None] * levels[undecided] - neurons
             below[:, -1] += intercept[0, undecided]
             for block in (above, below):
                 blocks.append(block[:, :-1])
@@ -95,11 +109,9 @@ class _Copy:
             outputs = levels * (known.lower[0] >= 0)[:, None]
             outputs[undecided] = neurons
             features = np.vstack([features, outputs])
-        matrix, (least, greatest), (lower, upper) = (
-            np.vstack(blocks),
-            np.vstack(limits).T.copy(),
-            np.vstack(bounds).T.copy(),
-        )
+        matrix = np.vstack(blocks)
+        least, greatest = np.vstack(limits).T.copy()
+        lower, upper = np.vstack(bounds).T.copy()
         columns = Columns(lower, upper, np.zeros(size, bool), Origins.of(Origin("relaxation", (size,))))
         rows = Rows(sparse.csr_array(matrix), least, greatest, Origins.of(Origin("relaxation", (len(matrix),))))
         return levels[:, :-1], levels[:, -1], Probe(Program(columns, rows, np.zeros(size)))
