@@ -27,7 +27,14 @@ LOGICAL = CONIC | {Feature.SOS1, Feature.INDICATORS}
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """`gap` is relative to the objective, constant term included. A backend may ignore `start` and `basis`."""
+    """What a backend is told besides the program. It may ignore `start` and `basis`.
+
+    Attributes:
+        time_limit_s: The time for this solve, in seconds.
+        gap: The gap to prove, relative to the objective with its constant term. Default: 1e-6.
+        seed: Of the solver. Default: 0.
+        start: A point to start from, as `(columns,)`. Default: none.
+    """
 
     time_limit_s: float
     gap: float = 1e-6
@@ -44,7 +51,12 @@ class Backend(Protocol):
         """The combinations of features that it solves as they are."""
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
-        """Minimise. Raise `SolverError` if the solver is missing or fails."""
+        """Minimise. Raise `SolverError` if the solver is missing or fails.
+
+        Args:
+            program: What to minimise. Its features are within one of the sets in `takes`.
+            settings: The time limit, gap, seed and start.
+        """
 
 
 def load_backend(name: str, solver: str | None) -> Backend:

@@ -19,7 +19,16 @@ INTEGER_TOLERANCE = 1e-5
 
 
 class Feature(StrEnum):
-    """What a program may have beyond linear rows."""
+    """What a program may have beyond linear rows.
+
+    Attributes:
+        INTEGERS: Columns that must be whole numbers.
+        QUADRATIC_COST: A term `x @ quadratic @ x` in the cost.
+        SECOND_ORDER_CONES: Vectors `(t, v)` with `|v| <= t`.
+        EXPONENTIAL_CONES: Vectors `(x, y, z)` with `y exp(x / y) <= z`.
+        SOS1: Pairs of columns of which at most one is nonzero.
+        INDICATORS: Binaries that hold one column at zero if they are 0, and another if they are 1.
+    """
 
     INTEGERS = "integer variables"
     QUADRATIC_COST = "a quadratic cost"
@@ -34,6 +43,14 @@ class Program:
     """Minimise `x @ quadratic @ x + cost @ x + offset` subject to the columns, rows and cones.
 
     With `maximize`, the user's objective is the negative of this; only native models and files show it so.
+
+    Attributes:
+        columns: The variables' `lower` and `upper` bounds and `integer` flags, each `(columns,)`.
+        rows: The constraints `lower <= matrix @ x <= upper`, with a sparse `(rows, columns)` matrix.
+        cost: The linear cost, as `(columns,)`.
+        offset: The constant cost. Default: 0.
+        quadratic: The quadratic cost, as a sparse `(columns, columns)` matrix. Default: none.
+        cones: Blocks of one `kind`, each row of `(matrix @ x).reshape(offset.shape) + offset` a cone. Default: none.
     """
 
     columns: Columns
@@ -110,7 +127,11 @@ Stop = Literal["optimal", "infeasible", "unbounded", "limit", "interrupted"]
 class Outcome:
     """Why a solver stopped, and, as a separate matter, whether it has a point.
 
-    `unbounded` may also mean "unbounded or infeasible": the caller settles which.
+    Args:
+        stop: "optimal", "infeasible", "unbounded", "limit" or "interrupted". "unbounded" may also mean "unbounded
+            or infeasible": the caller settles which.
+        point: The best values of the variables, as `(columns,)`. Default: none was found.
+        bound: A proven lower bound on the objective, with its offset. Default: none.
     """
 
     stop: Stop

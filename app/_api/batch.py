@@ -131,9 +131,15 @@ def solve_many(
     overrides: Mapping[str, Any] | None = None,
     cluster: str | None = None,
 ) -> Any:
-    """Solve each spec into a folder of its own under `folder`, and return a DataFrame like its `summary.csv`.
+    """Solve many specs, and return a DataFrame like their `summary.csv`. One that fails does not stop the rest.
 
-    A spec whose files and settings have not changed since it was last solved there is skipped.
+    A spec whose files and settings have not changed since it was last solved into `folder` is skipped.
+
+    Args:
+        specs: The paths of the spec files.
+        folder: Gets `summary.csv`, and a folder of results for each spec.
+        overrides: Values that replace a spec's, by dotted key, such as `{"verify.repair": False}`. Default: none.
+        cluster: The address of a Dask scheduler, to send independent work to. Default: this machine.
     """
     import pandas as pd
 

@@ -19,9 +19,10 @@ from flexwright.dsl._scheduling.options import SolveOptions
 
 
 class CompiledProblem:
-    """`size`, `passes` and `explain` describe what `solve` would first hand to its backend.
+    """What `Problem.compile` returns: a program to inspect, or to hand to another tool.
 
-    The native models are complete: rows that `solve` adds only on demand are written out.
+    `size`, `passes` and `explain` describe what `solve` would first hand to its backend. The native models are
+    complete: rows that `solve` adds only on demand are written out.
     """
 
     def __init__(self, model: Model, options: SolveOptions) -> None:
@@ -37,10 +38,12 @@ class CompiledProblem:
 
     @property
     def size(self) -> dict[str, int]:
+        """The counts of `variables`, `binaries`, `integers`, `rows`, `cones` and `nonzeros`."""
         return size_of(self._for_solving[2].program)
 
     @property
     def passes(self) -> list[PassRecord]:
+        """A record of each pass, with its `subject`, `name`, `guarantee` and `detail`."""
         return self._for_solving[2].ledger.records
 
     def explain(self) -> str:
@@ -69,7 +72,11 @@ class CompiledProblem:
         return compiled
 
     def write(self, path: str | Path) -> list[PassRecord]:
-        """Write a linear `.mps` or `.lp` file. Returns the records of the passes that were not exact."""
+        """Write the program as a linear file. Returns the records of the passes that were not exact.
+
+        Args:
+            path: The file, whose suffix `.mps` or `.lp` picks the format.
+        """
         from flexwright.backends._files import render_file
 
         path, compiled = Path(path), self._fitted([LINEAR])
@@ -77,7 +84,11 @@ class CompiledProblem:
         return [record for record in compiled.ledger.records if record.guarantee != "exact"]
 
     def to_pyomo(self, *, cones: bool = False) -> Any:
-        """A Pyomo `ConcreteModel`: linear, or with `cones` as quadratic constraints and costs."""
+        """A Pyomo `ConcreteModel`.
+
+        Args:
+            cones: Whether cones and squares stay quadratic, rather than being made linear. Default: False.
+        """
         from flexwright.backends._pyomo import to_pyomo
 
         return to_pyomo(self._fitted([CONIC if cones else LINEAR]).program)[0]

@@ -18,9 +18,11 @@ _NAMED_SECTIONS = ("devices", "variables", "surrogates", "random")
 
 
 def load(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Problem:
-    """Read a spec. `overrides` maps dotted keys, such as `"verify.repair"`, to values.
+    """Read a spec as a `Problem`. The `InputError` for a faulty one lists all its faults, with file and line.
 
-    The `InputError` for a faulty spec lists all its faults, each with its file and line.
+    Args:
+        path: The YAML file.
+        overrides: Values that replace a spec's, by dotted key, such as `{"verify.repair": False}`. Default: none.
     """
     path, problem = Path(path), Problem()
     with problem._watch.stage("load"):

@@ -48,7 +48,16 @@ from flexwright.learning._readings import History
 
 
 class Problem:
-    """A scheduling problem. Every part is optional: with no feeder there is a single bus."""
+    """A scheduling problem. Every part is optional.
+
+    Args:
+        horizon: The steps, which devices, feeders, prices and forecast errors need. Default: none.
+        feeder: The network and its limits. Default: a single bus.
+        tariff: The prices of energy and losses. Default: all 0.
+        regulation: The prices of regulation capacity. Default: none is offered.
+        forecast_error: How the renewables' forecasts err. Default: they are exact.
+        risk: How often errors may break a limit. Default: plan for the forecast, and only report the rate.
+    """
 
     def __init__(
         self,
@@ -135,7 +144,14 @@ class Problem:
         return Origin(name, shape, axes, self._case.model.locate((section, name)))
 
     def add(self, name: str, device: Device) -> Any:
-        """Add a device, and return its quantities: `offices.p_kw`, `offices.temperature_c`, and so on."""
+        """Add a device, and return its quantities: `offices.p_kw`, `offices.temperature_c`, and so on.
+
+        Each is an expression of shape `(steps, units)`, or `(steps,)` for a single bus.
+
+        Args:
+            name: A name that no other device, variable or random vector has.
+            device: A `Building`, `Renewable`, `Battery`, `Generator` or `Ensemble`, or a plug-in's device.
+        """
         case, market = self._case, self._market()
         with self._declaring("devices", name):
             if not isinstance(device, Device):
@@ -167,7 +183,11 @@ class Problem:
         return Quantities("substation", {"p_kw": case.substation_kw}, market.scenarios)
 
     def series(self, values: Any) -> Floats:
-        """A number, list, `SeriesFile` or pandas series as one value for each step."""
+        """Bring data onto the steps, as an array of shape `(steps,)`.
+
+        Args:
+            values: A number, a list with one value a step, a `SeriesFile` or a pandas series, in any unit.
+        """
         return read_series(values, self._market().horizon)
 
     def variable(
@@ -179,7 +199,15 @@ class Problem:
         upper: Any = np.inf,
         integer: bool = False,
     ) -> Expression:
-        """Declare an array of decisions. With no `size`, it takes the shape of its bounds."""
+        """Declare an array of decisions.
+
+        Args:
+            name: Its key in `Result.variables`, which no device or other declaration has.
+            size: Its length or shape. Default: the shape of its bounds.
+            lower: Lower bounds: one number, or an array that broadcasts. Default: -inf.
+            upper: Upper bounds, likewise. Default: inf.
+            integer: Whether the values must be whole numbers. Default: False.
+        """
         with self._declaring("variables", name):
             declared = Variable(size=size, lower=lower, upper=upper, integer=integer)
             try:
@@ -205,7 +233,17 @@ class Problem:
         A: Any = None,
         b: Any = None,
     ) -> Expression:
-        """Declare a random vector: normal with `mean` and `cov`, given by `samples`, or within `A @ w <= b`."""
+        """Declare a random vector `w`. Give either `mean` and `cov`, or `samples`, or `A` and `b`.
+
+        Args:
+            name: A name that no device or other declaration has.
+            mean: The mean of a normal vector, as `(entries,)`. Default: none.
+            cov: Its covariance, as `(entries, entries)`. Default: none.
+            samples: Draws, one a row: an array, a table's file or a DataFrame. Default: none.
+            columns: The table's columns that hold the entries, in order. Default: all but times and an index.
+            A: The matrix of a set `A @ w <= b`, throughout which constraints must hold. Default: none.
+            b: The set's limits, one for each row of `A`. Default: none.
+        """
         with self._declaring("random", name):
             distribution, size = Random(mean=mean, cov=cov, samples=samples, columns=columns, A=A, b=b)._distribution()
             return self._case.model.random(self._origin("random", name, (size,)), distribution)
@@ -219,7 +257,16 @@ class Problem:
         method: str | None = None,
         tune: bool | None = None,
     ) -> None:
-        """Add a constraint. One with random terms may fail with probability `epsilon`, or that of `risk`."""
+        """Add a constraint. The keywords are only for one with random terms; `Risk` explains their values.
+
+        Args:
+            name: A name that no other constraint has.
+            *comparisons: Expressions compared by `<=`, `>=`, `==` or `between`.
+            epsilon: The highest probability of a breach. Default: that of the problem's `risk`.
+            scope: "individual", "joint" or "horizon". Default: that of `risk`, or "joint".
+            method: The chance method's name. Default: that of `risk`, or "auto".
+            tune: Whether margins are tuned and certified. Default: that of `risk`, or False.
+        """
         model = self._case.model
         with self._declaring("constraints", name):
             if not comparisons or not all(isinstance(comparison, Comparison) for comparison in comparisons):
@@ -240,11 +287,19 @@ class Problem:
                 model.wordings += [(part.origins.arrays[0], plainly) for part in rows]
 
     def minimize(self, cost: Any) -> None:
-        """Add a scalar to the costs of the devices and the tariff. A random term counts at its mean."""
+        """Add to the costs of the devices and the tariff.
+
+        Args:
+            cost: A scalar expression, in the currency of the prices. A random term counts at its mean.
+        """
         self._add_objective(cost, maximize=False)
 
     def maximize(self, gain: Any) -> None:
-        """Maximise a scalar less all costs. The result's objective is then reported in that sense."""
+        """Maximise a gain less all costs. The result's objective is then reported in that sense.
+
+        Args:
+            gain: A scalar expression, in the currency of the prices. A random term counts at its mean.
+        """
         self._add_objective(gain, maximize=True)
 
     def _add_objective(self, value: Any, *, maximize: bool) -> None:
@@ -261,7 +316,11 @@ class Problem:
             return self._options.changed(**{key: value for key, value in changes.items() if value is not None})
 
     def compile(self, **options: Any) -> CompiledProblem:
-        """Run the passes without solving. The options are those of `solve`."""
+        """Run the passes without solving.
+
+        Args:
+            **options: `backend`, and the options that `solve` lists, with the same defaults.
+        """
         with located(self._case.model.locate):
             chosen = self._options_with(options)
             case, _ = with_trained_networks(self._case.with_errors(), chosen, Stopwatch())
@@ -277,7 +336,11 @@ class Problem:
             return CompiledProblem(case.formulate().model, self._options).size
 
     def train(self, *, seed: int | None = None) -> Training:
-        """Train the networks of a learned feeder, as `solve` would."""
+        """Train the networks of a learned feeder, as `solve` would.
+
+        Args:
+            seed: Of the draws and the training. Default: the spec's, or 0.
+        """
         with located(self._case.model.locate):
             if self._case.learned is None or self._case.learned.sets:
                 raise InputError("there is nothing to train. Set `model: learned`, and name no networks.", ("feeder",))
@@ -288,16 +351,38 @@ class Problem:
     def simulate_meters(
         self, rows: int = 20_000, *, noise: float = 0.0, gaps: float = 0.0, seed: int = 0
     ) -> dict[str, Any]:
-        """DataFrames that stand in for the feeder: a meter `history`, and the fixed `load_kw` and `load_kvar`.
+        """DataFrames that stand in for the feeder in `Learned`: a meter `history`, `load_kw` and `load_kvar`.
 
-        `noise` is each meter's relative standard deviation, and `gaps` the share of readings that are missing.
+        Args:
+            rows: How many operating points are simulated. Default: 20,000.
+            noise: Each meter's relative standard deviation, from 0 to below 1. Default: 0.
+            gaps: The share of readings that are missing, from 0 to below 1. Default: 0.
+            seed: Of the draws. Default: 0.
         """
         return simulate_meters(self._case, rows, noise, gaps, seed)
 
     def solve(
         self, backend: str | None = None, *, repair: bool | None = None, cluster: str | None = None, **options: Any
     ) -> Result:
-        """Solve, check under AC power flow and repair. The options are the keys of the spec's `solve` section."""
+        """Solve, check under AC power flow and repair. What a loaded spec sets replaces the defaults below.
+
+        Args:
+            backend: "highs", "clarabel", "pulp", "pyomo", "gurobi", "scip", or a plug-in. Default: one that fits.
+            repair: Whether to solve again until the AC check passes, rather than only report. Default: True.
+            cluster: The address of a Dask scheduler, to send independent work to. Default: this machine.
+            **options: The other keys of the spec's `solve` section:
+                solver: The solver behind "pulp" or "pyomo". Default: "cbc" and "highs", in that order.
+                time_limit_s: For solving, repair and tuning together, in seconds. Default: 300.
+                gap: The relative gap to prove. Default: 1e-6.
+                effort: "exact", or "fast" for a polished point and its bound. Default: "exact".
+                decompose: "none", or "std2" to solve ensembles apart from the feeder. Default: "none".
+                formulation: Of ReLU networks: "big_m", "partition", "sos1" or "indicator". Default: "big_m".
+                partitions: The number of parts under "partition", up to 16. Default: 2.
+                tightening_s: The most time for bounding neurons by LPs, in seconds. Default: 3.
+                cone_tolerance: Of polyhedra and tangents, for backends without cones. Default: 0.001.
+                passes: Switches for the surrogate passes, by name, or False for none. Default: all on.
+                seed: Of draws, training and the solver. Default: 0.
+        """
         watch = Stopwatch()
         watch.seconds.update(self._watch.seconds)
         with located(self._case.model.locate), on_cluster(cluster):
@@ -306,9 +391,12 @@ class Problem:
         return Result(**vars(record))
 
     def verify(self, schedule: Any, *, held_out: bool = False, cluster: str | None = None) -> Verification:
-        """Check any schedule, as a file or a DataFrame, under AC power flow and against the forecast errors.
+        """Check any schedule under AC power flow and against the forecast errors.
 
-        Pass `held_out` if the problem's samples had no part in making the schedule; they then certify it.
+        Args:
+            schedule: A file or DataFrame like `schedule.csv`. Only the `p_kw` and `q_kvar` rows are needed.
+            held_out: Whether it was made without the problem's samples, which then certify it. Default: False.
+            cluster: The address of a Dask scheduler, to send independent work to. Default: this machine.
         """
         with located(self._case.model.locate), on_cluster(cluster):
             return verify_schedule(self._case, schedule, self._options, held_out)

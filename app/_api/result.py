@@ -20,7 +20,27 @@ from flexwright.dsl._base.output import replace_files
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result(ResultRecord):
-    """The outcome of a solve. There is a schedule exactly when `status` is `optimal` or `feasible`."""
+    """The outcome of a solve. There is a schedule exactly when `status` is `optimal` or `feasible`.
+
+    Attributes:
+        name: The spec's name, or "problem".
+        status: "optimal", "feasible", "infeasible", "unbounded" or "no_solution".
+        objective: The model's objective, in the currency of the prices; `None` without a schedule.
+        bound: The proven bound on the objective, or `None`.
+        gap: The distance between the two, over the objective, or `None`.
+        costs: The objective's parts, by name.
+        plain_control: The `cost` under thermostats alone, whether that is `secure`, and the `saving`; or `None`.
+        size: The counts of `variables`, `binaries`, `integers`, `rows`, `cones` and `nonzeros`, before any cuts.
+        seconds: The time to `load`, `train`, `compile`, `solve` and `verify`, in seconds.
+        variables: The values of your own variables, by name.
+        verification: The AC check and the certificates.
+        decomposition: ST-D2's `iterations`, `residuals_kw`, `power_flow_problems` and `prices_per_kwh`; or `None`.
+        passes: A record of what each compiler pass did.
+        notes: What else you must know, as sentences.
+        options: The options of the solve, with the `backend` that was chosen and `repair`.
+        seed: Of draws, training and the solver.
+        versions: The versions of the software that made it, by name.
+    """
 
     def __repr__(self) -> str:
         return f"<Result {self.status}, objective {self.objective}>"
@@ -31,7 +51,11 @@ class Result(ResultRecord):
         return (self._schedule or Schedule()).to_frame()
 
     def value(self, expression: Any) -> Floats:
-        """The value of an expression of the solved problem."""
+        """The value of an expression at the solution, in its shape and unit.
+
+        Args:
+            expression: One of the solved problem, with no random term.
+        """
         if self._solved is None:
             raise InputError(f"this result ({self.status}) holds no point to evaluate. Use `variables` or `schedule`.")
         model, point = self._solved
@@ -57,7 +81,11 @@ class Result(ResultRecord):
         return f'<iframe sandbox srcdoc="{html.escape(render_report(self))}" style="{style}"></iframe>'
 
     def save(self, folder: str | Path) -> None:
-        """Write `result.json`, `report.html` and, if there is one, `schedule.csv`."""
+        """Write `result.json`, `report.html` and, if there is one, `schedule.csv`.
+
+        Args:
+            folder: Where they go. An earlier result there is replaced.
+        """
         replace_files(Path(folder), self._files())
 
     def _files(self) -> dict[str, str | None]:
@@ -67,5 +95,9 @@ class Result(ResultRecord):
 
 
 def load_result(folder: str | Path) -> Result:
-    """Open what `Result.save` or `flexwright solve` wrote to `folder`."""
+    """Open a saved result. All but `Result.value` works as it did after the solve.
+
+    Args:
+        folder: What `Result.save` or `flexwright solve` wrote to.
+    """
     return Result(**vars(read_result(folder)))

@@ -13,12 +13,13 @@ from flexwright.learning._trained import Trained
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Training:
-    """The networks of a learned feeder."""
+    """The networks of a learned feeder, as `Problem.train` returns them."""
 
     _networks: list[Trained]
 
     @property
     def surrogates(self) -> dict[str, Surrogate]:
+        """Each network as a `Surrogate`, by name."""
         return {network.name: network.surrogate() for network in self._networks}
 
     @property
@@ -37,7 +38,11 @@ class Training:
         }
 
     def save(self, folder: str | Path) -> None:
-        """Write an ONNX file for each network, and `training.html` with predictions against actual values."""
+        """Write an ONNX file for each network, and `training.html` with predictions against actual values.
+
+        Args:
+            folder: Where they go. Files of the same names are replaced.
+        """
         from flexwright._report.training import render_training
         from flexwright.backends._names import identifier, unique
 

@@ -127,10 +127,17 @@ def bench(
     memory_limit_mb: float = 8000.0,
     cluster: str | None = None,
 ) -> Any:
-    """Run each instance with each solver, seed and combination of the values in `vary`, by dotted spec key.
+    """Run each instance with each solver, seed and combination of settings, and return the table as a DataFrame.
 
-    An instance is a spec, an example's name or `FAMILY:SIZE`; a solver is `BACKEND` or `BACKEND:SOLVER`. Writes
-    `bench.csv` and `bench.html` to `folder`, and returns the table as a DataFrame.
+    Args:
+        instances: Spec files, names of examples, or `FAMILY:SIZE`. If empty, five bundled ones.
+        folder: Gets `bench.csv` and `bench.html`. Runs that are finished there are skipped.
+        solvers: Each `BACKEND` or `BACKEND:SOLVER`. Default: "highs", "pulp", "clarabel", "scip" and "gurobi".
+        vary: The values to try, by dotted spec key, such as `{"risk.method": ["svc", "cvar"]}`. Default: none.
+        seeds: How many seeds to run, counted from 0. Default: 1.
+        time_limit_s: For each solve, in seconds; its process is killed a minute later. Default: 60.
+        memory_limit_mb: The memory at which a run is killed, in MB. Default: 8000.
+        cluster: The address of a Dask scheduler, to send independent work to. Default: this machine.
     """
     import pandas as pd
 

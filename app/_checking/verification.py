@@ -19,11 +19,25 @@ _LISTED_BREACHES = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Certificate:
-    """How often draws of the errors break a chance constraint.
+    """How often draws of the errors break a chance constraint. Rates are probabilities, from 0 to 1.
 
-    `upper_bound` holds with `confidence`, if the draws are independent and come from the distribution that the
-    schedule will meet. It is given only for draws that had no part in making the schedule. `exceeded` means
-    that the rate is clearly above `epsilon`.
+    The bound assumes that the draws are independent and come from the distribution that the schedule will meet.
+
+    Attributes:
+        name: The chance constraint's name.
+        summary: The finding, as a sentence.
+        certified: Whether held-out draws bound the rate by `epsilon`.
+        exceeded: Whether the rate is clearly above `epsilon`.
+        epsilon: The rate that is allowed; `None` if no risk was set.
+        scope: What counts as a breach: "individual", "joint" or "horizon", as in `Risk`.
+        violation_rate: The share of draws with a breach: in the worst step, or under "horizon" in any.
+        upper_bound: A bound on the true rate; `None` unless the draws were held out.
+        confidence: The probability with which `upper_bound` holds.
+        draws: How many draws were played.
+        held_out: Whether the draws had no part in making the schedule.
+        under_ac: Whether they were played under AC power flow.
+        steps: The steps that were tested, counted from 0.
+        step_rates: The share of draws with a breach in each of `steps`.
     """
 
     name: str
@@ -46,7 +60,20 @@ class Certificate:
 class Verification:
     """What AC power flow says of a schedule, at the forecast, in every step and scenario.
 
-    `secure` is `None` where there was no check. `cost` has the substation's true power, losses included.
+    Voltages, loading, losses and cost are `None` if there was no check, or a power flow had no solution.
+
+    Attributes:
+        summary: The finding, in words.
+        secure: Whether all limits hold and no risk is clearly exceeded under AC; `None` if there was no check.
+        breaches: How many limits are broken, plus power flows with no solution, over all steps and scenarios.
+        worst_breaches: Up to ten of them in words, the worst first.
+        min_voltage_pu: The lowest voltage at any bus but the slack, in pu.
+        max_voltage_pu: The highest voltage at any bus but the slack, in pu.
+        max_loading: The highest current of any line over its rating, so 1 at the limit.
+        loss_kwh: The baseline's losses over the horizon, in kWh.
+        cost: The total with the substation's true power, losses included, in the currency of the prices.
+        repair_rounds: How many rounds of repair were run.
+        certificates: A `Certificate` for each chance constraint.
     """
 
     summary: str

@@ -18,7 +18,12 @@ from flexwright.dsl._base.arrays import Floats, Ints, Mask, Shape
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """`nominal + exposure @ w <= 0` for a random vector `w`: shapes `(limits,)` and `(limits, entries)`."""
+    """The limits `nominal + exposure @ w <= 0`, for a random vector `w`.
+
+    Attributes:
+        nominal: Each limit's value at `w = 0`, as an expression of shape `(limits,)`.
+        exposure: Its change with each entry of `w`, as an expression of shape `(limits, entries)`.
+    """
 
     nominal: Expression
     exposure: Expression
@@ -54,9 +59,24 @@ class Limits:
     def variable(
         self, name: str, shape: Shape, lower: Any = -np.inf, upper: Any = np.inf, *, integer: bool = False
     ) -> Expression:
+        """Declare an array of decisions.
+
+        Args:
+            name: Its name, after that of the limits.
+            shape: Its shape, as a tuple.
+            lower: Lower bounds: one number, or an array that broadcasts. Default: -inf.
+            upper: Upper bounds, likewise. Default: inf.
+            integer: Whether the values must be whole numbers. Default: False.
+        """
         return self._model.variable(self._each(name, shape), lower, upper, integer=integer).reshape(shape)
 
     def require(self, name: str, comparison: Comparison) -> None:
+        """Add a constraint with no random terms.
+
+        Args:
+            name: Its name, after that of the limits.
+            comparison: Expressions compared by `<=`, `>=`, `==` or `between`.
+        """
         self._model.require(self._each(name, comparison.body.shape), comparison)
 
     def require_norms(self, vectors: Expression, bounds: Expression) -> None:
@@ -70,7 +90,13 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Break the limits with probability at most `epsilon`: any of them if `joint`, else each by itself."""
+    """What a chance method is asked to ensure.
+
+    Attributes:
+        epsilon: The highest probability of a breach.
+        joint: Whether that is for any limit being broken, rather than for each by itself.
+        limits: How many limits share the request.
+    """
 
     _distribution: Normal | Samples
     epsilon: float
@@ -81,13 +107,17 @@ class Request:
     seed: int
 
     def samples(self, draws: int | None = None) -> Floats:
-        """The given samples, one a row; or `draws` from a normal, by default enough for 50 in the tail."""
+        """The given samples, or draws from a normal, as `(samples, entries)`.
+
+        Args:
+            draws: How many to draw from a normal. Default: 50 / epsilon, enough for 50 in the tail.
+        """
         if isinstance(self._distribution, Normal):
             return self._distribution.draw(draws or math.ceil(50 / self.epsilon), np.random.default_rng(self.seed))
         return self._distribution.values
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The mean and the covariance."""
+        """The mean, as `(entries,)`, and the covariance, as `(entries, entries)`."""
         normal = self._distribution.moments()
         return normal.mean, (normal.factor @ normal.factor.T).toarray()
 
@@ -102,7 +132,12 @@ class Request:
 
 
 class Counterpart(Protocol):
-    """What a chance method, a function of a `Request`, returns."""
+    """What a chance method, a function of a `Request`, returns.
+
+    Attributes:
+        guarantee: For the report: "exact", "conservative", "relaxed" or "statistical".
+        assumption: For the report: what that guarantee rests on, in words.
+    """
 
     @property
     def guarantee(self) -> Guarantee: ...
@@ -115,4 +150,8 @@ class Counterpart(Protocol):
         """The two corners of a box of values. A limit that holds throughout it is left out."""
 
     def enforce(self, limits: Limits) -> None:
-        """Add the variables and constraints."""
+        """Add the variables and constraints that keep the risk.
+
+        Args:
+            limits: The limits to keep, which also take the variables and constraints.
+        """

@@ -22,8 +22,9 @@ MAX_ENTRIES = 50_000_000
 
 
 class Expression:
-    """An array whose entries are affine in the variables of one problem.
+    """An array whose entries are affine in the variables of one problem. `Problem.variable` and `add` give them.
 
+    It takes `+ - * / @`, `** 2` and indexing as a NumPy array does, and `<=`, `>=` and `==` make constraints.
     Entry `i`, counted in row-major order, is `matrix[i] @ x + offset.flat[i]`.
     """
 
@@ -38,14 +39,17 @@ class Expression:
 
     @property
     def shape(self) -> Shape:
+        """The length of each axis."""
         return self.offset.shape
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return self.offset.size
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return self.offset.ndim
 
     @property
@@ -91,19 +95,35 @@ class Expression:
             raise InputError(f"cannot index an array of shape {self.shape}: {error}.") from None
 
     def reshape(self, *shape: Any) -> Expression:
+        """The same entries in another shape, in row-major order.
+
+        Args:
+            *shape: The new lengths, one by one or as a tuple. One may be -1, for what is left.
+        """
         try:
             return Expression(self.model, self.matrix, self.offset.reshape(*shape))
         except ValueError as error:
             raise InputError(f"{error}.") from None
 
     def transpose(self, *axes: Any) -> Expression:
+        """The same entries with the axes permuted.
+
+        Args:
+            *axes: The new order of the axes. Default: reversed.
+        """
         return self._take(self._entries().transpose(*axes))
 
     @property
     def T(self) -> Expression:
+        """The same entries with the axes reversed."""
         return self.transpose()
 
     def broadcast_to(self, shape: Shape) -> Expression:
+        """The entries repeated to fill a shape, by NumPy's rules.
+
+        Args:
+            shape: The shape to fill, as a tuple.
+        """
         if shape == self.shape:
             return self
         if _common_shape(self.shape, shape) != shape:
@@ -111,6 +131,12 @@ class Expression:
         return self._take(np.broadcast_to(self._entries(), shape))
 
     def sum(self, axis: int | tuple[int, ...] | None = None, **_numpy_options: None) -> Expression:
+        """The sum of the entries.
+
+        Args:
+            axis: The axis or axes to sum over. Default: all.
+            **_numpy_options: Ignored; they let `numpy.sum` call this.
+        """
         try:
             kept = self.offset.sum(axis, keepdims=True)
         except ValueError as error:
@@ -120,6 +146,12 @@ class Expression:
         return self._mapped(adder, np.shape(self.offset.sum(axis)))
 
     def mean(self, axis: int | tuple[int, ...] | None = None, **_numpy_options: None) -> Expression:
+        """The mean of the entries.
+
+        Args:
+            axis: The axis or axes to average over. Default: all.
+            **_numpy_options: Ignored; they let `numpy.mean` call this.
+        """
         total = self.sum(axis)
         return total * total.size / self.size
 
@@ -228,7 +260,13 @@ class Comparison:
 
 
 def between(lower: Any, body: Any, upper: Any) -> Comparison:
-    """The constraint `lower <= body <= upper`, for constant limits that may be infinite."""
+    """The constraint `lower <= body <= upper`, entry by entry. The three broadcast together.
+
+    Args:
+        lower: Constant lower limits, in the unit of `body`; `-inf` for none.
+        body: The expression to limit.
+        upper: Constant upper limits, in the unit of `body`; `inf` for none.
+    """
     lower, upper, body = as_numbers(lower, finite=False), as_numbers(upper, finite=False), as_expression(body)
     shape = _common_shape(lower.shape, body.shape, upper.shape)
     return Comparison(np.broadcast_to(lower, shape), body.broadcast_to(shape), np.broadcast_to(upper, shape))
@@ -294,7 +332,12 @@ def model_of(parts: Sequence[Expression]) -> Model:
 
 
 def concatenate(values: Sequence[Any], axis: int = 0) -> Expression:
-    """Join arrays along an existing axis, as `numpy.concatenate` does."""
+    """Join arrays along an existing axis, as `numpy.concatenate` does.
+
+    Args:
+        values: Expressions or numbers, whose shapes differ only along `axis`.
+        axis: The axis to join along. Default: 0.
+    """
     parts = [as_expression(value) for value in values]
     firsts = np.cumsum([0, *(part.size for part in parts)])
     try:
@@ -307,7 +350,12 @@ def concatenate(values: Sequence[Any], axis: int = 0) -> Expression:
 
 
 def stack(values: Sequence[Any], axis: int = 0) -> Expression:
-    """Join arrays along a new axis, after broadcasting them to one shape."""
+    """Join arrays along a new axis.
+
+    Args:
+        values: Expressions or numbers, which are broadcast to one shape.
+        axis: The position of the new axis. Default: 0.
+    """
     parts = aligned(*values)
     if not parts or not -parts[0].ndim - 1 <= axis <= parts[0].ndim:
         raise InputError(f"cannot stack {len(parts)} arrays along axis {axis}.")

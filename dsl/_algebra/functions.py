@@ -19,23 +19,41 @@ def positive_part(value: Expression, origin: Origin) -> Expression:
 
 
 def maximum(first: Any, second: Any) -> Expression:
-    """The larger of two arrays, entry by entry. It takes binaries only where the problem is not convex."""
+    """The larger of two arrays, entry by entry. It takes binaries only where the problem is not convex.
+
+    Args:
+        first: An expression, or numbers.
+        second: Another in the same unit, which broadcasts with `first`.
+    """
     difference = as_expression(first) - second
     return positive_part(difference, Origin("maximum", difference.shape)) + as_expression(second)
 
 
 def minimum(first: Any, second: Any) -> Expression:
-    """The smaller of two arrays, entry by entry."""
+    """The smaller of two arrays, entry by entry. It takes binaries only where the problem is not convex.
+
+    Args:
+        first: An expression, or numbers.
+        second: Another in the same unit, which broadcasts with `first`.
+    """
     return -maximum(-as_expression(first), -as_expression(second))
 
 
 def absolute(value: Any) -> Expression:
-    """The absolute value, entry by entry."""
+    """The absolute value, entry by entry. It takes binaries only where the problem is not convex.
+
+    Args:
+        value: An expression, or numbers.
+    """
     return maximum(value, -as_expression(value))
 
 
 def norm(value: Any) -> Expression:
-    """The Euclidean norm along the last axis. It can be minimised or limited from above."""
+    """The Euclidean norm along the last axis. It can be minimised or limited from above.
+
+    Args:
+        value: An expression, or numbers, with at least one axis.
+    """
     vector = as_expression(value)
     if not vector.ndim:
         raise InputError("norm needs a vector. Use abs for a single value.")

@@ -36,7 +36,13 @@ class Response:
 
 
 def respond(chain: Chain, prices: Floats) -> Response:
-    """Minimise the discomfort plus `prices` times the levels, for all units at once."""
+    """Minimise the discomfort plus `prices` times the levels, for all units at once. `prices` is `(steps, units)`.
+
+        backwards:  V[t, i] = min over P[t, i] of Σ_j P_ij (price[t] level_j + V[t + 1, j] + γ_ij log(P_ij / P̄_ij))
+        forwards:   ρ[t + 1] = ρ[t] P[t]
+
+    P̄ are the default transitions, γ the penalty, V the cost to go and ρ the shares.
+    """
     steps, units = prices.shape
     ratios = np.empty((steps, units, *chain.defaults.shape[1:]))  # of chosen to default probabilities
     to_go = np.zeros((units, len(chain.levels)))
@@ -56,25 +62,26 @@ def respond(chain: Chain, prices: Floats) -> Response:
 
 
 def _best_rows(costs: Floats, defaults: Floats, penalty: Floats) -> tuple[Floats, Floats]:
-    """Each state's best transitions, as ratios to the defaults, and their cost.
+    """min Σ_j P_ij (costs_j + penalty_ij log(P_ij / defaults_ij)), for each row i of probabilities P.
+
+    `costs` is `(units, states)`. Returns P / defaults as `(units, states, states)`, and the minima like `costs`.
 
     A row's log-ratios are `-1 - (costs + μ) / penalty`, with μ set so that the row sums to 1. The log of that sum
     is convex in μ, so Newton's method converges; for a uniform penalty its first step is the exact log-sum-exp.
     """
     possible = defaults > 0
-    log_defaults, inverse = (
-        np.log(defaults, out=np.full(defaults.shape, -np.inf), where=possible),
-        1 / np.where(possible, penalty, 1.0),
-    )
+    log_defaults = np.log(defaults, out=np.full(defaults.shape, -np.inf), where=possible)
+    inverse_penalty = 1 / np.where(possible, penalty, 1.0)
     multiplier = np.zeros((len(costs), len(defaults), 1))
     for _ in range(_NEWTON_STEPS):
-        exponents = log_defaults - 1 - (costs[:, None] + multiplier) * inverse
+        exponents = log_defaults - 1 - (costs[:, None] + multiplier) * inverse_penalty
         largest = exponents.max(axis=-1, keepdims=True)
         rows = np.exp(exponents - largest)
         total = rows.sum(axis=-1, keepdims=True)
-        if abs(log_total := largest + np.log(total)).max() < 1e-11:
+        log_total = largest + np.log(total)
+        if abs(log_total).max() < 1e-11:
             break
-        multiplier += log_total * total / (rows * inverse).sum(axis=-1, keepdims=True)
+        multiplier += log_total * total / (rows * inverse_penalty).sum(axis=-1, keepdims=True)
     rows /= total
     ratios = rows / np.where(possible, defaults, 1.0)
     return ratios, (rows * (costs[:, None] + penalty * np.log(np.maximum(ratios, 1e-300)))).sum(axis=-1)

@@ -16,4 +16,8 @@ class Predictor(Protocol):
     def output_size(self) -> int: ...
 
     def predict(self, points: Floats) -> Floats:
-        """Map `(copies, input_size)` to `(copies, output_size)`. Every solution is audited against this."""
+        """The outputs, as `(copies, output_size)`. Every solution is audited against this.
+
+        Args:
+            points: The inputs, as `(copies, input_size)`.
+        """

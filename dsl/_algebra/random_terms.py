@@ -25,7 +25,8 @@ class RandomTerms:
         for vector in model.random_vectors:
             self._random[vector.columns] = vector.columns
         for products in model.products:
-            self._random[products.columns], self._decision[products.columns] = (products.random, products.decision)
+            self._random[products.columns] = products.random
+            self._decision[products.columns] = products.decision
 
     def entries(self, *matrices: Sparse) -> Ints:
         """The random columns in use. A polyhedron comes whole, since its projection is not at hand."""
@@ -38,12 +39,17 @@ class RandomTerms:
         return np.flatnonzero(used[:-1])
 
     def split(self, values: Expression, entries: Ints) -> tuple[Expression, Expression]:
-        """`values == nominal + exposure @ w`, where `w` holds the random columns `entries`."""
+        """`values == nominal + exposure @ w`, where `w` holds the random columns `entries`.
+
+        `nominal` has the shape of `values`, and `exposure` has `(*values.shape, len(entries))`.
+        """
         matrix, width = values.matrix, len(self._random)
         random, decision = self._random[matrix.indices], self._decision[matrix.indices]
         nominal = Expression(self._model, with_values(matrix, matrix.data * (random < 0)), values.offset)
         slot = row_of_entry(matrix) * len(entries) + np.searchsorted(entries, random)
-        size, alone, paired = values.size * len(entries), (random >= 0) & (decision < 0), decision >= 0
+        size = values.size * len(entries)
+        alone = (random >= 0) & (decision < 0)
+        paired = decision >= 0
         constant = np.bincount(slot[alone], matrix.data[alone], size).astype(float)
         decided = sparse.csr_array((matrix.data[paired], (slot[paired], decision[paired])), (size, width))
         decided.eliminate_zeros()
@@ -57,18 +63,19 @@ class RandomTerms:
             Expression(self._model, -below.matrix, below.lower),
         ]
         values, origins = concatenate(sides), Origins.join([above.origins, below.origins])
-        steps, disc_steps = origins.steps(), chance.discs.origins.steps() if chance.discs else np.empty(0, np.int64)
-        return {
-            int(step): (
-                values[steps == step],
-                origins[steps == step],
-                chance.discs[disc_steps == step] or None if chance.discs else None,
-            )
-            for step in np.union1d(steps, disc_steps)
-        }
+        steps = origins.steps()
+        disc_steps = chance.discs.origins.steps() if chance.discs else np.empty(0, np.int64)
+        groups = {}
+        for step in np.union1d(steps, disc_steps):
+            discs = chance.discs[disc_steps == step] if chance.discs else None
+            groups[int(step)] = (values[steps == step], origins[steps == step], discs or None)
+        return groups
 
     def expected_squares(self, roots: Expression) -> Expression:
-        """Deterministic values whose squares add up to the expected sum of the squares of the vector `roots`."""
+        """A deterministic vector whose squares add up to E|roots|², for the vector `roots`.
+
+        E|nominal + exposure w|² = |nominal + exposure μ|² + |exposure F|², where w has mean μ and covariance F Fᵀ.
+        """
         if not (entries := self.entries(roots.matrix)).size:
             return roots
         distribution = self.distribution(entries, seed=0)

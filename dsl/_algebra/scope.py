@@ -32,9 +32,24 @@ class Scope:
     def variable(
         self, name: str, shape: Shape, lower: Any = -np.inf, upper: Any = np.inf, *, integer: bool = False
     ) -> Expression:
+        """Declare an array of decisions.
+
+        Args:
+            name: Its name within this scope.
+            shape: Its shape, as a tuple.
+            lower: Lower bounds: one number, or an array that broadcasts. Default: -inf.
+            upper: Upper bounds, likewise. Default: inf.
+            integer: Whether the values must be whole numbers. Default: False.
+        """
         return self._model.variable(self._part(name, shape), lower, upper, integer=integer)
 
     def require(self, name: str, comparison: Comparison) -> None:
+        """Add a constraint.
+
+        Args:
+            name: Its name within this scope.
+            comparison: Expressions compared by `<=`, `>=`, `==` or `between`.
+        """
         self._model.require(self._part(name, comparison.body.shape), comparison)
 
     def range_of(self, expression: Expression) -> tuple[Floats, Floats]:

@@ -39,7 +39,13 @@ class SolverError(FlexwrightError):
 
 
 class InputError(FlexwrightError):
-    """The problem as stated cannot be used. The message has one line for each fault."""
+    """The problem as stated cannot be used. The message has one line for each fault.
+
+    Args:
+        message: What is wrong and how to mend it; or several faults, each with its own key and place.
+        key: The path into the spec, such as `("devices", "offices", "cop")`. Default: none.
+        place: Where it is written, as `file:line`. Default: unknown.
+    """
 
     def __init__(self, message: str | Iterable[Fault], key: Key = (), place: str = "") -> None:
         found = [Fault(message, key, place)] if isinstance(message, str) else message

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, get_args
@@ -26,6 +27,30 @@ class _Declared(ModelMetaclass):
             raise InputError(f"give the arguments of {cls.__name__} by name.")
         return section.read(dict(zip(section.positional, values, strict=False)) | fields)
 
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """The keys and their defaults, for `help`. Their annotations are validators, which tell a reader nothing."""
+        section: Any = cls
+        by_name = [key for key in section.model_fields if key not in section.positional]
+        parameters = []
+        for key in (*section.positional, *by_name):
+            field = section.model_fields[key]
+            kind = inspect.Parameter.KEYWORD_ONLY if key in by_name else inspect.Parameter.POSITIONAL_OR_KEYWORD
+            default = ... if field.default_factory else field.default
+            parameters.append(
+                inspect.Parameter(key, kind, default=inspect.Parameter.empty if field.is_required() else default)
+            )
+        return inspect.Signature(parameters)
+
+    @__signature__.setter
+    def __signature__(cls, _: object) -> None:
+        """Pydantic assigns its own on first use, which has no positional keys."""
+
+    def __dir__(cls) -> list[str]:
+        """Leave out pydantic's members, which would add hundreds of lines to `help`."""
+        inherited = set(dir(BaseModel))
+        return [name for name in super().__dir__() if name not in inherited and not name.startswith("_")]
+
 
 class Section(BaseModel, metaclass=_Declared):
     """A frozen, validated part of a problem. Unknown keys are errors."""
@@ -35,14 +60,23 @@ class Section(BaseModel, metaclass=_Declared):
 
     @classmethod
     def read(cls, data: Any, folder: Path | None = None) -> Self:
-        """Validate `data`, with relative paths taken from `folder`."""
+        """Validate keys and values, and return the section.
+
+        Args:
+            data: A mapping with the section's keys, or such a section.
+            folder: Where relative paths start. Default: the working directory.
+        """
         try:
             return cls.model_validate(data, context=folder)
         except ValidationError as error:
             raise InputError(fault for found in error.errors() for fault in _faults(cls, found)) from None
 
     def changed(self, **fields: Any) -> Self:
-        """A validated copy with other values for `fields`."""
+        """A validated copy.
+
+        Args:
+            **fields: The keys to change, with their new values.
+        """
         return self.read({name: getattr(self, name) for name in self.model_fields_set} | fields)
 
 

@@ -53,7 +53,15 @@ ZoneName = Annotated[str, AfterValidator(_zone_name)]
 
 
 class Horizon(Section):
-    """`steps` steps of equal length, or as many as fill `days` calendar days. Inputs are constant within a step."""
+    """Steps of equal length. Inputs are constant within a step.
+
+    Args:
+        steps: How many steps. Required without `days`.
+        step: Their length, such as "1h", "15min" or a `timedelta`.
+        start: When the first begins, such as "2025-07-15T00:00"; timestamped data needs it. Default: no date.
+        timezone: A name such as "Europe/Berlin", or an offset such as "-05:00". Default: that of `start`, if any.
+        days: How many calendar days to fill with steps, instead of `steps`. Default: none.
+    """
 
     steps: Annotated[Count, Field(le=1_000_000)]
     step: Duration
@@ -88,14 +96,17 @@ class Horizon(Section):
 
     @property
     def step_h(self) -> float:
+        """The length of a step, in hours."""
         return self.step.total_seconds() / 3600
 
     @property
     def axis(self) -> Axis:
+        """The steps, as labels for an array's axis."""
         return Axis("step", range(self.steps))
 
     @property
     def zone(self) -> tzinfo | None:
+        """The zone of `timezone`, or else of `start`, or `None`."""
         return time_zone(self.timezone) if self.timezone else self.start.tzinfo if self.start else None
 
     def edges_s(self) -> Floats:
@@ -105,6 +116,11 @@ class Horizon(Section):
         return first_s + self.step.total_seconds() * np.arange(self.steps + 1.0)
 
     def time_label(self, seconds: float) -> str:
+        """A moment in ISO 8601, in the horizon's zone.
+
+        Args:
+            seconds: The time since 1970 UTC, in seconds.
+        """
         moment = datetime.fromtimestamp(seconds, self.zone or UTC)
         return (moment if self.zone else moment.replace(tzinfo=None)).isoformat()
 

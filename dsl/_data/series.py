@@ -23,14 +23,31 @@ _STEP_LABELS = ("step", "timestep", "period", "interval", "index", "t", "time", 
 
 
 class SeriesFile(TableFile):
-    """A column of a table. With no `column`, the table has one column for each bus."""
+    """A series from a column of a table. Timestamped values are held or averaged to fit the horizon's steps.
+
+    Args:
+        file: The path of a CSV, TSV, Excel or Parquet file.
+        column: Its name, which needs neither case nor unit. Default: the only column of values, or one for each bus.
+        where: Which rows of a long table to keep, as `{column: value}`. Default: all.
+        sheet: Which sheet of a workbook. Default: detected.
+        decimal: The decimal mark, "." or ",". Default: detected.
+        time: The column or columns that hold the time. Default: detected.
+        time_format: Their `strptime` format. Default: detected.
+        timezone: The file's zone: a name, or an offset such as "-05:00". Default: as it says, or else the horizon's.
+        day_first: Whether 07/08 is in August. Default: detected.
+        label: Whether a time marks the "start" or the "end" of its interval. Default: the start, unless detected.
+        repeats: Which value of a repeated time counts: "first", "last" or "mean". Default: they must agree.
+        scale: A factor on the values, such as 0.001 from a price per MWh to one per kWh. Default: 1.
+        gaps: How missing values are filled: "hold" or "interpolate". Default: a gap is an error.
+        typical_year: Whether the year is ignored, so that times match by month and day. Default: False.
+    """
 
     positional = ("file", "column")  # type: ignore[assignment]
 
     column: Name | None = None
     scale: Number = 1.0
     gaps: Literal["hold", "interpolate"] | None = None
-    typical_year: bool = False  # match by month and day alone
+    typical_year: bool = False
 
 
 def check_numbers(value: Any) -> Floats:
@@ -55,6 +72,7 @@ def check_series(value: Any, info: ValidationInfo) -> Any:
 
 
 Series = Annotated[Any, PlainValidator(check_series, json_schema_input_type=float | list[Any] | SeriesFile)]
+Series.__doc__ = "A field that takes a number, a list with one value a step, a `SeriesFile` or pandas data."
 Numbers = Annotated[Any, PlainValidator(check_numbers, json_schema_input_type=float | list[Any])]
 
 

@@ -26,7 +26,20 @@ _CELLS_TO_SEE = 20_000  # for the decimal mark of the whole table
 
 
 class TableFile(Section):
-    """A table, with what its own content may leave open."""
+    """A table in a file, with what its own content may leave open.
+
+    Args:
+        file: The path of a CSV, TSV, Excel or Parquet file.
+        where: Which rows of a long table to keep, as `{column: value}`. Default: all.
+        sheet: Which sheet of a workbook. Default: detected.
+        decimal: The decimal mark, "." or ",". Default: detected.
+        time: The column or columns that hold the time. Default: detected.
+        time_format: Their `strptime` format. Default: detected.
+        timezone: The file's zone: a name, or an offset such as "-05:00". Default: as it says, or else the horizon's.
+        day_first: Whether 07/08 is in August. Default: detected.
+        label: Whether a time marks the "start" or the "end" of its interval. Default: the start, unless detected.
+        repeats: Which value of a repeated time counts: "first", "last" or "mean". Default: they must agree.
+    """
 
     positional = ("file",)
 
@@ -173,7 +186,8 @@ def read_table(source: Any, wanted: Sequence[str] = ()) -> Table:
     if is_pandas(source):
         return _from_pandas(source, "the pandas data", TableFile(file=Path()))
     options = source if isinstance(source, TableFile) else TableFile(file=source)
-    content, name, wanted = read_bytes(options.file), options.file.name, [*wanted, *options.where]
+    content, name = read_bytes(options.file), options.file.name
+    wanted = [*wanted, *options.where]
     if content.startswith(b"PAR1"):
         return _from_pandas(_parquet(content, name), name, options).where(options.where)
     if content.startswith(b"\xd0\xcf\x11\xe0"):

@@ -18,13 +18,19 @@ class Timed:
     values: Floats
 
     def over(self, edges_s: Floats) -> Floats:
-        """The time-weighted mean between successive edges on the last axis; NaN where any part has no value."""
-        length_s, known = (self.ends_s - self.starts_s)[:, None], np.isfinite(self.values)
+        """The mean (F(b) - F(a)) / (b - a) between successive edges a and b, where F is the integral of the values.
+
+        `edges_s` is `(..., steps + 1)` and the means are `(..., steps, columns)`; NaN where any part has no value.
+        """
+        length_s = (self.ends_s - self.starts_s)[:, None]
+        known = np.isfinite(self.values)
         row = np.maximum(np.searchsorted(self.starts_s, edges_s, side="right") - 1, 0)
         into_s = np.clip(edges_s - self.starts_s[row], 0.0, length_s[row, 0])[..., None]
 
         def integral(rates: Floats) -> Floats:
-            return np.diff((np.cumsum(rates * length_s, axis=0) - rates * length_s)[row] + rates[row] * into_s, axis=-2)
+            areas = rates * length_s
+            before_row = np.cumsum(areas, axis=0) - areas
+            return np.diff(before_row[row] + rates[row] * into_s, axis=-2)
 
         steps_s = np.diff(edges_s)[..., None]
         means = integral(np.where(known, self.values, 0.0)) / steps_s

@@ -15,8 +15,11 @@ from flexwright.dsl._data.layout import Row, trimmed
 
 def cell_text(value: Any) -> str:
     if isinstance(value, float):
+        if value.is_integer():
+            return str(int(value))
+        decimals = repr(value).partition(".")[2]
         # With an exponent, the point cannot be taken for a thousands separator.
-        return str(int(value)) if value.is_integer() else repr(value) + "e0" * (len(repr(value).partition(".")[2]) == 3)
+        return f"{value!r}e0" if len(decimals) == 3 else repr(value)
     if isinstance(value, datetime | time):
         return value.isoformat()
     if isinstance(value, timedelta):

@@ -69,7 +69,11 @@ class Unmanaged:
 class Behaviour:
     """What a device does. Arrays have the shape `(scenarios, steps, units)`, or broadcast to it.
 
-    Injections are positive into the feeder. `quantities` go into the schedule and must include `p_kw`.
+    Args:
+        injection_kw: Active power, in kW, positive into the feeder.
+        injection_kvar: Reactive power, in kvar, positive into the feeder.
+        quantities: The expressions that go into the schedule, by name. They must include `p_kw`.
+        cost: Money, summed over all its entries into the objective. Default: none.
     """
 
     injection_kw: Expression
@@ -84,8 +88,17 @@ class Behaviour:
 
 
 class Device(Placed):
-    """The base of all devices. A list of buses makes one unit at each; a `table` gives units their own values."""
+    """The base of all devices. A subclass declares the spec's keys as fields, and writes `build`.
+
+    Args:
+        bus: A bus's name, or a list for one unit at each. Required on a feeder, unless `table` has the buses.
+        table: A file or DataFrame with a row for each unit, whose columns replace these keys. Default: none.
+    """
 
     @abstractmethod
     def build(self, site: Site) -> Behaviour:
-        """Declare variables and constraints on `site`."""
+        """Declare the device's variables and constraints, and return what it does.
+
+        Args:
+            site: The device's parameters as arrays, and its part of the model.
+        """

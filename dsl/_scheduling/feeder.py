@@ -43,7 +43,20 @@ Widths = Annotated[
 
 
 class TrainingOptions(Section):
-    """How a feeder's networks are trained. With `convex` left out, they are convex unless that doubles the error."""
+    """How a learned feeder's networks are trained.
+
+    Args:
+        samples: How many operating points are simulated, 1000 to 2,000,000. Default: 20,000.
+        hidden: The neurons in each hidden layer of the networks for limits. Default: [24].
+        loss_hidden: The neurons in each hidden layer of the network for losses. Default: [8].
+        convex: Whether networks are convex, and so compile to LPs. Default: yes, unless that doubles the error.
+        classifier: Whether one safe-or-not classifier replaces the distances, as a baseline. Default: False.
+        epsilons: More risk levels, as probabilities, for the same quantile network. Default: none.
+        calibration: Margins: "conformal", "rho" (the worst training residual) or "none". Default: "conformal".
+        coverage: The share of held-out errors near a limit that its margin covers. Default: 0.998; 0.9 for a quantile.
+        refinements: Rounds of training where the optimiser goes, 0 to 20. Default: 2.
+        simulator: The scikit-learn regressor that draws of the errors go through. Default: gradient boosting.
+    """
 
     samples: Annotated[Count, Field(ge=1000, le=2_000_000)] = 20_000
     hidden: Widths = [24]
@@ -72,7 +85,22 @@ class Networks(Section):
 
 
 class Learned(Networks):
-    """Networks that stand in for a feeder. With none given, they are trained on `history`, or on simulations."""
+    """Networks that stand in for a feeder. With none given, they are trained on `history`, or on simulations.
+
+    A network is an ONNX file or a `Surrogate`. Its inputs are the kW injected at `buses`, and then the kvar.
+
+    Args:
+        safe_distance: A network, or a list of them, whose outputs must be 0 or more. Default: trained.
+        loss_kw: A network for the losses, in kW. Default: trained, if no network is given.
+        buses: The buses of the given networks' inputs, in order. Default: those in their files, or in `history`.
+        history: A table of meter readings: `p_kw_BUS`, `q_kvar_BUS`, `v_pu_BUS` and so on. Default: simulated.
+        ratings_ka: The rating of each metered line, in kA, by name. Default: the feeder's `max_current_ka`.
+        load_kw: The fixed loads, in kW; a series with a column for each bus. Required if the feeder has no `source`.
+        load_kvar: The fixed loads, in kvar, likewise. Required if the feeder has no `source`.
+        states: The switching state of each step, for a feeder with no `source`. Default: one state.
+        by_state: For each state's name, its own `safe_distance` and `loss_kw`. Default: none.
+        training: How networks are trained. Default: `TrainingOptions()`.
+    """
 
     buses: list[Name] | None = None
     history: TableSource | None = None
@@ -85,7 +113,18 @@ class Learned(Networks):
 
 
 class Feeder(Section):
-    """A radial feeder, its limits, and the model of it that the optimiser sees."""
+    """A radial feeder, its limits, and the model of it that the optimiser sees.
+
+    Args:
+        source: "ieee13", "ieee33", "ieee37", "ieee123", "ieee8500", a folder of CSV files, a pandapower or MATPOWER
+            file, or a pandapower network. Required unless the model is learned.
+        model: "lindistflow", "socp", "learned", or "none" for no limits. Default: "lindistflow", unless `learned`.
+        slack_pu: The substation's voltage, in pu. Default: the source's, or 1.
+        load_scale: A factor on the fixed loads, p and q alike; a series. Default: 1.
+        voltage_pu: The (lower, upper) voltage at every bus but the slack, in pu. Default: no limit.
+        max_current_ka: The rating of every line, in kA. Default: the source's ratings.
+        learned: The `Learned` networks, or what to train them on. It makes the model "learned". Default: none.
+    """
 
     positional = ("source",)
 

@@ -17,7 +17,7 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, suggestion, under
 from flexwright.dsl._base.progress import log
 from flexwright.dsl._base.section import Name, Number, Section
-from flexwright.dsl._data.clock import read_clock
+from flexwright.dsl._data.clock import DAY_S, read_clock
 from flexwright.dsl._data.horizon import Horizon, Moment
 from flexwright.dsl._data.layout import plain
 from flexwright.dsl._data.series import Series, step_values
@@ -26,10 +26,22 @@ from flexwright.dsl._data.timestamps import timed_values
 
 
 class ForecastError(Section):
-    """Normal errors with `std`, or `samples` of them, or a `history` of forecasts and actuals."""
+    """How a forecast errs. Give exactly one of `std`, `samples` and `history`.
+
+    Errors of renewables are relative to the forecast. Those of a building are in °C or kW.
+
+    Args:
+        std: The standard deviation of normal errors; a series. Default: none.
+        correlation: Of normal errors in successive steps, 0 to 1. Default: 0.
+        samples: A table of errors: a column for each device, and optionally `step` and `draw`. Default: none.
+        history: For renewables, a timestamped table with `NAME_forecast` and `NAME_actual`. Default: none.
+        columns: For each device, its column; in a history, a prefix or [forecast, actual]. Default: the device's name.
+        since: The time from which the history is used, such as "2025-01-01". Default: its start.
+        until: The time up to which the history is used. Default: its end.
+    """
 
     std: Series | None = None
-    correlation: Annotated[Number, Field(ge=0, le=1)] = 0.0  # between successive steps
+    correlation: Annotated[Number, Field(ge=0, le=1)] = 0.0
     samples: TableSource | None = None
     history: TableSource | None = None
     columns: dict[Name, Name | list[Name]] = {}
@@ -46,16 +58,22 @@ class ForecastError(Section):
 
 
 def normal_errors(declared: ForecastError, horizon: Horizon, units: int) -> Normal:
-    """Over `(steps, units)`, with units independent."""
+    """e[t] = std[t] z[t], with z[t] = ρ z[t - 1] + √(1 - ρ²) n[t], z[0] = n[0], and n standard normal.
+
+    The vector is `(steps, units)`, flattened, with units independent.
+    """
     with under("std"):
         std = step_values(declared.std, horizon)
         if (std < 0).any():
             raise InputError("a standard deviation cannot be negative.")
-    factor, carried = sparse.eye_array(horizon.steps), declared.correlation
-    if carried:
+    factor = sparse.eye_array(horizon.steps)
+    if correlation := declared.correlation:
         lag = np.subtract.outer(np.arange(horizon.steps), np.arange(horizon.steps))
-        factor = np.tril(carried ** abs(lag)) * np.where(np.arange(horizon.steps), math.sqrt(1 - carried**2), 1.0)
-    factor = sparse.csr_array(sparse.kron(sparse.diags_array(std) @ sparse.csr_array(factor), sparse.eye_array(units)))
+        innovation_std = np.full(horizon.steps, math.sqrt(1 - correlation**2))
+        innovation_std[0] = 1.0  # the first step inherits no variance
+        factor = np.tril(correlation ** abs(lag)) * innovation_std
+    unit_factor = sparse.diags_array(std) @ sparse.csr_array(factor)
+    factor = sparse.csr_array(sparse.kron(unit_factor, sparse.eye_array(units)))
     factor.eliminate_zeros()
     return Normal(np.zeros(horizon.steps * units), factor)
 
@@ -68,7 +86,8 @@ def sampled_errors(declared: ForecastError, horizon: Horizon, names: Sequence[st
         if not table.has("step"):
             return np.repeat(values[np.lexsort(values.T), None], horizon.steps, axis=1), horizon.steps == 1
         steps = table.numbers("step").copy()
-        steps -= steps.min() == 1 and steps.max() == horizon.steps  # numbered from 1
+        if steps.min() == 1 and steps.max() == horizon.steps:  # numbered from 1
+            steps -= 1
         if missing := np.setdiff1d(np.arange(horizon.steps), steps).tolist():
             raise InputError(f"{table.name} has no samples for step {missing[0]}. Steps count from 0.")
         rows = [np.flatnonzero(steps == step) for step in range(horizon.steps)]
@@ -89,51 +108,55 @@ def sampled_errors(declared: ForecastError, horizon: Horizon, names: Sequence[st
 
 
 def historical_errors(declared: ForecastError, horizon: Horizon, names: Sequence[str]) -> Floats:
-    """Actual less forecast as a share of capacity: `(days, steps, names)`, each day aligned by its clock time."""
+    """(actual - forecast) / capacity, as `(days, steps, names)`, with each day aligned by its clock time.
+
+    The capacity is taken to be a plant's largest value in the file.
+    """
     with under("history"):
         table = read_table(declared.history)
         pairs = [_forecast_and_actual(table, declared.columns.get(name, name)) for name in names]
         if (clock := read_clock(table)) is None or not clock.has_date:
             raise InputError(f"{table.name} needs timestamps, to tell the days apart. Add a `timestamp` column.")
-        values = np.array([[table.numbers(column, gaps=True) for column in pair] for pair in pairs]).T
+        by_plant = [
+            (table.numbers(forecast, gaps=True), table.numbers(actual, gaps=True)) for forecast, actual in pairs
+        ]
+        values = np.array(by_plant).T  # (rows, forecast and actual, names)
         capacity = np.nanmax(values, axis=(0, 1))
-        errors = timed_values(
-            table, clock, (values[:, 1] - values[:, 0]) / np.where(capacity > 0, capacity, 1.0), horizon
-        )
-        start_s, end_s = (
-            default if limit is None else limit.replace(tzinfo=limit.tzinfo or horizon.zone or UTC).timestamp()
-            for limit, default in ((declared.since, errors.starts_s[0]), (declared.until, errors.ends_s[-1]))
-        )
+        relative = (values[:, 1] - values[:, 0]) / np.where(capacity > 0, capacity, 1.0)
+        errors = timed_values(table, clock, relative, horizon)
+        start_s = errors.starts_s[0] if declared.since is None else _seconds(declared.since, horizon)
+        end_s = errors.ends_s[-1] if declared.until is None else _seconds(declared.until, horizon)
         edges_s = horizon.edges_s()
         first = (
             datetime.fromtimestamp(edges_s[0], horizon.zone or UTC)
             if horizon.start
             else datetime(1970, 1, 1, tzinfo=horizon.zone or UTC)
         )
-        stride = max(1, round((edges_s[-1] - edges_s[0]) / 86400 + 0.45))
-        offsets = range(int((start_s - edges_s[0]) // 86400) - 1, int((end_s - edges_s[0]) // 86400) + 2, stride)
-        windows_s = (
-            np.array([(first + timedelta(days=day)).timestamp() for day in offsets])[:, None] + edges_s - edges_s[0]
-        )
+        stride = max(1, round((edges_s[-1] - edges_s[0]) / DAY_S + 0.45))
+        offsets = range(int((start_s - edges_s[0]) // DAY_S) - 1, int((end_s - edges_s[0]) // DAY_S) + 2, stride)
+        day_starts_s = np.array([(first + timedelta(days=day)).timestamp() for day in offsets])
+        windows_s = day_starts_s[:, None] + edges_s - edges_s[0]
         days = errors.over(windows_s[(windows_s[:, 0] >= start_s) & (windows_s[:, -1] <= end_s)])
         if not len(days := days[np.isfinite(days).all(axis=(1, 2))]):
             raise InputError(f"{table.name} has no complete day in the period. Check since and until.")
         return np.asarray(days)
 
 
+def _seconds(moment: datetime, horizon: Horizon) -> float:
+    return moment.replace(tzinfo=moment.tzinfo or horizon.zone or UTC).timestamp()
+
+
 def _forecast_and_actual(table: Table, named: str | list[str]) -> list[str]:
     if isinstance(named, list) and len(named) == 2:
         return named
-    found = [
-        [name for name in table.header if plain(name).startswith(plain(f"{named}_{kind}"))]
-        for kind in ("forecast", "actual")
-    ]
-    if [len(names) for names in found] != [1, 1]:
+    forecasts = [name for name in table.header if plain(name).startswith(plain(f"{named}_forecast"))]
+    actuals = [name for name in table.header if plain(name).startswith(plain(f"{named}_actual"))]
+    if len(forecasts) != 1 or len(actuals) != 1:
         raise InputError(
             f"{table.name} needs the columns {named}_forecast and {named}_actual. Name others under `columns`, "
             f"as a prefix or as [forecast, actual]. {suggestion(f'{named}_forecast', table.header)}"
         )
-    return [names[0] for names in found]
+    return [forecasts[0], actuals[0]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +186,9 @@ def plant_errors(declared: ForecastError, horizon: Horizon, plants: Plants) -> t
         raise InputError(f"there is no such renewable. {suggestion(unknown[0], plants.names)}", ("columns", unknown[0]))
     lowest, highest = plants.error_range
     if declared.std is not None:
-        normal, has_forecast = normal_errors(declared, horizon, len(plants.names)), (plants.forecast_kw > 0).ravel()
-        factor = sparse.csr_array(sparse.diags_array(has_forecast * 1.0) @ normal.factor)
+        normal = normal_errors(declared, horizon, len(plants.names))
+        has_forecast = (plants.forecast_kw > 0).ravel()
+        factor = sparse.csr_array(sparse.diags_array(has_forecast.astype(float)) @ normal.factor)
         return Normal(normal.mean, factor, (lowest.ravel(), highest.ravel())), np.arange(len(plants.names))
     if declared.samples is not None:
         errors, paths = sampled_errors(declared, horizon, plants.names)
@@ -174,7 +198,8 @@ def plant_errors(declared: ForecastError, horizon: Horizon, plants: Plants) -> t
             raise InputError(
                 f"errors from a history scale with capacity. Give {unrated[0]} a capacity_kw.", ("history",)
             )
-        errors, paths = historical_errors(declared, horizon, plants.names) * plants.capacity_kw / plants.base_kw, True
+        errors = historical_errors(declared, horizon, plants.names) * plants.capacity_kw / plants.base_kw
+        paths = True
     errors = np.clip(errors, lowest, highest)
     seen: dict[bytes, int] = {}  # units that err alike share an entry
     twin = [seen.setdefault(errors[:, :, unit].tobytes(), unit) for unit in range(errors.shape[2])]

@@ -18,7 +18,13 @@ BASELINE, UPPER, LOWER = range(3)
 
 
 class Tariff(Section):
-    """Prices of substation power and of line losses. Exports earn nothing unless `sell_per_kwh` is given."""
+    """Prices of substation power and of line losses. Each is a series: a number, a list, a `SeriesFile` or pandas data.
+
+    Args:
+        buy_per_kwh: Paid per kWh drawn from the upstream grid. Default: 0.
+        sell_per_kwh: Earned per kWh fed into it. Default: 0.
+        loss_per_kwh: Paid per kWh of line losses, on top of that; 0 or more. Default: 0.
+    """
 
     buy_per_kwh: Series = 0.0
     sell_per_kwh: Series = 0.0
@@ -26,7 +32,12 @@ class Tariff(Section):
 
 
 class Regulation(Section):
-    """Prices of the capacity to draw less (`up`) or more (`down`) than the baseline."""
+    """Prices of regulation capacity. It adds the scenarios `upper` and `lower`, each of which keeps every limit.
+
+    Args:
+        up_per_kw_h: Earned per kW and hour of capacity to draw less than the baseline; a series.
+        down_per_kw_h: Earned per kW and hour of capacity to draw more than the baseline; a series.
+    """
 
     up_per_kw_h: Series
     down_per_kw_h: Series
@@ -80,6 +91,10 @@ class Market:
     def _costs(
         self, substation_kw: Expression | Floats, import_kw: Expression | Floats | float
     ) -> dict[str, Expression | Floats]:
+        """energy = Δt (sell · p + (buy - sell) max(p, 0)), for the baseline's p, as `(steps,)`.
+
+        regulation = -Δt (up · (p - p_lower) + down · (p_upper - p))
+        """
         baseline_kw, hours = substation_kw[BASELINE], self.horizon.step_h
         spread_per_kwh = self.buy_per_kwh - self.sell_per_kwh
         costs = {"energy": hours * (baseline_kw * self.sell_per_kwh + import_kw * spread_per_kwh)}

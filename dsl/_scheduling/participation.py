@@ -18,10 +18,13 @@ from flexwright.dsl._scheduling.forecast_error import ForecastError, Plants, pla
 def add_forecast_errors(
     model: Model, horizon: Horizon, fleet: list[Installed], declared: ForecastError, *, respond: bool
 ) -> list[Installed]:
-    """The fleet with its deviations from the schedule.
+    """The fleet with its deviations from the schedule, each `(scenarios, steps, units)`.
+
+        plant:      Δp = e · p, for the relative error e
+        generator:  Δp = -α Σ e · base_kw, over all plants, with α ≥ 0 and Σ α ≤ 1
 
     A curtailed plant keeps its share of what is available, so its error shrinks with its output. A generator
-    takes on its participation factor times the total error of what is available; the substation takes the rest.
+    takes on its participation factor α of the total error of what is available; the substation takes the rest.
     """
     forecasts = {unit: unit.behaviour.forecast for unit in fleet if unit.behaviour.forecast is not None}
     if not forecasts:
@@ -47,7 +50,8 @@ def add_forecast_errors(
         changed[unit] = replace(unit, error_kw=error_kw, error_kvar=error_kw * forecast.q_per_p)
     for unit in fleet:
         if unit.behaviour.participates and respond:
-            shares.append(share := model.variable(unit.origin.part("participation"), 0.0, 1.0))
+            share = model.variable(unit.origin.part("participation"), 0.0, 1.0)
+            shares.append(share)
             changed[unit] = _responding(model, unit, share, total)
     if shares:
         summed = sum((share.sum(-1) for share in shares[1:]), shares[0].sum(-1))
@@ -56,11 +60,13 @@ def add_forecast_errors(
 
 
 def _responding(model: Model, unit: Installed, share: Expression, total: dict[str, Expression]) -> Installed:
+    """lower ≤ output - share · total ≤ upper, in p and in q. Each `total` error is `(steps,)`."""
     behaviour, errors = unit.behaviour, []
     for name, error in total.items():
         lower, upper = behaviour.limits[name]
         # A generator with no reactive range still answers in active power.
-        errors.append(-share * (error[:, None] * (name == "p_kw" or np.asarray(lower < upper))))
+        responds = True if name == "p_kw" else np.asarray(lower < upper)
+        errors.append(-share * (error[:, None] * responds))
         limits = between(lower, behaviour.quantities[name] + errors[-1], upper)
         if not errors[-1].is_constant:
             model.uncertain_limits.append(model.as_rows(unit.origin.part(f"{name}.limits"), limits))

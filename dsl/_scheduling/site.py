@@ -26,7 +26,14 @@ from flexwright.dsl._surrogates.surrogate import Surrogate
 
 
 class Site(Scope):
-    """Parameters are read by name. A bad one is noted and read as 1, so that `checked` can report them all."""
+    """Where a device builds itself: its parameters as arrays, and its part of the model.
+
+    Parameters are read by name. A bad one is noted and read as 1, so that all can be reported at once.
+
+    Attributes:
+        horizon: The problem's `Horizon`.
+        buses: The bus of each unit.
+    """
 
     def __init__(
         self,
@@ -38,7 +45,8 @@ class Site(Scope):
         loads: FixedLoads | None,
     ) -> None:
         self._surrogates, self._loads = surrogates, loads
-        self._device, self._market, self._faults = device, market, Faults()
+        self._device, self._market = device, market
+        self._faults = Faults()
         self._key: Key = ("devices", name)
         with under("table"):
             self._table, self.buses = read_units(device)
@@ -60,15 +68,33 @@ class Site(Scope):
         return np.broadcast_to(negative[:, None], self.shape[1:])
 
     def series(self, name: str, *, least: float = -np.inf, above: float = -np.inf, most: float = np.inf) -> Floats:
-        """The parameter `name` for each step and unit."""
+        """A parameter as `(steps, units)`, in its own unit.
+
+        Args:
+            name: The device's field. A column of that name in its table comes first.
+            least: Values must be at least this. Default: no limit.
+            above: Values must be above this. Default: no limit.
+            most: Values must be at most this. Default: no limit.
+        """
         return self._parameter(name, None, least, above, most)
 
     def number(self, name: str, *, least: float = -np.inf, above: float = -np.inf, most: float = np.inf) -> Floats:
-        """The parameter `name` for each unit."""
+        """A parameter as `(units,)`, in its own unit.
+
+        Args:
+            name: The device's field. A column of that name in its table comes first.
+            least: Values must be at least this. Default: no limit.
+            above: Values must be above this. Default: no limit.
+            most: Values must be at most this. Default: no limit.
+        """
         return np.asarray(self._parameter(name, None, least, above, most)[0])
 
     def band(self, name: str) -> tuple[Floats, Floats]:
-        """A `[lower, upper]` parameter for each step and unit. A table has `<name>_min` and `<name>_max`."""
+        """The two ends of a `[lower, upper]` parameter, each `(steps, units)`.
+
+        Args:
+            name: The device's field. Its table may give the ends as `<name>_min` and `<name>_max`.
+        """
         faults_before = len(self._faults.found)
         lower, upper = (self._parameter(name, end, -np.inf, -np.inf, np.inf) for end in (0, 1))
         if len(self._faults.found) == faults_before:
@@ -97,6 +123,11 @@ class Site(Scope):
             return (value if value.shape == self.shape else value.broadcast_to((*self.shape, 1))).reshape(self.shape)
 
     def given(self, name: str) -> bool:
+        """Whether a parameter has a value other than `None`.
+
+        Args:
+            name: The device's field. A column of that name in its table comes first.
+        """
         return getattr(self._device, name) is not None or bool(self._table and self._table.has(name))
 
     def insist(self, name: str, holds: Mask, fault: str, remedy: str) -> None:
@@ -134,7 +165,11 @@ class Site(Scope):
     ) -> None:
         """Add a constraint, under the problem's `risk` if it has random terms.
 
-        With `parameter`, it is a limit that the user can change, and that is named if there is no schedule.
+        Args:
+            name: Its name within the device.
+            comparison: Expressions compared by `<=`, `>=`, `==` or `between`.
+            parameter: The field that sets this limit, to be named if there is no schedule. Default: none.
+            wording: Words such a breach, from its index and its excess. Default: a general sentence.
         """
         origin = self._part(name, comparison.body.shape)
         place = self._model.locate((*self._key, parameter)) if parameter else origin.place
@@ -143,7 +178,8 @@ class Site(Scope):
             self._model.uncertain_limits.append(rows)
         else:
             self._model.rows.append(rows)
-            self._model.wordings += [(origin, wording)] * bool(parameter)
+            if parameter:
+                self._model.wordings.append((origin, wording))
 
     def error(self, name: str, *, shared: bool) -> Expression:
         """The `ForecastError` parameter `name`, as a random `(steps, units)` array; zero if it is not given.
@@ -169,15 +205,30 @@ class Site(Scope):
         return self._model.random(origin, distribution).broadcast_to(self.shape[1:])
 
     def state(self, name: str) -> Expression:
-        """A variable for a stored quantity of the baseline, at the end of each step."""
+        """A variable for a stored quantity of the baseline at the end of each step, as `(steps, units)`.
+
+        Args:
+            name: Its name within the device, such as "energy_kwh".
+        """
         return self.variable(name, self.shape[1:])
 
     def before(self, state: Expression, initial: Any) -> Expression:
-        """`state` at the start of each step. Every scenario starts a step from the baseline's state."""
+        """A state at the start of each step, as `(steps, units)`. Every scenario starts from the baseline's.
+
+        Args:
+            state: What `state` returned.
+            initial: Its value before the first step, in the same unit: one number, or one for each unit.
+        """
         return concatenate([as_expression(initial).broadcast_to(self.shape[2:])[None], state[:-1]])
 
     def advance(self, name: str, state: Expression, after: Expression) -> Expression:
-        """Tie `state` to the baseline of `after`, and return the end-of-step values of all scenarios."""
+        """Tie a state to the baseline of `after`, and return the end-of-step values of all scenarios.
+
+        Args:
+            name: The constraint's name within the device.
+            state: What `state` returned.
+            after: Its value at the end of each step, as `(scenarios, steps, units)`.
+        """
         self.require(name, state == after[BASELINE])
         return concatenate([state[None], after[BASELINE + 1 :]])
 

@@ -19,7 +19,15 @@ _MOST_HULL_DIMENSIONS = 6  # beyond this, finding the corners takes longer than 
 
 
 class Domain(Section):
-    """A box with `lower` and `upper` corners, or the `box` or `hull` of training `samples`."""
+    """The region to which a surrogate's inputs are confined, in their own units.
+
+    Args:
+        lower: A box's lower corner: one number, or one for each input. Required without `samples`.
+        upper: Its upper corner, likewise. Required without `samples`.
+        samples: Training inputs, one a row: an array, a table's file or a DataFrame. Default: none.
+        columns: The table's columns that hold the inputs, in order. Default: all but times and an index.
+        shape: "box" or "hull": which of the two around the samples. Default: "box".
+    """
 
     lower: Numbers | None = None
     upper: Numbers | None = None
@@ -30,7 +38,9 @@ class Domain(Section):
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         corners = [corner is not None for corner in (self.lower, self.upper)]
-        if corners != [self.samples is None] * 2 or (self.shape == "hull" and self.samples is None):
+        is_box = all(corners) and self.samples is None and self.shape == "box"
+        is_sampled = not any(corners) and self.samples is not None
+        if not (is_box or is_sampled):
             raise ValueError("give either lower and upper, or samples; a hull needs samples.")
         return self
 

@@ -18,10 +18,22 @@ from flexwright.dsl._surrogates.card import Card
 
 @runtime_checkable
 class SurrogateKind(Predictor, Protocol):
-    """A trained model that writes its own constraints: the plug-in point for surrogates."""
+    """A trained model that writes its own constraints: the plug-in point for surrogates.
+
+    Attributes:
+        input_size: The number of inputs of one copy.
+        output_size: The number of outputs of one copy.
+    """
 
     def formulate(self, scope: Scope, inputs: Expression, lower: Floats, upper: Floats) -> Expression:
-        """Return `(copies, output_size)` outputs for `inputs`, which lie within finite `lower` and `upper`."""
+        """Write the model's constraints, and return its outputs as `(copies, output_size)`.
+
+        Args:
+            scope: Takes the variables and constraints.
+            inputs: The inputs, as `(copies, input_size)`.
+            lower: Finite lower bounds on `inputs`.
+            upper: Finite upper bounds on `inputs`.
+        """
 
 
 @dataclass(frozen=True, eq=False)

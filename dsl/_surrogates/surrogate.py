@@ -25,9 +25,13 @@ KINDS = Registry("flexwright.surrogates", "surrogate kind", {})
 class Surrogate:
     """A trained model that can be called on expressions.
 
-    `source` is an ONNX file, a fitted scikit-learn model, an object that follows `plugins.SurrogateKind`, or a
-    file that the plug-in `kind` reads. For a classifier, `decision` names a class: the outputs are then its lead
-    over each other class, so `surrogate(x) >= 0` requires that decision. `domain` confines the inputs.
+    Args:
+        source: An ONNX file, a fitted scikit-learn model, a `plugins.SurrogateKind`, or a file that `kind` reads.
+        name: Its name in messages and exported models. Default: the file's stem, or the model's class.
+        decision: For a classifier, a class. The outputs are then its lead over each other class, so
+            `surrogate(x) >= 0` requires that decision. Default: none.
+        domain: The `Domain` that confines the inputs. Default: the trained range if Flexwright trained it, or none.
+        kind: The name of the plug-in that reads `source`. Default: none.
     """
 
     def __init__(
@@ -41,7 +45,9 @@ class Surrogate:
     ) -> None:
         self.name = name or (Path(source).stem if isinstance(source, str | Path) else type(source).__name__)
         imported = _import(source, None if decision is None else str(decision), kind)
-        self._predictor, self._input_shape, self._card = imported.predictor, imported.input_shape, imported.card
+        self._predictor = imported.predictor
+        self._input_shape = imported.input_shape
+        self._card = imported.card
         if domain is None and (card := self._card):
             domain = Domain(lower=card.lower[: self.input_size], upper=card.upper[: self.input_size])
         with under("domain"):
@@ -49,17 +55,20 @@ class Surrogate:
 
     @property
     def input_size(self) -> int:
+        """The number of inputs of one copy."""
         return self._predictor.input_size
 
     @property
     def output_size(self) -> int:
+        """The number of outputs of one copy."""
         return self._predictor.output_size
 
     def __call__(self, *arguments: Any) -> Expression:
         """The outputs, of shape `(..., output_size)`: one copy of the model for each leading index.
 
-        The last axis of the arguments, joined, holds the inputs. With one argument for each input, the
-        model is applied entry by entry instead.
+        Args:
+            *arguments: Expressions or numbers whose last axes, joined, hold the inputs. With one argument for each
+                input, the model is applied entry by entry instead.
         """
         return self._apply(self._inputs([as_expression(argument) for argument in arguments]))
 
@@ -78,7 +87,11 @@ class Surrogate:
         return outputs
 
     def predict(self, points: Any) -> Floats:
-        """The outputs for an array of numbers with one point a row."""
+        """The outputs for numbers, as `(points, output_size)`.
+
+        Args:
+            points: The inputs, one point a row.
+        """
         return self._predictor.predict(np.asarray(points, float).reshape(-1, self.input_size))
 
     def _inputs(self, parts: list[Expression]) -> Expression:

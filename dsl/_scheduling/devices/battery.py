@@ -9,7 +9,19 @@ from flexwright.dsl._scheduling.site import Site
 
 
 class Battery(Device):
-    """Storage that ends with at least `final_kwh`, which defaults to `initial_kwh`."""
+    """Storage that never charges and discharges at once. Its quantities are `p_kw` (drawn) and `energy_kwh`.
+
+        energy[t] = energy[t - 1] + Δt (efficiency · charge[t] - discharge[t] / efficiency)
+
+    Args:
+        bus: A bus's name, or a list for one unit at each. Required on a feeder, unless `table` has the buses.
+        table: A file or DataFrame with a row for each unit, whose columns replace these keys. Default: none.
+        capacity_kwh: The most energy it holds, in kWh. Required.
+        max_kw: The most power, charging or discharging, in kW; a series. Required.
+        efficiency: The share of energy that is kept each way, above 0 and up to 1. Default: 1.
+        initial_kwh: The energy before the first step, in kWh. Default: 0.
+        final_kwh: The least energy after the last step, in kWh. Default: `initial_kwh`.
+    """
 
     capacity_kwh: Number | None = None
     max_kw: Series | None = None
@@ -18,8 +30,10 @@ class Battery(Device):
     final_kwh: Number | None = None
 
     def build(self, site: Site) -> Behaviour:
-        capacity_kwh, max_kw = site.number("capacity_kwh", above=0), site.series("max_kw", least=0)
-        efficiency, initial_kwh = (site.number("efficiency", above=0, most=1), site.number("initial_kwh", least=0))
+        capacity_kwh = site.number("capacity_kwh", above=0)
+        max_kw = site.series("max_kw", least=0)
+        efficiency = site.number("efficiency", above=0, most=1)
+        initial_kwh = site.number("initial_kwh", least=0)
         final_kwh = site.number("final_kwh", least=0) if site.given("final_kwh") else initial_kwh
         site.checked()
         for name, level_kwh in (("initial_kwh", initial_kwh), ("final_kwh", final_kwh)):
@@ -32,7 +46,8 @@ class Battery(Device):
             charge_kw = site.variable("charge_kw", site.shape, 0.0, max_kw)
             discharge_kw = site.variable("discharge_kw", site.shape, 0.0, max_kw)
             site.exclusive("charging", charge_kw, discharge_kw, expected=site.price_is_negative)
-            p_kw, stored_kw = charge_kw - discharge_kw, efficiency * charge_kw - discharge_kw / efficiency
+            p_kw = charge_kw - discharge_kw
+            stored_kw = efficiency * charge_kw - discharge_kw / efficiency
         state_kwh = site.state("energy_kwh")
         after_kwh = site.before(state_kwh, initial_kwh) + site.horizon.step_h * stored_kw
         energy_kwh = site.advance("dynamics", state_kwh, after_kwh)

@@ -17,11 +17,32 @@ from flexwright.dsl._scheduling.site import Site
 
 
 class Building(Device):
-    """A cooled or heated zone whose temperature must end every step within `comfort_c`.
+    """A cooled or heated zone. Its quantities are `p_kw` (drawn) and `temperature_c`.
 
-    Parts can be learned. `cop` may be a function of `outdoor_c`. `thermal_kw`, the heat that is moved, replaces
-    `cop`; `dynamics`, the temperature after a step, replaces the whole thermal model. Both are functions of
-    `temperature_c` (before the step), `p_kw`, `outdoor_c` and `gains_kw`.
+        θ[t] = a θ[t - 1] + (1 - a) (outdoor[t] + R (gains[t] ∓ COP p[t])),  with - for cooling
+
+    A series is a number, a list with one value a step, a `SeriesFile` or pandas data. `thermal_kw` and `dynamics`
+    are formulas, functions or surrogates of `temperature_c` (before the step), `p_kw`, `outdoor_c` and `gains_kw`.
+
+    Args:
+        bus: A bus's name, or a list for one unit at each. Required on a feeder, unless `table` has the buses.
+        table: A file or DataFrame with a row for each unit, whose columns replace these keys. Default: none.
+        mode: "cooling" or "heating". Default: "cooling".
+        capacity_kwh_per_c: The thermal capacity C, in kWh/°C. Required without `dynamics`.
+        resistance_c_per_kw: The thermal resistance R to outdoors, in °C/kW. Required without `dynamics`.
+        cop: kW of heat moved per electric kW; a series, or a function of `outdoor_c`. Required unless replaced.
+        max_kw: The most electric power, in kW; a series. Required.
+        q_per_p: The kvar drawn for each kW. Default: 0.
+        comfort_c: The (lower, upper) temperature at the end of every step, in °C; two series. Required.
+        discomfort_per_c_h: The price of leaving `comfort_c`, per °C and hour; a series. Default: comfort must hold.
+        initial_c: The temperature before the first step, in °C. Required.
+        outdoor_c: The outdoor temperature, in °C; a series. Required.
+        gains_kw: Heat gains, in kW; a series. Default: 0.
+        discretization: "exact" for a = exp(-Δt / RC), or "euler" for a = 1 - Δt / RC. Default: "exact".
+        thermal_kw: The heat moved, in kW, which replaces `cop`. Default: `cop` times `p_kw`.
+        dynamics: The temperature after a step, in °C, which replaces R, C and `cop`. Default: the equation above.
+        outdoor_error_c: The `ForecastError` of `outdoor_c`, in °C, shared by the units. Default: none.
+        gains_error_kw: The `ForecastError` of `gains_kw`, in kW. Default: none.
     """
 
     mode: Literal["cooling", "heating"] = "cooling"
@@ -31,7 +52,7 @@ class Building(Device):
     max_kw: Series | None = None
     q_per_p: Number = 0.0
     comfort_c: tuple[Series, Series] | None = None
-    discomfort_per_c_h: Series | None = None  # with this price, comfort may be broken
+    discomfort_per_c_h: Series | None = None
     initial_c: Number | None = None
     outdoor_c: Series | None = None
     gains_kw: Series = 0.0
@@ -43,9 +64,12 @@ class Building(Device):
     gains_error_kw: ForecastError | None = None
 
     def build(self, site: Site) -> Behaviour:
-        comfort_c, initial_c, q_per_p = site.band("comfort_c"), site.number("initial_c"), site.number("q_per_p")
+        comfort_c = site.band("comfort_c")
+        initial_c = site.number("initial_c")
+        q_per_p = site.number("q_per_p")
         max_kw = site.series("max_kw", least=0)
-        p_kw, state_c = site.variable("p_kw", site.shape, 0.0, max_kw), site.state("temperature_c")
+        p_kw = site.variable("p_kw", site.shape, 0.0, max_kw)
+        state_c = site.state("temperature_c")
         drivers = {
             "temperature_c": site.before(state_c, initial_c),
             "p_kw": p_kw,
@@ -68,9 +92,14 @@ class Building(Device):
             actual_c = value_of(temperature_c)
             return {"comfort_breach_c": abs(actual_c - actual_c.clip(*comfort_c)).round(4)}
 
-        quantities, limits = {"p_kw": p_kw, "temperature_c": temperature_c}, {"temperature_c": comfort_c}
         return Behaviour(
-            -p_kw, -q_per_p * p_kw, quantities, cost, limits, thermostat, None if cost is None else breaches
+            injection_kw=-p_kw,
+            injection_kvar=-q_per_p * p_kw,
+            quantities={"p_kw": p_kw, "temperature_c": temperature_c},
+            cost=cost,
+            limits={"temperature_c": comfort_c},
+            unmanaged=thermostat,
+            derived=None if cost is None else breaches,
         )
 
     def _require_comfort(
@@ -79,7 +108,8 @@ class Building(Device):
         """Returns the cost of soft comfort, which is paid on the worst scenario."""
 
         def out_of_reach(index: tuple[int, ...], excess_c: float) -> str:
-            limit_c, side = ((upper_c if excess_c > 0 else lower_c)[index[1:]], "above" if excess_c > 0 else "below")
+            limit_c = (upper_c if excess_c > 0 else lower_c)[index[1:]]
+            side = "above" if excess_c > 0 else "below"
             return (
                 f"is at best {limit_c + excess_c:.4g} °C, {abs(excess_c):.3g} °C {side} its limit of {limit_c:g} °C. "
                 "Widen comfort_c by that much, raise max_kw, or set discomfort_per_c_h for a recovery plan."
@@ -100,22 +130,28 @@ class Building(Device):
         return cost
 
     def _thermal(self, site: Site) -> tuple[Floats, Floats]:
-        """The resistance, and the share of a temperature difference that is left after one step."""
-        resistance = site.number("resistance_c_per_kw", above=0)
-        capacity = site.number("capacity_kwh_per_c", above=0)
+        """R in °C/kW, and the decay a = exp(-Δt / RC), or 1 - Δt / RC under `euler`. Both are `(units,)`."""
+        resistance_c_per_kw = site.number("resistance_c_per_kw", above=0)
+        capacity_kwh_per_c = site.number("capacity_kwh_per_c", above=0)
         site.checked()
-        time_constants = site.horizon.step_h / (resistance * capacity)
-        kept = np.exp(-time_constants) if self.discretization == "exact" else 1 - time_constants
-        site.insist("discretization", kept >= 0, "the step is longer than RC", "Use `exact`, or a shorter step.")
-        return resistance, kept
+        time_constants = site.horizon.step_h / (resistance_c_per_kw * capacity_kwh_per_c)
+        decay = np.exp(-time_constants) if self.discretization == "exact" else 1 - time_constants
+        site.insist("discretization", decay >= 0, "the step is longer than RC", "Use `exact`, or a shorter step.")
+        return resistance_c_per_kw, decay
 
     def _drift_c(self, site: Site) -> Expression:
-        """How far errors carry the temperature from its plan, while the power keeps to the schedule."""
+        """How far errors carry the temperature from its plan, as `(steps, units)`, while power keeps to the schedule.
+
+        drift[t] = a drift[t - 1] + (1 - a) (outdoor_error[t] + R gains_error[t])
+        """
         if self.dynamics is not None or self.thermal_kw is not None:
             raise InputError("errors cannot be carried through `dynamics` or `thermal_kw`. Remove one or the other.")
-        resistance, kept = self._thermal(site)
-        push_c = site.error("outdoor_error_c", shared=True) + site.error("gains_error_kw", shared=False) * resistance
-        return stack(list(accumulate(push_c * (1 - kept), lambda drift_c, new_c: drift_c * kept + new_c)))
+        resistance_c_per_kw, decay = self._thermal(site)
+        outdoor_error_c = site.error("outdoor_error_c", shared=True)
+        gains_error_kw = site.error("gains_error_kw", shared=False)
+        push_c = outdoor_error_c + gains_error_kw * resistance_c_per_kw
+        drifts_c = accumulate(push_c * (1 - decay), lambda drift_c, new_c: drift_c * decay + new_c)
+        return stack(list(drifts_c))
 
     def _cop(self, site: Site, outdoor_c: Any) -> Floats:
         if not is_function(self.cop):
@@ -125,19 +161,26 @@ class Building(Device):
         return cop
 
     def _after_c(self, site: Site, before_c: Any, thermal_kw: Expression, drivers: dict[str, Any]) -> Expression:
-        resistance, kept = self._thermal(site)
+        """θ' = a θ + (1 - a) (outdoor + R (gains ∓ thermal)), as `(scenarios, steps, units)`."""
+        resistance_c_per_kw, decay = self._thermal(site)
         heat_kw = (thermal_kw if self.mode == "heating" else -thermal_kw) + drivers["gains_kw"]
-        after_c: Expression = (heat_kw * resistance + drivers["outdoor_c"]) * (1 - kept) + before_c * kept
+        after_c: Expression = (heat_kw * resistance_c_per_kw + drivers["outdoor_c"]) * (1 - decay) + before_c * decay
         return after_c
 
     def _thermostat_kw(self, site: Site, cop: Floats, max_kw: Floats, drivers: dict[str, Any]) -> Floats:
-        """Just enough power, step by step, to stay at the edge of comfort."""
-        (resistance, kept), is_heating = self._thermal(site), self.mode == "heating"
-        edge_c, per_kw = site.band("comfort_c")[not is_heating], (1 - kept) * resistance * (cop if is_heating else -cop)
-        drift_c = (1 - kept) * (drivers["outdoor_c"] + resistance * drivers["gains_kw"])
+        """Just enough power, step by step, to stay at the edge of comfort, as `(steps, units)`.
+
+        p = clip((edge - idle) / (∓(1 - a) R COP), 0, max_kw), where idle is the next temperature at p = 0.
+        """
+        resistance_c_per_kw, decay = self._thermal(site)
+        lower_c, upper_c = site.band("comfort_c")
+        is_heating = self.mode == "heating"
+        edge_c = lower_c if is_heating else upper_c
+        effect_c_per_kw = (1 - decay) * resistance_c_per_kw * (cop if is_heating else -cop)
+        drift_c = (1 - decay) * (drivers["outdoor_c"] + resistance_c_per_kw * drivers["gains_kw"])
         p_kw, temperature_c = np.empty(max_kw.shape), site.number("initial_c")
         for step in range(len(p_kw)):
-            idle_c = kept * temperature_c + drift_c[step]
-            p_kw[step] = np.clip((edge_c[step] - idle_c) / per_kw[step], 0.0, max_kw[step])
-            temperature_c = idle_c + per_kw[step] * p_kw[step]
+            idle_c = decay * temperature_c + drift_c[step]
+            p_kw[step] = np.clip((edge_c[step] - idle_c) / effect_c_per_kw[step], 0.0, max_kw[step])
+            temperature_c = idle_c + effect_c_per_kw[step] * p_kw[step]
         return p_kw

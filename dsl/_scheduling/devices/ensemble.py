@@ -23,11 +23,20 @@ _SUM_TOLERANCE = 1e-6
 
 
 class Ensemble(Device):
-    """Loads in state `i` draw `levels[i]` times the nominal power, which is the bus's own unless given.
+    """Many thermostatic loads, as a steered Markov chain. Its quantities are `p_kw` (drawn), `q_kvar` and `state_I`.
 
-    Row `i` of `transitions` is where they go from state `i` if left alone. Steering them elsewhere costs
-    `penalty` times the relative entropy. Both may be one matrix or one for each step. Instead of `transitions`,
-    `record` gives one load's past power over its nominal power, from which they are counted.
+    Args:
+        bus: A bus's name, or a list for one unit at each. Required on a feeder, unless `table` has the buses.
+        table: A file or DataFrame with a row for each unit, whose columns replace these keys. Default: none.
+        levels: Each state's power, as a multiple of the nominal power.
+        initial: The share of loads in each state before the first step. Default: equal shares.
+        transitions: Row i is where unsteered loads go from state i; one matrix, or one a step. Default: from `record`.
+        record: One load's past power, in units of `levels`, to count transitions from. Required without `transitions`.
+        penalty: The price of relative entropy to `transitions`: a number, a matrix, or a matrix a step. Default: 1.
+        nominal_kw: The active power at level 1, in kW. Default: the bus's nominal load.
+        nominal_kvar: The reactive power at level 1, in kvar. Default: the bus's, or 0 if `nominal_kw` is given.
+        replaces_load: Whether the ensemble takes the place of the bus's fixed load. Default: False.
+        population: How many loads of each unit are simulated under the policy. Default: 1000.
     """
 
     levels: Numbers
@@ -38,12 +47,17 @@ class Ensemble(Device):
     nominal_kw: Number | None = None
     nominal_kvar: Number | None = None
     replaces_load: bool = False
-    population: Annotated[Count, Field(le=10**9)] = 1000  # of each unit, in the simulation of the policy
+    population: Annotated[Count, Field(le=10**9)] = 1000
 
     def build(self, site: Site) -> Behaviour:
+        # For flows J, shares ρ, default transitions P̄ and the penalty γ:
+        #   Σ_j J[t, i, j] = ρ[t - 1, i],  Σ_i J[t, i, j] = ρ[t, j],  p[t] = nominal Σ_j levels[j] ρ[t, j]
+        #   discomfort = Σ γ J log(J / (P̄ ρ[t - 1]))
+        # J is (scenarios, steps, units, allowed transitions), and ρ is (scenarios, steps, units, states).
         defaults, penalty, initial = self._chain_data(site)
         nominal_kva = self._nominal_kva(site)
-        states, (source, target) = len(self.levels), np.nonzero(defaults.any(axis=0))
+        states = len(self.levels)
+        source, target = np.nonzero(defaults.any(axis=0))
         weights = defaults[:, None, source, target]
 
         # Flows are held over their default probability, so that both members of each cone are of one size.
@@ -75,8 +89,9 @@ class Ensemble(Device):
 
         p_kw, q_kvar = level * nominal_kva.real, level * nominal_kva.imag
         freed_kva = site._replace_fixed_load() if self.replaces_load else np.zeros(1)
-        drifting = np.array(list(accumulate(defaults, np.matmul, initial=initial))[1:]) @ self.levels
-        alone = Unmanaged(freed_kva - drifting[:, None] * nominal_kva)
+        unsteered_shares = list(accumulate(defaults, np.matmul, initial=initial))[1:]
+        unsteered_level = np.array(unsteered_shares) @ self.levels
+        alone = Unmanaged(freed_kva - unsteered_level[:, None] * nominal_kva)
         quantities = {"p_kw": p_kw, "q_kvar": q_kvar} | {
             f"state_{state}": shares[..., state] for state in range(states)
         }
@@ -116,9 +131,11 @@ class Ensemble(Device):
         return defaults, np.broadcast_to(self.penalty, shape), initial
 
     def _counted(self, site: Site) -> Floats:
+        """P̄[i, j] = n[i, j] / Σ_j n[i, j], where n counts the record's moves between its nearest levels."""
         record = record_values(self.record, site.horizon)
         state = abs(np.nan_to_num(record)[:, None] - self.levels).argmin(axis=1)
-        counts, known = np.zeros((len(self.levels),) * 2), np.isfinite(record[:-1] + record[1:])
+        counts = np.zeros((len(self.levels), len(self.levels)))
+        known = np.isfinite(record[:-1] + record[1:])
         np.add.at(counts, (state[:-1][known], state[1:][known]), 1)
         if (unseen := np.flatnonzero(counts.sum(axis=1) == 0)).size:
             raise InputError(
@@ -145,7 +162,11 @@ def _distributions(values: Floats, shapes: list[tuple[int, ...]]) -> Floats:
 
 
 def _simulated_shares(policy: Floats, initial: Floats, population: int, rng: np.random.Generator) -> Floats:
-    """Each load draws its own next state from the broadcast row. All scenarios start from the baseline's loads."""
+    """counts[t] = Σ_i Multinomial(counts[t - 1, i], policy[t, i]): each load draws its own next state.
+
+    `policy` is `(scenarios, steps, units, states, states)`; the shares lack its last axis. All scenarios start each
+    step from the baseline's loads.
+    """
     counts = np.empty(policy.shape[:-1])
     current = rng.multinomial(population, initial, size=policy.shape[2])
     for step in range(policy.shape[1]):

@@ -9,12 +9,21 @@ from flexwright.dsl._scheduling.site import Site
 
 
 class Generator(Device):
-    """A source of active and reactive power within limits, at a price."""
+    """A source of active and reactive power within limits, at a price. Its quantities are `p_kw` and `q_kvar`.
+
+    Args:
+        bus: A bus's name, or a list for one unit at each. Required on a feeder, unless `table` has the buses.
+        table: A file or DataFrame with a row for each unit, whose columns replace these keys. Default: none.
+        p_kw: The (lower, upper) active output, in kW; two series. Required.
+        q_kvar: The (lower, upper) reactive output, in kvar; two series. Default: (0, 0).
+        cost_per_kwh: The price of its output, per kWh; a series. Default: 0.
+        participates: Whether it helps to make up for the renewables' forecast errors. Default: True.
+    """
 
     p_kw: tuple[Series, Series] | None = None
     q_kvar: tuple[Series, Series] = (0.0, 0.0)
     cost_per_kwh: Series = 0.0
-    participates: bool = True  # in making up for the renewables' forecast errors
+    participates: bool = True
 
     def build(self, site: Site) -> Behaviour:
         limits = {name: site.band(name) for name in ("p_kw", "q_kvar")}

@@ -10,7 +10,16 @@ from flexwright.dsl._scheduling.site import Site
 
 
 class Renewable(Device):
-    """A plant whose output is its forecast, less what is curtailed."""
+    """A PV or wind plant. Its quantities are `p_kw` (output) and `curtailed_kw`, which add up to the forecast.
+
+    Args:
+        bus: A bus's name, or a list for one unit at each. Required on a feeder, unless `table` has the buses.
+        table: A file or DataFrame with a row for each unit, whose columns replace these keys. Default: none.
+        forecast_kw: The available power, in kW; a series. Required.
+        capacity_kw: The rating, in kW, which caps errors and scales those from a history. Default: no limit.
+        q_per_p: The kvar injected for each kW. Default: 0.
+        curtailable: Whether output may be below the forecast. Default: True.
+    """
 
     forecast_kw: Series | None = None
     capacity_kw: Number | None = None

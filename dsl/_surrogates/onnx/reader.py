@@ -142,7 +142,7 @@ def _run_symbolically(model: Any, values: dict[str, Any], tracer: Tracer, trace:
 def _operator(op_type: str) -> Any:
     if op_type in SUPPORTED or op_type in CONSTANTS:
         return SUPPORTED.get(op_type) or CONSTANTS[op_type]
-    hint = " If the model is a classifier, give `decision`: the class to require." * (op_type in _DECIDING)
+    hint = " If the model is a classifier, give `decision`: the class to require." if op_type in _DECIDING else ""
     raise InputError(
         f"this operator is not supported.{hint} Supported: {', '.join(sorted(SUPPORTED))}, TreeEnsembleRegressor."
     )

@@ -45,7 +45,9 @@ def _windows(node: Node, kernel: tuple[int, ...]) -> tuple[Expression, Mask, Mas
         shape[:, axis] = positions.shape
         moderate((*value.shape[:2], flat.size, positions.size))
         positions, within = positions.reshape(shape.ravel()), within.reshape(shape.ravel())
-        flat, real, padded = flat * size + positions, real & (positions >= 0) & (positions < size), padded & within
+        flat = flat * size + positions
+        real = real & (positions >= 0) & (positions < size)
+        padded = padded & within
     windows = (*flat.shape[: len(kernel)], -1)
     flat, real, padded = flat.reshape(windows), real.reshape(windows), padded.reshape(windows)
     stand_in = np.take_along_axis(flat * real, real.argmax(axis=-1)[..., None], axis=-1)
