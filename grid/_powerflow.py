@@ -13,7 +13,12 @@ from flexwright.grid._network import BASE_KVA, Network
 _BASE_V = 10_000.0
 _BASE_OHM = _BASE_V**2 / (BASE_KVA * 1000)
 _BASE_A = BASE_KVA * 1000 / (np.sqrt(3) * _BASE_V)
-_BATCH_VALUES = 2_000_000
+_BATCH_VALUES = 2_000_000  # points times buses in one call, which bounds the memory
+_THREADED_VALUES = 50_000  # a smaller batch is not worth starting threads for
+_ALL_CORES, _NO_THREADS = 0, -1  # power-grid-model's codes
+_SHORT_CIRCUIT_VA = 1e30  # so great that the source has no impedance, and holds its voltage
+_TOLERANCE_PU = 1e-10  # far below any breach that is reported
+_MOST_ITERATIONS = 60
 _OUTPUTS = {"node": ["u_pu"], "generic_branch": ["i_from", "i_to", "p_from", "p_to"]}
 
 
@@ -42,20 +47,34 @@ def power_flow(network: Network, injection_kva: np.ndarray) -> Flows:
     loading = (current_pu * BASE_KVA / network.rating_kva).max(axis=1)
     current_ka = current_pu[:, 1] * BASE_KVA / (np.sqrt(3) * network.vn_kv * 1000)
     substation_kw = loss_kw + voltage_pu**2 @ network.shunt_kva.real - points.real.sum(axis=1)
-    per_bus = (values.reshape(injection_kva.shape) for values in (voltage_pu, current_ka, loading))
-    return Flows(*per_bus, *(values.reshape(injection_kva.shape[:-1]) for values in (substation_kw, loss_kw)))
+    return Flows(
+        voltage_pu=voltage_pu.reshape(injection_kva.shape),
+        current_ka=current_ka.reshape(injection_kva.shape),
+        loading=loading.reshape(injection_kva.shape),
+        substation_kw=substation_kw.reshape(injection_kva.shape[:-1]),
+        loss_kw=loss_kw.reshape(injection_kva.shape[:-1]),
+    )
 
 
 def _components(network: Network) -> dict[Any, Any]:
-    count, fed, slack = len(network), np.flatnonzero(~network.is_slack), np.flatnonzero(network.is_slack)
+    """The network as power-grid-model's input, in SI units. No two components may share an id."""
+    count = len(network)
+    fed, slack = np.flatnonzero(~network.is_slack), np.flatnonzero(network.is_slack)
     buses = np.arange(count)
-    impedance, charging = network.impedance_pu[fed] * _BASE_OHM, network.charging_pu[fed] / _BASE_OHM
+    impedance = network.impedance_pu[fed] * _BASE_OHM
+    charging = network.charging_pu[fed] / _BASE_OHM
     shunt = network.shunt_kva.conj() * 1000 / _BASE_V**2
     values: dict[str, dict[str, Any]] = {
         "node": {"id": buses, "u_rated": _BASE_V},
         "sym_gen": {"id": count + buses, "node": buses, "status": 1, "type": pgm.LoadGenType.const_power},
         "shunt": {"id": 2 * count + buses, "node": buses, "status": 1, "g1": shunt.real, "b1": shunt.imag},
-        "source": {"id": 3 * count + slack, "node": slack, "status": 1, "u_ref": network.slack_pu[slack], "sk": 1e30},
+        "source": {
+            "id": 3 * count + slack,
+            "node": slack,
+            "status": 1,
+            "u_ref": network.slack_pu[slack],
+            "sk": _SHORT_CIRCUIT_VA,
+        },
         "generic_branch": {
             "id": 3 * count + fed,
             "from_node": network.parent[fed],
@@ -79,6 +98,7 @@ def _components(network: Network) -> dict[Any, Any]:
 
 
 def _solve(model: Any, network: Network, points: np.ndarray) -> tuple[Floats, Floats, Floats]:
+    """Voltages `(points, buses)`, currents at both ends `(points, 2, buses)`, and losses `(points,)`."""
     voltage_pu, loss_kw = np.full(points.shape, np.nan), np.full(len(points), np.nan)
     current_pu = np.full((len(points), 2, len(network)), np.nan)
     fed, pending = np.flatnonzero(~network.is_slack), np.arange(len(points))
@@ -90,11 +110,11 @@ def _solve(model: Any, network: Network, points: np.ndarray) -> tuple[Floats, Fl
         output = model.calculate_power_flow(
             update_data={"sym_gen": {name: np.ascontiguousarray(watts) for name, watts in injections.items()}},
             calculation_method=method,
-            error_tolerance=1e-10,
-            max_iterations=60,
+            error_tolerance=_TOLERANCE_PU,
+            max_iterations=_MOST_ITERATIONS,
             output_component_types=_OUTPUTS,
             continue_on_batch_error=True,
-            threading=0 if points.size > 50_000 else -1,
+            threading=_ALL_CORES if points.size > _THREADED_VALUES else _NO_THREADS,
         )
         solved = np.isfinite(output["node"]["u_pu"]).all(axis=1)
         if model.batch_error is not None:

@@ -21,6 +21,11 @@ from flexwright.grid._powerflow import power_flow
 _MOST_GAPS = 0.25  # of a row's readings
 _FILLING_ROUNDS = 3
 _LEAST_ROWS = 200
+_MOST_COLUMN_GAPS = 0.5  # a column with more would be mostly estimated
+_MOST_LOSS_SHARE = 0.5  # of the power injected and drawn; more than that is a wrong sign, not a loss
+_RIDGE = 1e-6  # keeps the covariance invertible where columns move as one
+_LEAST_METERS_TO_DENOISE = 20  # with fewer, the median eigenvalue need not be noise
+_SIGNAL_OVER_NOISE = 2  # times the median eigenvalue, for an axis to be kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +48,8 @@ class Readings:
     @property
     def distance(self) -> Floats:
         """To the nearest limit of either kind, each as a share of itself."""
-        return np.asarray(
-            np.min([np.full(len(self), np.inf), *(v for name, v in self.labels.items() if name != "loss")], axis=0)
-        )
+        distances = [values for name, values in self.labels.items() if name != "loss"]
+        return np.asarray(np.min([np.full(len(self), np.inf), *distances], axis=0))
 
 
 def simulate_readings(grid: Grid, buses: Ints, points: Floats) -> Readings:
@@ -53,7 +57,8 @@ def simulate_readings(grid: Grid, buses: Ints, points: Floats) -> Readings:
     injection_kva = np.zeros((len(points), len(grid.network)), complex)
     injection_kva[:, buses] = points[:, : len(buses)] + 1j * points[:, len(buses) :]
     flows = power_flow(grid.network, injection_kva)
-    excess, labels = grid.excess(flows.voltage_pu, flows.loading).max(axis=-1), {"loss": flows.loss_kw}
+    excess = grid.excess(flows.voltage_pu, flows.loading).max(axis=-1)
+    labels = {"loss": flows.loss_kw}
     if np.isfinite(grid.voltage_pu[1]):
         labels["voltage"] = -excess[:, :CURRENT].max(axis=1)
     if np.isfinite(grid.network.rating_kva).any():
@@ -70,10 +75,8 @@ class History:
 
     @staticmethod
     def read(source: Any) -> History:
-        table, columns = (
-            read_table(source, ["substation_kw"]),
-            {kind: dict[str, str]() for kind in ("p_kw", "q_kvar", "v_pu", "i_ka")},
-        )
+        table = read_table(source, ["substation_kw"])
+        columns: dict[str, dict[str, str]] = {kind: {} for kind in ("p_kw", "q_kvar", "v_pu", "i_ka")}
         for name in table.header:
             if match := re.fullmatch(r"(?i)(p[_ ]kw|q[_ ]kvar|v[_ ]pu|i[_ ]ka)[_:. ](.+)", name):
                 columns[plain(match[1])][match[2]] = name
@@ -90,7 +93,8 @@ class History:
         return sorted(self.columns["p_kw"], key=lambda name: (len(name), name))
 
     def readings(self, feeder: Feeder, ratings_ka: Mapping[str, float], state: str) -> Readings:
-        table, columns, buses = self.table.where({"state": state} if state else {}), self.columns, self.buses
+        table = self.table.where({"state": state} if state else {})
+        columns, buses = self.columns, self.buses
         if not state and table.has("state") and len(set(table.texts("state"))) > 1:
             raise InputError(f"{table.name} has several switching states. Say which holds in each step, with `states`.")
         if unknown := ratings_ka.keys() - columns["i_ka"].keys():
@@ -100,48 +104,45 @@ class History:
         ratings = {
             line: ka for line in sorted(columns["i_ka"]) if (ka := feeder.max_current_ka or ratings_ka.get(line))
         }
-        groups = [
-            [columns[kind][bus] for kind in ("p_kw", "q_kvar") for bus in buses],
-            sorted(columns["v_pu"].values()) if feeder.voltage_pu else [],
-            [columns["i_ka"][line] for line in ratings],
-            ["substation_kw"],
-        ]
+        injection_columns = [columns[kind][bus] for kind in ("p_kw", "q_kvar") for bus in buses]
+        voltage_columns = sorted(columns["v_pu"].values()) if feeder.voltage_pu else []
+        current_columns = [columns["i_ka"][line] for line in ratings]
         for limit, group, column in (
-            (feeder.voltage_pu, groups[1], "v_pu_BUS"),
-            (feeder.max_current_ka, groups[2], "i_ka_LINE"),
+            (feeder.voltage_pu, voltage_columns, "v_pu_BUS"),
+            (feeder.max_current_ka, current_columns, "i_ka_LINE"),
         ):
             if limit and not group:
                 raise InputError(
                     f"{table.name} has no {column} column to learn that limit from. Add one, or drop the limit."
                 )
-        values = _filled(table, [name for group in groups for name in group])
-        points, voltage_pu, current_ka, substation_kw = np.split(
-            values, np.cumsum([len(group) for group in groups[:-1]]), axis=1
-        )
-        labels = {"loss": substation_kw[:, 0] + points[:, : len(buses)].sum(axis=1)}
-        if np.median(abs(labels["loss"])) > 0.5 * np.median(abs(points[:, : len(buses)]).sum(axis=1)):
+        values = _filled(table, [*injection_columns, *voltage_columns, *current_columns, "substation_kw"])
+        ends = np.cumsum([len(injection_columns), len(voltage_columns), len(current_columns)])
+        points, voltage_pu, current_ka, substation_kw = np.split(values, ends, axis=1)
+        injection_kw = points[:, : len(buses)]
+        labels = {"loss": substation_kw[:, 0] + injection_kw.sum(axis=1)}
+        if np.median(abs(labels["loss"])) > _MOST_LOSS_SHARE * np.median(abs(injection_kw).sum(axis=1)):
             raise InputError(
                 f"in {table.name}, substation_kw does not balance the injections. "
                 "Count generation as positive, and loads as negative."
             )
         if feeder.voltage_pu:
             voltage_pu = _denoised(voltage_pu)
-            labels["voltage"] = np.minimum(voltage_pu - feeder.voltage_pu[0], feeder.voltage_pu[1] - voltage_pu).min(
-                axis=1
-            )
+            floor_pu, ceiling_pu = feeder.voltage_pu
+            labels["voltage"] = np.minimum(voltage_pu - floor_pu, ceiling_pu - voltage_pu).min(axis=1)
         if ratings:
             labels["current"] = 1 - (abs(current_ka) / list(ratings.values())).max(axis=1)
         return Readings(points, labels)
 
 
 def _filled(table: Table, names: list[str]) -> Floats:
-    """A missing reading gets its best linear estimate from the others of its row, which physics ties closely."""
+    """The usable rows of these columns, `(rows, columns)`, with their gaps estimated."""
     values = np.column_stack([table.numbers(name, gaps=True) for name in names])
     values = values[np.isnan(values).mean(axis=1) <= _MOST_GAPS]
     values = values[np.lexsort(values.T[[0, -1]])]  # the file's own order must not matter
     gaps = np.isnan(values)
-    if len(values) < _LEAST_ROWS or (gaps.mean(axis=0) > 0.5).any():
-        empty = f", and {names[int(gaps.mean(axis=0).argmax())]} is mostly empty" * (len(values) >= _LEAST_ROWS)
+    gap_share = gaps.mean(axis=0) if len(values) else np.zeros(len(names))
+    if len(values) < _LEAST_ROWS or (gap_share > _MOST_COLUMN_GAPS).any():
+        empty = f", and {names[int(gap_share.argmax())]} is mostly empty" if len(values) >= _LEAST_ROWS else ""
         raise InputError(
             f"{table.name} has {len(values)} usable rows{empty}. Give at least {_LEAST_ROWS}, mostly complete."
         )
@@ -149,10 +150,24 @@ def _filled(table: Table, names: list[str]) -> Floats:
         log.info(
             "Left out %d rows with many gaps, and estimated %d missing readings", len(table) - len(values), gaps.sum()
         )
-    mean, scale = np.nanmean(values, axis=0), np.maximum(np.nanstd(values, axis=0), 1e-12)
+    return _imputed(values, gaps)
+
+
+def _imputed(values: Floats, gaps: Mask) -> Floats:
+    """A missing reading gets its best linear estimate from the others of its row, which physics ties closely.
+
+    With Λ the inverse covariance of the standardised columns, a row's missing part m follows from its known part k::
+
+        x_m = -Λ_mm⁻¹ Λ_mk x_k
+
+    Each round estimates Λ again, from the rows as last filled.
+    """
+    mean = np.nanmean(values, axis=0)
+    scale = np.maximum(np.nanstd(values, axis=0), 1e-12)
     standard = np.where(gaps, 0.0, (values - mean) / scale)
-    for _ in range(_FILLING_ROUNDS * bool(gaps.any())):
-        precision = np.linalg.inv(standard.T @ standard / len(standard) + 1e-6 * np.eye(len(names)))
+    rounds = _FILLING_ROUNDS if gaps.any() else 0
+    for _ in range(rounds):
+        precision = np.linalg.inv(standard.T @ standard / len(standard) + _RIDGE * np.eye(values.shape[1]))
         pulls = (standard * ~gaps) @ precision
         for row in np.flatnonzero(gaps.any(axis=1)):
             missing = np.flatnonzero(gaps[row])
@@ -161,10 +176,13 @@ def _filled(table: Table, names: list[str]) -> Floats:
 
 
 def _denoised(voltage_pu: Floats) -> Floats:
-    """The lowest of many noisy voltages is too low. Neighbours move together, so noise is what does not."""
-    if voltage_pu.shape[1] < 20:
+    """Project `(rows, meters)` voltages onto their leading principal axes U: mean + (V - mean) U Uᵀ.
+
+    The lowest of many noisy voltages is too low. Neighbours move together, so noise is what does not.
+    """
+    if voltage_pu.shape[1] < _LEAST_METERS_TO_DENOISE:
         return voltage_pu
     centred = voltage_pu - voltage_pu.mean(axis=0)
     variances, axes = np.linalg.eigh(centred.T @ centred)
-    signal = axes[:, variances > 2 * np.median(variances)]
+    signal = axes[:, variances > _SIGNAL_OVER_NOISE * np.median(variances)]
     return np.asarray(voltage_pu.mean(axis=0) + centred @ signal @ signal.T)

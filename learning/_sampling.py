@@ -16,6 +16,11 @@ from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.fleet import Injections, Installed
 
+_OVERSHOOT = 0.2  # levels are drawn this far past 0 and 1, then clipped, so that many lie at an end
+_MOST_SCATTER = 0.3  # standard deviation of units about a level that they follow together
+_STEEPNESS = 10  # by place, units go from all to nothing over about a tenth of the ranking
+_STRETCHES = 6  # rankings that start from a random place on the feeder
+
 
 @dataclass(frozen=True, eq=False)
 class InjectionRanges:
@@ -31,12 +36,13 @@ class InjectionRanges:
     def of(model: Model, fleet: list[Installed], injections: Injections) -> InjectionRanges:
         bounds = implied_bounds(model.rows, *model.ranges())
         kw, kvar = injections.kw.matrix, injections.kvar.matrix
+        # Least squares on the coefficients: the part of kvar that moves with kW.
         q_per_p = ((kw * kvar).sum(axis=1) / np.maximum((kw * kw).sum(axis=1), 1e-300)).reshape(injections.kw.shape)
         own_kvar = injections.kvar - q_per_p[0] * injections.kw
-        ranges = [
-            np.array([ends[0].min(axis=0), ends[1].max(axis=0)])
-            for ends in (interval(power, *bounds) for power in (injections.kw, own_kvar))
-        ]
+        ranges = []
+        for power in (injections.kw, own_kvar):
+            least, greatest = interval(power, *bounds)
+            ranges.append(np.array([least.min(axis=0), greatest.max(axis=0)]))  # over the scenarios
         if not np.isfinite(ranges).all():
             raise InputError("a device's power has no finite range, so it cannot be sampled. Bound it.")
         device = np.repeat(np.arange(len(fleet)), [len(unit.buses) for unit in fleet])
@@ -44,23 +50,29 @@ class InjectionRanges:
 
     def draw(self, steps: Ints, order: Floats, rng: np.random.Generator) -> np.ndarray:
         """Complex injections `(len(steps), units)`. Each row of `order` ranks the units in some way, from 0 to 1."""
-        kw, kvar = (
-            ends[0, steps] + self._levels(len(steps), order, rng) * (ends[1] - ends[0])[steps]
-            for ends in (self.kw, self.kvar)
-        )
+
+        def within(ends: Floats) -> Floats:
+            least, greatest = ends[:, steps]
+            return np.asarray(least + self._levels(len(steps), order, rng) * (greatest - least))
+
+        kw = within(self.kw)
+        kvar = within(self.kvar)
         return np.asarray(kw + 1j * (self.q_per_p[steps] * kw + kvar))
 
     def _levels(self, count: int, order: Floats, rng: np.random.Generator) -> Floats:
-        shape, devices = (count, len(self.device)), int(self.device.max(initial=0)) + 1
-        level = np.clip(rng.uniform(-0.2, 1.2, (count, devices)), 0, 1)[:, self.device]
-        together = np.clip(level + rng.uniform(0, 0.3, (count, 1)) * rng.normal(size=shape), 0, 1)
-        by_place = np.clip((level - order[rng.integers(len(order), size=count)]) * 10 + level, 0, 1)
-        return np.choose(
-            rng.integers(3, size=(count, devices))[:, self.device], [together, rng.random(shape) < level, by_place]
-        )
+        """Where each unit is in its range, from 0 to 1: `(count, units)`."""
+        shape = (count, len(self.device))
+        devices = int(self.device.max(initial=0)) + 1
+        level = np.clip(rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, (count, devices)), 0, 1)[:, self.device]
+        together = np.clip(level + rng.uniform(0, _MOST_SCATTER, (count, 1)) * rng.normal(size=shape), 0, 1)
+        rank = order[rng.integers(len(order), size=count)]
+        by_place = np.clip((level - rank) * _STEEPNESS + level, 0, 1)
+        pattern = rng.integers(3, size=(count, devices))[:, self.device]
+        all_or_nothing = rng.random(shape) < level
+        return np.choose(pattern, [together, all_or_nothing, by_place])
 
 
 def rankings(distance: Floats, position: Floats, rng: np.random.Generator) -> Floats:
     """Orders of the units: near to far, far to near, and by stretches of the feeder."""
-    keys = [distance, -distance, *((position + shift) % 1 for shift in rng.random(6))]
+    keys = [distance, -distance, *((position + shift) % 1 for shift in rng.random(_STRETCHES))]
     return np.argsort(np.argsort(keys, axis=1), axis=1) / max(len(distance), 1)

@@ -16,6 +16,8 @@ from flexwright.learning._readings import Readings, simulate_readings
 from flexwright.learning._sampling import InjectionRanges, rankings
 
 _LOAD_JITTER = 0.05  # so that no direction of the inputs is left without data
+_RANDOM_RANKINGS = 64  # of the units, so that nearby points lie in many directions
+_REACH = 0.6  # squared, it is the furthest share of the way; squaring keeps most points close
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +52,13 @@ class TrainingTask:
         return self.options.refinements if self.grid or self.errors else 0
 
     def at_buses(self, unit_kva: np.ndarray, units: Ints | slice = slice(None)) -> Floats:
+        """Injections `(points, units)` summed by bus, as `(points, 2 * buses)`: kW, then kvar."""
         position = np.array([self.buses.index(bus) for bus in self.unit_ranges.buses], np.int64)[units]
         total = unit_kva @ selector(position, len(self.buses))
         return np.hstack([total.real, total.imag])
 
     def points(self, steps: Ints, unit_kva: np.ndarray, rng: np.random.Generator) -> Floats:
+        """Network inputs `(points, 2 * buses)`. The fixed loads are jittered, each alone and all together."""
         fixed = np.hstack([self.fixed_kva.real, self.fixed_kva.imag])[steps]
         jitter = rng.normal(size=fixed.shape) + rng.normal(size=(len(steps), 1))
         return np.asarray(fixed * (1 + _LOAD_JITTER * jitter) + self.at_buses(unit_kva))
@@ -64,7 +68,8 @@ class TrainingTask:
         distance, position = rng.random((2, len(self.unit_ranges.buses)))
         if self.grid is not None:
             network, at = self.grid.network, self.grid.network.index(self.unit_ranges.buses)
-            distance, position = network.from_slack(network.impedance_pu.real)[at], at / len(network)
+            distance = network.from_slack(network.impedance_pu.real)[at]
+            position = at / len(network)
         steps = rng.choice(self.steps, count)
         return steps, self.unit_ranges.draw(steps, rankings(distance, position, rng), rng)
 
@@ -73,8 +78,9 @@ class TrainingTask:
     ) -> tuple[Ints, np.ndarray]:
         """Points near given ones: each a little of the way towards a random point of the same step."""
         picked = rng.integers(len(steps), size=count)
-        others = self.unit_ranges.draw(steps[picked], rng.random((64, unit_kva.shape[1])), rng)
-        return steps[picked], unit_kva[picked] + rng.uniform(0, 0.6, (count, 1)) ** 2 * (others - unit_kva[picked])
+        others = self.unit_ranges.draw(steps[picked], rng.random((_RANDOM_RANKINGS, unit_kva.shape[1])), rng)
+        share = rng.uniform(0, _REACH, (count, 1)) ** 2
+        return steps[picked], unit_kva[picked] + share * (others - unit_kva[picked])
 
     def simulate(self, points: Floats) -> Readings:
         assert self.grid is not None
@@ -96,10 +102,8 @@ def fingerprint(*parts: Any) -> str:
             for item in [len(value), *(value.items() if isinstance(value, dict) else value)]:
                 feed(item)
         else:
-            digest.update(
-                repr(value.get_params() if hasattr(value, "get_params") else value).encode()
-                + type(value).__name__.encode()
-            )
+            content = value.get_params() if hasattr(value, "get_params") else value  # a scikit-learn estimator
+            digest.update(repr(content).encode() + type(value).__name__.encode())
 
     feed(parts)
     return digest.hexdigest()[:32]

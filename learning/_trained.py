@@ -24,7 +24,7 @@ class Trained:
 
     @property
     def name(self) -> str:
-        return self.card.role + f"_{self.card.state}" * bool(self.card.state)
+        return f"{self.card.role}_{self.card.state}" if self.card.state else self.card.role
 
     def surrogate(self) -> Surrogate:
         return Surrogate(Imported(ReluNetwork.chain(self.layers), card=self.card), name=self.name)
@@ -35,7 +35,8 @@ class Trained:
 
         nodes, tensors, value = [], [], "injections"
         for depth, layer in enumerate(self.layers):
-            names, is_last = [f"weights{depth}", f"bias{depth}"], depth == len(self.layers) - 1
+            names = [f"weights{depth}", f"bias{depth}"]
+            is_last = depth == len(self.layers) - 1
             tensors += [
                 numpy_helper.from_array(array.astype(np.float32), name)
                 for array, name in zip((layer.weights.T, layer.bias), names, strict=True)
@@ -45,9 +46,10 @@ class Trained:
                 helper.make_node("Gemm", [value, *names], [level], f"gemm{depth}", alpha=1.0, beta=1.0, transB=1)
             )
             if not is_last:
-                nodes.append(helper.make_node("Relu", [level], [value := f"hidden{depth}"], f"relu{depth}"))
-        ends = (("injections", self.layers[0].features), (self.card.role, self.layers[-1].width))
-        first, last = (helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", size]) for name, size in ends)
+                value = f"hidden{depth}"
+                nodes.append(helper.make_node("Relu", [level], [value], f"relu{depth}"))
+        first = helper.make_tensor_value_info("injections", TensorProto.FLOAT, ["batch", self.layers[0].features])
+        last = helper.make_tensor_value_info(self.card.role, TensorProto.FLOAT, ["batch", self.layers[-1].width])
         graph = helper.make_graph(nodes, self.card.role, [first], [last], tensors)
         model = helper.make_model(
             graph, producer_name="flexwright", opset_imports=[helper.make_opsetid("", 17)], ir_version=8
@@ -62,8 +64,11 @@ def remember(key: str, networks: list[Trained]) -> None:
         np.array([len(network.layers) for network in networks]),
     ]
     for network in networks:
-        arrays += [network.held_out, *(array for layer in network.layers for array in (layer.weights, layer.bias))]
-    np.savez(buffer := io.BytesIO(), *arrays)
+        arrays.append(network.held_out)
+        for layer in network.layers:
+            arrays += [layer.weights, layer.bias]
+    buffer = io.BytesIO()
+    np.savez(buffer, *arrays)
     store(cache_path(f"trained-{key}.npz"), buffer.getvalue())
 
 
@@ -72,8 +77,10 @@ def recall(key: str) -> list[Trained] | None:
         with np.load(cache_path(f"trained-{key}.npz"), allow_pickle=False) as stored:
             arrays = iter([stored[f"arr_{at}"] for at in range(len(stored))])
         networks = []
-        for card, depth in zip(next(arrays), next(arrays), strict=True):
-            held_out, layers = next(arrays), [Layer(next(arrays), next(arrays)) for _ in range(depth)]
+        cards, depths = next(arrays), next(arrays)
+        for card, depth in zip(cards, depths, strict=True):
+            held_out = next(arrays)
+            layers = [Layer(next(arrays), next(arrays)) for _ in range(depth)]
             networks.append(Trained(Card.model_validate_json(str(card)), layers, held_out))
     except (OSError, ValueError, KeyError, EOFError, StopIteration, zipfile.BadZipFile):
         return None

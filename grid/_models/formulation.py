@@ -38,7 +38,9 @@ def model_error(predicted: Floats, excess: Floats) -> Floats:
 
 def voltage_wording(limits_pu: tuple[float, float], per_squared_pu: float, unmanaged_pu: Floats | None) -> Wording:
     def wording(index: tuple[int, ...], excess: float) -> str:
-        limit_pu, side = limits_pu[excess > 0], "above the ceiling" if excess > 0 else "below the floor"
+        floor_pu, ceiling_pu = limits_pu
+        limit_pu = ceiling_pu if excess > 0 else floor_pu
+        side = "above the ceiling" if excess > 0 else "below the floor"
         reached_pu = np.sqrt(max(limit_pu**2 + excess / per_squared_pu, 0.0))
         alone = "" if unmanaged_pu is None else f"; the fixed load alone gives {unmanaged_pu[index[1:]]:.4f} pu"
         return (

@@ -21,6 +21,8 @@ from flexwright.grid._models.formulation import Formulation, Margins
 from flexwright.grid._network import selector
 
 _KEY = ("feeder", "learned")
+_BINDING = 1e-6  # a solver meets a limit only to about this
+_ROUNDING = 1e-9  # relative; a risk that was computed must still match the level that it was trained at
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +78,11 @@ def formulate_learned(
         [injections.kw @ at_buses + feeder.fixed_kva.real, injections.kvar @ at_buses + feeder.fixed_kva.imag], -1
     )
     writer = _Writer(model, market, feeder, inputs, injections.kw, risk)
-    order = np.argsort(np.concatenate(list(feeder.state_steps.values())))
+    by_step = np.argsort(np.concatenate(list(feeder.state_steps.values())))  # undoes the grouping by state
     parts = [writer.apply(feeder.sets[state], steps) for state, steps in feeder.state_steps.items()]
-    distance, loss_kw = (concatenate(arrays, axis=1)[:, order] for arrays in zip(*parts, strict=True))
+    distances, losses_kw = zip(*parts, strict=True)
+    distance = concatenate(distances, axis=1)[:, by_step]
+    loss_kw = concatenate(losses_kw, axis=1)[:, by_step]
     if market.loss_per_kwh.any():
         model.add_cost("losses", market.horizon.step_h * market.loss_per_kwh * loss_kw[BASELINE])
     axes = (*market.axes, Axis("", writer.labels))
@@ -92,7 +96,7 @@ def formulate_learned(
         return margins_for_breaches(distance.at(point), excess)
 
     def binding_steps(point: Floats) -> Mask:
-        return np.asarray((distance.at(point) - margins < 1e-6).any(axis=(0, 2)))
+        return np.asarray((distance.at(point) - margins < _BINDING).any(axis=(0, 2)))
 
     substation_kw = feeder.lossless_substation_kw(injections) + loss_kw
     return Formulation(
@@ -120,11 +124,9 @@ class _Writer:
         """The distances less their calibration, and the losses, in the steps of one state."""
         nothing = as_expression(np.zeros((len(self._market.scenarios), len(steps), 1)))
         distances = [self._distance(network, steps) for network in networks.distances]
-        self.labels = [
-            network.name
-            for network, part in zip(networks.distances, distances, strict=True)
-            for _ in range(part.shape[-1])
-        ]
+        self.labels = []
+        for network, part in zip(networks.distances, distances, strict=True):
+            self.labels += [network.name] * part.shape[-1]
         if networks.loss_kw is None and self._market.loss_per_kwh.any():
             raise InputError("losses have a price, so a learned feeder needs `loss_kw`.", _KEY)
         loss_kw = self._call(networks.loss_kw, steps) if networks.loss_kw else nothing
@@ -135,11 +137,10 @@ class _Writer:
         if risk is None and not (card and card.epsilons):
             # Where AC power flow can repair a breach, a margin against breaches would only cost money.
             return self._call(network, steps) - (card.margins if card and not self._feeder.has_ac_check else 0.0)
-        if (
-            risk is None
-            or card is None
-            or not (levels := [level for level in card.epsilons if level <= risk.epsilon * (1 + 1e-9)])
-        ):
+        levels = []
+        if risk and card:
+            levels = [level for level in card.epsilons if level <= risk.epsilon * (1 + _ROUNDING)]
+        if risk is None or card is None or not levels:
             wanted = (
                 f"a risk of {risk.epsilon:g} a step needs a quantile network for it"
                 if risk
@@ -150,33 +151,34 @@ class _Writer:
                 _KEY,
             )
         output = card.epsilons.index(max(levels))
+        # margin = calibration + spread (scale - 1), so a scale of 1 leaves the network as it was trained.
         tuned = card.spread * (np.array([risk.scales.get(step, 1.0) for step in steps]) - 1)
         margins: Floats = card.margins[output] + tuned[:, None]
         return self._call(network, steps)[..., [output]] - margins
 
     def _call(self, network: Surrogate, steps: Ints) -> Expression:
         card, inputs = network._card, self._inputs[:, steps]
-        axes = (
-            self._market.axes[0],
-            Axis("step", range(self._market.horizon.steps))
-            if len(self._feeder.state_steps) == 1
-            else Axis("", [f"step {step}" for step in steps]),
-        )
+        if len(self._feeder.state_steps) == 1:
+            step_axis = Axis("step", range(self._market.horizon.steps))
+        else:
+            step_axis = Axis("", [f"step {step}" for step in steps])
+        axes = (self._market.axes[0], step_axis)
         if card:
             plants = self._risk.plants if self._risk else {}
             if card.plants and card.plants != list(plants):
                 raise InputError(
                     f"{network.name} was trained for errors of {listing(card.plants)}. Train it for these plants.", _KEY
                 )
-            inputs = concatenate(
-                [inputs, self._unit_kw[:, steps][..., [plants[name] for name in card.plants]]], axis=-1
-            )
+            plant_units = [plants[name] for name in card.plants]
+            inputs = concatenate([inputs, self._unit_kw[:, steps][..., plant_units]], axis=-1)
             self._confine(network.name, card, inputs, axes)
         return network._apply(inputs, axes, confine=card is None)
 
     def _confine(self, name: str, card: Card, inputs: Expression, axes: tuple[Axis, ...]) -> None:
+        """Keep each input, and the total kW and kvar, within the range of the training data."""
         sums = inputs[..., : 2 * len(card.buses)].reshape(*inputs.shape[:-1], 2, -1).sum(-1)
-        values, lower, upper = concatenate([inputs, sums], axis=-1), np.array(card.lower), np.array(card.upper)
+        values = concatenate([inputs, sums], axis=-1)
+        lower, upper = np.array(card.lower), np.array(card.upper)
         origin = Origin(
             f"{name}.domain",
             values.shape,
@@ -192,21 +194,22 @@ class _Writer:
                 _KEY,
             )
         can_leave = (least < lower) | (greatest > upper)
-        edges = (
-            values[can_leave],
-            np.broadcast_to(lower, values.shape)[can_leave],
-            np.broadcast_to(upper, values.shape)[can_leave],
-        )
-        rows = self._model.as_rows(Origins.of(origin)[can_leave.ravel()], between(edges[1], edges[0], edges[2]))
-        self._model.rarely_binding += [rows] * bool(len(rows))
-        self._model.wordings += [(origin, plainly)] * bool(len(rows))
-        self._edges.append(edges)
+        confined = values[can_leave]
+        floor = np.broadcast_to(lower, values.shape)[can_leave]
+        ceiling = np.broadcast_to(upper, values.shape)[can_leave]
+        rows = self._model.as_rows(Origins.of(origin)[can_leave.ravel()], between(floor, confined, ceiling))
+        if len(rows):
+            self._model.rarely_binding.append(rows)
+            self._model.wordings.append((origin, plainly))
+        self._edges.append((confined, floor, ceiling))
 
     def caveats(self, point: Floats) -> list[str]:
         at_edge = any(
-            (np.minimum(values.at(point) - lower, upper - values.at(point)) < 1e-6).any()
+            (np.minimum(values.at(point) - lower, upper - values.at(point)) < _BINDING).any()
             for values, lower, upper in self._edges
         )
+        if not at_edge:
+            return []
         return [
             "The schedule stops at the edge of the region that the training data covers. More data may make it cheaper."
-        ] * at_edge
+        ]

@@ -24,6 +24,7 @@ class Segments:
 
 
 def find_segments(network: Network, unit_buses: Ints) -> Segments:
+    """A segment ends at a bus that has a unit, or where the ways to the units fork."""
     units = np.bincount(unit_buses, minlength=len(network))
     carries = (network.downstream(units) > 0) & ~network.is_slack
     branches = np.bincount(network.parent[carries], minlength=len(network))
@@ -32,7 +33,7 @@ def find_segments(network: Network, unit_buses: Ints) -> Segments:
     of_line = np.full(len(network), -1)
     of_line[last_bus] = np.arange(len(last_bus))
     above = np.full(len(last_bus), -1)
-    for bus in np.flatnonzero(carries)[::-1]:
+    for bus in np.flatnonzero(carries)[::-1]:  # children first, so each segment grows up from its last bus
         parent = network.parent[bus]
         if of_line[parent] >= 0:
             above[of_line[bus]] = of_line[parent]

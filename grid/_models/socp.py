@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from flexwright.dsl._algebra.expression import Expression, between, stack
@@ -15,17 +18,29 @@ from flexwright.grid._models.formulation import Formulation, Margins, model_erro
 from flexwright.grid._models.lindistflow import Linearised
 from flexwright.grid._network import BASE_KVA, selector
 
-_TIGHT_KW = 0.1  # of invented losses in one step
+_TIGHT_KW = 0.1  # invented losses in one step that are too small to warn of
 
 
 def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injections, margins: Margins) -> Formulation:
+    """Write the relaxed branch flow equations, in variables of shape `(scenarios, steps, fed buses)`.
+
+    The line that feeds bus j from its parent i takes in S = p + jq and has the squared current l. With v the
+    squared voltage, and u = v_i / ratio² its value behind the tap::
+
+        v_j = u - 2 (r p + x q) + |z|² l
+        S - z l = shunt_j v_j - injection_j + Σ S_k    over the children k of j
+        p² + q² ≤ l u,  written as  ‖(2p, 2q, l - u)‖ ≤ l + u
+
+    Physics has equality in the last. Any slack in it is current, and so loss, that does not exist.
+    """
     network = grid.network
     fed = np.flatnonzero(~network.is_slack)
     axes = (*market.axes, Axis("bus", np.take(network.buses, fed).tolist()))
     origin = Origin("feeder", (*market.shape, len(fed)), axes, model.locate(("feeder",)))
     margin = np.broadcast_to(margins, (*market.shape, 3, len(network)))[..., fed]
     at_child, at_parent = selector(fed, len(network)), selector(network.parent[fed], len(network))
-    impedance, rating = network.impedance_pu[fed], network.rating_kva.min(axis=0) / BASE_KVA
+    impedance = network.impedance_pu[fed]
+    rating = network.rating_kva.min(axis=0) / BASE_KVA
 
     p, q = model.variable(origin.part("p_pu")), model.variable(origin.part("q_pu"))
     current2, voltage2 = model.variable(origin.part("current2_pu")), model.variable(origin.part("voltage2_pu"))
@@ -37,14 +52,21 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
         model.as_cones(origin.part("power"), stack([current2 + sending2, 2 * p, 2 * q, current2 - sending2], -1))
     )
 
-    shunt_kva, placement = Linearised(network).shunt_kva, network.placement(injections.buses)
-    demands: list[Expression] = []
-    for name, flow, power, part in (("p", p, injections.kw, np.real), ("q", q, injections.kvar, np.imag)):
-        net_kva = bus_voltage2 * part(shunt_kva) - power @ placement - part(grid.fixed_injection_kva)
-        demands.append(net_kva / BASE_KVA + flow @ at_parent)
-        model.require(origin.part(f"balance_{name}"), flow - part(impedance) * current2 == demands[-1][..., fed])
+    shunt_kva = Linearised(network).shunt_kva
+    placement = network.placement(injections.buses)
 
-    lower, upper = grid.voltage_pu[0] + margin[:, :, LOW_VOLTAGE], grid.voltage_pu[1] - margin[:, :, HIGH_VOLTAGE]
+    def balance(name: str, flow: Expression, power: Expression, part: Callable[[Any], Floats]) -> Expression:
+        """Require the real or imaginary `part` of the balance, and return what each bus draws and passes on."""
+        net_kva = bus_voltage2 * part(shunt_kva) - power @ placement - part(grid.fixed_injection_kva)
+        demand: Expression = net_kva / BASE_KVA + flow @ at_parent
+        model.require(origin.part(f"balance_{name}"), flow - part(impedance) * current2 == demand[..., fed])
+        return demand
+
+    demand_pu = balance("p", p, injections.kw, np.real)
+    balance("q", q, injections.kvar, np.imag)
+
+    lower = grid.voltage_pu[0] + margin[:, :, LOW_VOLTAGE]
+    upper = grid.voltage_pu[1] - margin[:, :, HIGH_VOLTAGE]
     voltages, currents = origin.part("voltage"), origin.part("current")
     model.wordings += [(voltages, voltage_wording(grid.voltage_pu, 1.0, None)), (currents, plainly)]
     model.require(voltages, between(lower**2, voltage2, upper**2))
@@ -58,8 +80,8 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
         return model_error(grid.excess(np.sqrt(np.maximum(bus_voltage2.at(point), 0.0)), loading), excess)
 
     def caveats(point: Floats) -> list[str]:
-        slack = current2.at(point) - (p.at(point) ** 2 + q.at(point) ** 2) / sending2.at(point)
-        invented_kw = BASE_KVA * slack @ impedance.real
+        invented_current2 = current2.at(point) - (p.at(point) ** 2 + q.at(point) ** 2) / sending2.at(point)
+        invented_kw = BASE_KVA * invented_current2 @ impedance.real
         if invented_kw.max() <= _TIGHT_KW:
             return []
         scenario, step = np.unravel_index(invented_kw.argmax(), invented_kw.shape)
@@ -69,4 +91,4 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
             "Its objective is only a bound; trust the cost under AC."
         ]
 
-    return Formulation(BASE_KVA * demands[0][..., network.is_slack].sum(-1), needed_margins, caveats=caveats)
+    return Formulation(BASE_KVA * demand_pu[..., network.is_slack].sum(-1), needed_margins, caveats=caveats)

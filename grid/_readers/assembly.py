@@ -46,7 +46,10 @@ class Branch:
         )
 
     def beside(self, other: Branch) -> Branch:
-        """Two branches in parallel. The one that fills first sets the rating."""
+        """Two branches in parallel: z = 1 / (1/z₁ + 1/z₂).
+
+        Branch k takes the share |z / z_k| of the current, and the one that fills first sets the rating.
+        """
         if not np.isclose(self.ratio, other.ratio, rtol=1e-9):
             raise InputError(f"{self.name} and {other.name} are in parallel with different taps. Align them.")
         impedance = 1 / (1 / self.impedance_pu + 1 / other.impedance_pu)
@@ -56,9 +59,9 @@ class Branch:
         return replace(self, impedance_pu=impedance, rating_kva=(first, second), charging_pu=charging)
 
 
-def assemble(buses: Sequence[Bus], branches: Sequence[Branch], aliases: Mapping[str, str]) -> Network:
-    by_name = {bus.name: bus for bus in buses}
-    leaving: dict[str, dict[str, Branch]] = {name: {} for name in by_name}
+def _feeding_branches(buses: Sequence[Bus], branches: Sequence[Branch]) -> dict[str, Branch]:
+    """The branch that feeds each connected bus, breadth first. A slack bus gets an empty one, from no bus."""
+    leaving: dict[str, dict[str, Branch]] = {bus.name: {} for bus in buses}
     for listed in branches:
         for branch in (listed, listed.reversed()):
             start, end = branch.ends
@@ -80,11 +83,18 @@ def assemble(buses: Sequence[Bus], branches: Sequence[Branch], aliases: Mapping[
                 )
             feeding[end] = branch
             order.append(end)
+    return feeding
+
+
+def assemble(buses: Sequence[Bus], branches: Sequence[Branch], aliases: Mapping[str, str]) -> Network:
+    feeding = _feeding_branches(buses, branches)
     if cut_off := [bus.name for bus in buses if bus.name not in feeding and (bus.load_kva or bus.generation_kva)]:
         raise InputError(f"no line connects these buses to the slack: {listing(cut_off)}. Connect or remove them.")
 
-    if len(order) == sum(not branch.ends[0] for branch in feeding.values()):
+    if not any(branch.ends[0] for branch in feeding.values()):
         raise InputError("the feeder has no line. Add one, or leave the feeder out for a single bus.")
+    order = list(feeding)
+    by_name = {bus.name: bus for bus in buses}
     index = {name: at for at, name in enumerate(order)}
     nodes, edges = [by_name[name] for name in order], [feeding[name] for name in order]
     return Network(

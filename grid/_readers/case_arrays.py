@@ -11,9 +11,27 @@ from flexwright.dsl._base.errors import InputError
 from flexwright.grid._network import BASE_KVA
 from flexwright.grid._readers.assembly import Branch, Bus
 
-BUS_I, BUS_TYPE, PD, QD, GS, BS, VM, BASE_KV = 0, 1, 2, 3, 4, 5, 7, 9
-F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, TAP, BR_STATUS = 0, 1, 2, 3, 4, 5, 8, 10
-VOLTAGE_CONTROLLED, SLACK, ISOLATED = 2, 3, 4
+# MATPOWER's own names for the columns of the bus matrix, counted from 0.
+BUS_I = 0
+BUS_TYPE = 1
+PD = 2
+QD = 3
+GS = 4
+BS = 5
+VM = 7
+BASE_KV = 9
+
+# The columns of the branch matrix.
+F_BUS = 0
+T_BUS = 1
+BR_R = 2
+BR_X = 3
+BR_B = 4
+RATE_A = 5
+TAP = 8
+BR_STATUS = 10
+
+VOLTAGE_CONTROLLED, SLACK, ISOLATED = 2, 3, 4  # values of BUS_TYPE
 
 
 def buses_of(bus: Floats, names: Sequence[str]) -> list[Bus]:
@@ -41,7 +59,8 @@ def branch_of(
     rating_kva: tuple[float, float],
     conductance: float = 0.0,
 ) -> Branch:
-    scale, impedance = BASE_KVA / (1000 * base_mva), complex(row[BR_R], row[BR_X])
+    scale = BASE_KVA / (1000 * base_mva)  # per-unit impedance grows with the base power
+    impedance = complex(row[BR_R], row[BR_X])
     if not np.isfinite([impedance, row[BR_B], row[TAP]]).all() or not impedance or ends[0] == ends[1]:
         raise InputError(
             f"{name} needs two different ends and a finite impedance above 0. Correct it, or use a switch."

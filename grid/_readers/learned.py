@@ -33,10 +33,10 @@ def read_learned(feeder: Feeder, horizon: Horizon, grid: Grid | None, metered_bu
     if not sets and not grid and metered_buses is None:
         raise InputError("there is nothing to learn from. Give `history`, networks, or the feeder's `source`.")
 
-    carded = next((net._card.buses for net in networks if net._card), None)
+    card_buses = next((net._card.buses for net in networks if net._card), None)
     buses = (
         (learned.buses if sets else None)
-        or carded
+        or card_buses
         or metered_buses
         or (list(grid.network.buses) if grid and not sets else None)
     )
@@ -55,13 +55,19 @@ def read_learned(feeder: Feeder, horizon: Horizon, grid: Grid | None, metered_bu
             grid.network.shunt_kva.real.sum() + fixed_kva.real.sum(axis=1) - grid.fixed_injection_kva.real.sum(axis=1)
         )
         return LearnedFeeder(buses, fixed_kva, unseen_kw, state_steps, True, sets)
+    fixed_kva = -_forecast_load_kva(feeder, learned, horizon, buses)
+    return LearnedFeeder(buses, fixed_kva, np.zeros(horizon.steps), state_steps, False, sets)
+
+
+def _forecast_load_kva(feeder: Feeder, learned: Learned, horizon: Horizon, buses: list[str]) -> np.ndarray:
     loads = []
     for name in ("load_kw", "load_kvar"):
         with under(name):
             if (series := getattr(learned, name)) is None:
                 raise InputError("with no `source`, give the fixed load's forecast: a file with a column for each bus.")
             loads.append(unit_values(series, horizon, buses) * step_values(feeder.load_scale, horizon)[:, None])
-    return LearnedFeeder(buses, -(loads[0] + 1j * loads[1]), np.zeros(horizon.steps), state_steps, False, sets)
+    load_kw, load_kvar = loads
+    return np.asarray(load_kw + 1j * load_kvar)
 
 
 def with_only_active_buses(feeder: LearnedFeeder, device_buses: list[str]) -> LearnedFeeder:
@@ -78,9 +84,10 @@ def _given_sets(learned: Learned, states: list[str]) -> dict[str, NetworkSet]:
             with faults.gather(*key):
                 loaded.append(None if source is None else as_surrogate(source))
         faults.raise_any()
-        if loaded[-1] and loaded[-1].output_size != 1:
+        *distances, loss_kw = loaded
+        if loss_kw and loss_kw.output_size != 1:
             raise InputError("this network must have one output: the losses in kW.", ("loss_kw",))
-        return NetworkSet([network for network in loaded[:-1] if network], loaded[-1])
+        return NetworkSet([network for network in distances if network], loss_kw)
 
     if learned.by_state:
         if missing := [state for state in states if state not in learned.by_state]:

@@ -21,6 +21,8 @@ _ASSIGNMENT = re.compile(r"mpc\.(\w+)\s*=\s*(\[[^\]]*\]|\{[^}]*\}|'[^']*'|[\d.eE
 # MATPOWER's own distribution cases hold ohms and kW, and end with these conversions.
 _FROM_OHMS = "mpc.branch(:,[BR_RBR_X])=mpc.branch(:,[BR_RBR_X])/(Vbase^2/Sbase)"
 _FROM_KW = "mpc.bus(:,[PDQD])=mpc.bus(:,[PDQD])/1e3"
+# White space, and commas between column names: `[PD, QD]` and `[PD QD]` are the same.
+_OPTIONAL_SEPARATORS = re.compile(r"[\s]|(?<=[A-Z]),(?=\s*[A-Z]\w*\s*[,\]])")
 _HARMLESS = re.compile(
     r"function.*|end|define_constants|\[\w+\]=idx_\w+|Vbase=mpc.bus\(1,BASE_KV\)\*1e3|Sbase=mpc.baseMVA\*1e6|"
 )
@@ -61,17 +63,18 @@ def read_matpower(path: Path) -> Network:
                 buses[name].generation_kva += 1000 * complex(row[_PG], row[_QG])
     branches = []
     for position, row in enumerate(branch, start=1):
-        ends, rating_kva = (
-            (known(row[at.F_BUS], f"branch {position}"), known(row[at.T_BUS], f"branch {position}")),
-            1000 * row[at.RATE_A] or np.inf,
-        )
+        label = f"branch {position}"
+        ends = known(row[at.F_BUS], label), known(row[at.T_BUS], label)
+        rating_kva = 1000 * row[at.RATE_A] or np.inf  # MATPOWER writes 0 for no limit
         if row[at.BR_STATUS] and at.ISOLATED not in (kinds[ends[0]], kinds[ends[1]]):
-            branches.append(at.branch_of(row, f"branch {position}", ends, base_mva, (rating_kva, rating_kva)))
+            branches.append(at.branch_of(row, label, ends, base_mva, (rating_kva, rating_kva)))
     return assemble([one for name, one in buses.items() if kinds[name] != at.ISOLATED], branches, {})
 
 
 def _from_text(path: Path) -> tuple[dict[str, Floats], list[str]]:
-    text, case = re.sub(r"\.\.\..*\n", " ", re.sub(r"[%#].*", "", decode(read_bytes(path)))), {}
+    text = re.sub(r"[%#].*", "", decode(read_bytes(path)))  # comments
+    text = re.sub(r"\.\.\..*\n", " ", text)  # line continuations
+    case = {}
     for name, value in _ASSIGNMENT.findall(text):
         if name in (*_LEAST_COLUMNS, "dcline"):
             rows = [row.replace(",", " ").split() for row in re.split(r"[;\n]", value.strip("[]"))]
@@ -82,19 +85,22 @@ def _from_text(path: Path) -> tuple[dict[str, Floats], list[str]]:
                     f"{path.name}: mpc.{name} must hold plain numbers, in rows of one length. "
                     "Save the case with savecase."
                 ) from None
-    statements = [
-        re.sub(r"[\s]|(?<=[A-Z]),(?=\s*[A-Z]\w*\s*[,\]])", "", part)
-        for part in re.split(r"[;\n]", _ASSIGNMENT.sub("", text))
-    ]
-    for statement in statements:
-        if statement not in (_FROM_OHMS, _FROM_KW) and not _HARMLESS.fullmatch(
-            statement.replace(",", "") if "idx_" in statement else statement
-        ):
+    return case, _unit_conversions(_ASSIGNMENT.sub("", text), path)
+
+
+def _unit_conversions(code: str, path: Path) -> list[str]:
+    """The known conversions among the statements. Any other code that could change the case is refused."""
+    conversions = []
+    for part in re.split(r"[;\n]", code):
+        statement = _OPTIONAL_SEPARATORS.sub("", part)
+        if statement in (_FROM_OHMS, _FROM_KW):
+            conversions.append(statement)
+        elif not _HARMLESS.fullmatch(statement.replace(",", "") if "idx_" in statement else statement):
             raise InputError(
                 f"{path.name} has code that may change the case, and is not run: {statement[:60]}. "
                 "Save the result with savecase."
             )
-    return case, [statement for statement in statements if statement in (_FROM_OHMS, _FROM_KW)]
+    return conversions
 
 
 def _from_mat(path: Path) -> dict[str, Floats]:

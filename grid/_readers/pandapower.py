@@ -17,7 +17,7 @@ from pandapower.pypower import idx_brch
 from flexwright.dsl._base.errors import InputError, listing
 from flexwright.grid._network import Network
 from flexwright.grid._readers import case_arrays as at
-from flexwright.grid._readers.assembly import Branch, assemble
+from flexwright.grid._readers.assembly import Branch, Bus, assemble
 
 _SUPPORTED = {
     "bus",
@@ -36,6 +36,8 @@ _SUPPORTED = {
 }
 _IGNORED_IN_POWER_FLOW = {"controller", "characteristic", "output_writer", "protection"}
 _ASYMMETRY = [idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM, idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM]
+_ROUNDING_PU = 1e-12  # a smaller asymmetry comes from the conversion
+_NO_RATING_KVA = 1e8  # networks mark an unlimited line with a huge current, such as 99999 kA
 
 
 def from_pandapower(original: Any) -> Network:
@@ -56,14 +58,7 @@ def from_pandapower(original: Any) -> Network:
         names[row_of[index]] = own_names[index]
     buses = at.buses_of(matrix, names)
 
-    for bus in buses:  # `load_scale` acts on the loads alone
-        bus.generation_kva, bus.load_kva = -bus.load_kva, 0j
-    loads = net.load[net.load.in_service & net.bus.in_service[net.load.bus].to_numpy()]
-    for row, kva in zip(
-        row_of[loads.bus.to_numpy(int)], 1000 * loads.scaling * (loads.p_mw + 1j * loads.q_mvar), strict=True
-    ):
-        buses[row].load_kva += kva
-        buses[row].generation_kva += kva
+    _separate_loads(net, buses, row_of)
     for index, geo in net.bus.get("geo", {}).items():
         buses[row_of[index]].position = _position(geo)
     for _, source in [*net.ext_grid[net.ext_grid.in_service].iterrows(), *net.gen[net.gen.in_service].iterrows()]:
@@ -74,12 +69,21 @@ def from_pandapower(original: Any) -> Network:
         aliases |= {str(index): names[row_of[index]] for index in net.bus.index}
     in_service = {name for name, kind in zip(names, matrix[:, at.BUS_TYPE], strict=True) if kind != at.ISOLATED}
     network = assemble(buses, list(_branches(net, case, names, in_service)), aliases)
-    notes = (
-        [f"The network's {len(net.controller)} controllers are not run: taps and set points stay as saved."]
-        if len(net.controller)
-        else []
-    )
+    notes = []
+    if len(net.controller):
+        notes.append(f"The network's {len(net.controller)} controllers are not run: taps and set points stay as saved.")
     return replace(network, notes=tuple(notes))
+
+
+def _separate_loads(net: Any, buses: list[Bus], row_of: np.ndarray) -> None:
+    """The converter nets loads against generation, but `load_scale` must act on the loads alone."""
+    for bus in buses:
+        bus.generation_kva, bus.load_kva = -bus.load_kva, 0j
+    loads = net.load[net.load.in_service & net.bus.in_service[net.load.bus].to_numpy()]
+    load_kva = 1000 * loads.scaling * (loads.p_mw + 1j * loads.q_mvar)
+    for row, kva in zip(row_of[loads.bus.to_numpy(int)], load_kva, strict=True):
+        buses[row].load_kva += kva
+        buses[row].generation_kva += kva
 
 
 def _refuse_unsupported(net: Any) -> None:
@@ -95,10 +99,9 @@ def _refuse_unsupported(net: Any) -> None:
             if kind == "gen":
                 active = active[~active.slack.astype(bool)]
             elif kind == "load":
-                kind, active = (
-                    "voltage-dependent load",
-                    active[active.filter(like="const_").astype(float).fillna(0).any(axis=1)],
-                )
+                kind = "voltage-dependent load"
+                dependent_shares = active.filter(like="const_").astype(float).fillna(0)
+                active = active[dependent_shares.any(axis=1)]
             elif kind in _SUPPORTED:
                 continue
             found += [_label(kind, active, index) for index in active.index]
@@ -137,7 +140,7 @@ def _branches(net: Any, case: Any, names: list[str], in_service: set[str]) -> It
             winding, index = position // len(table), table.index[position % len(table)]
             ends, label = row[[at.F_BUS, at.T_BUS]].astype(int), _label(kind, table, index)
             if row[at.BR_STATUS] and {names[ends[0]], names[ends[1]]} <= in_service:
-                if abs(row[_ASYMMETRY]).max() > 1e-12:
+                if abs(row[_ASYMMETRY]).max() > _ROUNDING_PU:
                     raise InputError(
                         f"{label} is not symmetric, which is not supported. Give both directions the same values."
                     )
@@ -166,5 +169,7 @@ def _rating_kva(kind: str, element: Any, end_kv: np.ndarray, winding: int) -> np
     else:
         return np.full(2, np.inf)
     percent = element.get("max_loading_percent")
-    rating = 10 * np.asarray(rating, float) * (percent if percent and np.isfinite(percent) else 100)
-    return np.where((rating > 0) & (rating < 1e8), rating, np.inf)
+    if not (percent and np.isfinite(percent)):
+        percent = 100
+    rating = 10 * np.asarray(rating, float) * percent  # 1000 kVA to the MVA, over 100 %
+    return np.where((rating > 0) & (rating < _NO_RATING_KVA), rating, np.inf)

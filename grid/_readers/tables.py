@@ -13,7 +13,7 @@ from flexwright.dsl._data.table import Table, read_table
 from flexwright.grid._network import BASE_KVA, Network
 from flexwright.grid._readers.assembly import Branch, Bus, assemble
 
-NO_RATING_KA = 99999
+NO_RATING_KA = 99999  # what pandapower's cases give an unlimited line
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 
 
