@@ -15,7 +15,10 @@ from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.grid._models.formulation import Margins
 
 _MOST_ROUNDS = 16
-_FIRST_CUSHION = 2e-6  # beyond a breach; it grows each round, so that repair does not creep
+_FIRST_CUSHION = 2e-6  # pu, or share of a rating: just above the solvers' tolerance
+_CUSHION_GROWTH = 3.0  # each round
+_OVERSHOOT = 0.05  # of a breach, for each round so far
+_LEAST_STRIDE = 0.1  # of the margins that a breach asks for
 _FIRST_SOLVE_SHARE = 0.85  # of the time limit, where more solves may follow
 
 
@@ -64,13 +67,16 @@ class Run:
         return self.latest
 
     def needed_margins(self, state: Verified, number: int) -> Margins:
+        """The margins that would have ruled out the breaches of `state`, in round `number` of repair.
+
+        A breach e of shape `(scenarios, steps, kinds, buses)` counts as (1 + overshoot n) e + cushion growthⁿ. The
+        next schedule moves the breach elsewhere, so mending exactly e would near the limit without ever reaching it.
+        """
         feeder, point, check = state.attempt.formulated.feeder, state.attempt.solution.point, state.check
         if feeder is None or feeder.needed_margins is None or point is None or check is None:
             return 0.0
-        return feeder.needed_margins(
-            point,
-            np.where(check.excess > 0, (1 + 0.05 * number) * check.excess + _FIRST_CUSHION * 3**number, check.excess),
-        )
+        overstated = (1 + _OVERSHOOT * number) * check.excess + _FIRST_CUSHION * _CUSHION_GROWTH**number
+        return feeder.needed_margins(point, np.where(check.excess > 0, overstated, check.excess))
 
     def repair(self, state: Verified) -> Verified:
         stride = 1.0
@@ -83,7 +89,7 @@ class Run:
                     state, notes=["This feeder model has no limits to tighten, so the schedule was not repaired."]
                 )
             raised = np.maximum(self.needed_margins(state, number) - old.margins, 0.0)
-            if not raised.any() or stride < 0.1:
+            if not raised.any() or stride < _LEAST_STRIDE:
                 break
             log.info("Repairing breaches found by AC power flow: %d", state.check.breaches)
             tried = self.attempt(replace(old, margins=old.margins + stride * raised), state.attempt)

@@ -16,6 +16,7 @@ from flexwright.dsl._base.progress import log
 
 _FREE_ROUNDS, _MOST_ROUNDS = 6, 14  # after the free rounds, margins only grow
 _MOST_GAIN = 16.0
+_SCALE_CHANGE = (-0.5, 1.0)  # in one round; loosening is the riskier way
 _TAIL_DRAWS = 12  # whose spread gives the length of an exponential tail
 _NEAR = 0.02  # standard deviations: a step this close below its target is done
 _FAILURES = (0.2, 0.02, 0.002)  # the chance that each attempt fails its test, which it aims for
@@ -30,12 +31,15 @@ class _MarginScale:
     last: float = 0.0
 
     def adjust(self, distance: float, per_scale: float, cushion: float) -> None:
-        if distance * self.last < 0 and abs(distance) > abs(self.last) / 2:
-            self.gain /= 2
-        elif distance * self.last > 0 and abs(distance) > abs(self.last) / 2:
-            self.gain = min(2 * self.gain, _MOST_GAIN)
+        """scale += gain (distance + cushion) / per_scale, where a unit of scale is `per_scale` standard deviations."""
+        if abs(distance) > abs(self.last) / 2:  # the last step did not halve the distance
+            if distance * self.last < 0:
+                self.gain /= 2
+            elif distance * self.last > 0:
+                self.gain = min(2 * self.gain, _MOST_GAIN)
         self.last = distance
-        self.scale = max(0.0, self.scale + float(np.clip(self.gain * (distance + cushion) / per_scale, -0.5, 1.0)))
+        change = np.clip(self.gain * (distance + cushion) / per_scale, *_SCALE_CHANGE)
+        self.scale = max(0.0, self.scale + float(change))
 
 
 @dataclass
