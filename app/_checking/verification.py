@@ -36,7 +36,7 @@ class Certificate:
         draws: How many draws were played.
         held_out: Whether the draws had no part in making the schedule.
         under_ac: Whether they were played under AC power flow.
-        steps: The steps that were tested, counted from 0.
+        steps: The steps that were tested, counted from 0; -1 stands for limits that have no step.
         step_rates: The share of draws with a breach in each of `steps`.
     """
 

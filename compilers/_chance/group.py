@@ -147,7 +147,7 @@ class Counterpart(Protocol):
 
     @property
     def reach(self) -> Floats:
-        """The two corners of a box of values. A limit that holds throughout it is left out."""
+        """The corners of a box, as a `(2, entries)` array. A limit that holds throughout it is left out."""
 
     def enforce(self, limits: Limits) -> None:
         """Add the variables and constraints that keep the risk.

@@ -22,7 +22,7 @@ class Risk(Section):
         scope: What counts as one: a given limit in a step ("individual"), any limit in a step ("joint"), or any
             limit in any step ("horizon"). Default: "joint".
         method: "auto", "gaussian", "moment", "bonferroni", "quantile", "svc", "box", "hull", "scenario", "saa",
-            "cvar", or a plug-in's name. Default: "auto", which always tunes.
+            "cvar", or a plug-in's name. Default: "auto", which tunes unless a Gaussian cone is exact.
         tune: Whether margins are tuned on some samples and certified on the rest. Default: False.
         confidence: The probability with which the certificate holds, from 0.5 to below 1. Default: 0.95.
         draws: How many draws of normal errors tune and certify. Default: 250 / epsilon, fewer on large feeders.

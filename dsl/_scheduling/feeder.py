@@ -123,7 +123,7 @@ class Feeder(Section):
         load_scale: A factor on the fixed loads, p and q alike; a series. Default: 1.
         voltage_pu: The (lower, upper) voltage at every bus but the slack, in pu. Default: no limit.
         max_current_ka: The rating of every line, in kA. Default: the source's ratings.
-        learned: The `Learned` networks, or what to train them on. It makes the model "learned". Default: none.
+        learned: The `Learned` networks, or what to train them on. Only `model` "learned" uses them. Default: none.
     """
 
     positional = ("source",)
