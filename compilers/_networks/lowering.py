@@ -63,6 +63,7 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
             plans.append(_bound(model, call, Passes() if call.built_in else options.passes, lower, upper))
         else:
             lower, upper = _let_formulate(model, call, lower, upper, ledger)
+        call.check_original(lower, upper)
     polarity, declared = Polarity.of(model), Rows.join(model.rows, model.width)
     for plan in reversed(plans):
         _apply_polarity(plan, polarity)

@@ -19,7 +19,7 @@ from flexwright.dsl._base.errors import InputError, Key, Locate, nowhere
 if TYPE_CHECKING:
     from flexwright.dsl._algebra.distributions import Distribution
     from flexwright.dsl._algebra.markov_chain import Chain
-    from flexwright.dsl._algebra.predictor import Predictor
+    from flexwright.dsl._algebra.predictor import Original, Predictor
     from flexwright.dsl._algebra.risk import Risk
 
 TINY_SHARE = 1e-14  # stands in for zero in a logarithm
@@ -45,9 +45,18 @@ class Call:
     outputs: Ints
     origin: Origin
     built_in: bool = False  # a maximum or an absolute value, not a user's network
+    original: Original | None = None
 
     def value(self, point: Floats) -> Floats:
         return self.predictor.predict(self.inputs.at(point))
+
+    def check_original(self, lower: Floats, upper: Floats) -> None:
+        """Refuse a predictor that is not the user's model while the columns stay within these bounds."""
+        if self.original:
+            try:
+                self.original.check_between(*interval(self.inputs, lower, upper))
+            except InputError as error:
+                raise self.origin.refusal(str(error)) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,14 +249,22 @@ class Model:
             raise InputError(f"{what} cannot take a random term. Keep random terms linear.")
         return self.own(expression)
 
-    def call(self, predictor: Predictor, inputs: Expression, origin: Origin, *, built_in: bool = False) -> Expression:
+    def call(
+        self,
+        predictor: Predictor,
+        inputs: Expression,
+        origin: Origin,
+        *,
+        built_in: bool = False,
+        original: Original | None = None,
+    ) -> Expression:
         """Apply a predictor along the last axis of `inputs`."""
         inputs = self._certain(inputs, origin.name).reshape(-1, predictor.input_size)
         if not len(inputs):
             return as_expression(np.empty((*origin.shape, predictor.output_size)))
         origin = replace(origin, place=origin.place or self.place)
         outputs = self.add_columns(origin.part("output", predictor.output_size))
-        self.calls.append(Call(predictor, inputs, outputs.reshape(len(inputs), -1), origin, built_in))
+        self.calls.append(Call(predictor, inputs, outputs.reshape(len(inputs), -1), origin, built_in, original))
         return self.column(outputs)
 
     def convex(self, kind: ConvexKind, arguments: Expression, origin: Origin | None = None) -> Expression:
@@ -258,11 +275,18 @@ class Model:
         self.convex_terms.append(ConvexTerm(kind, arguments, outputs.ravel(), Origins.of(origin)))
         return self.column(outputs)
 
-    def evaluate_terms(self, point: Floats, first_column: int = 0) -> None:
-        """Set the columns that stand for non-linear terms to their true values, in the order they were made."""
+    def evaluate_terms(self, point: Floats, first_column: int = 0, *, originals: bool = False) -> None:
+        """Set the columns that stand for non-linear terms to their true values, in the order they were made.
+
+        With `originals`, the user's own models have the last word on their calls, which is slower.
+        """
         terms: list[Call | ConvexTerm] = [*self.calls, *self.convex_terms]
         for term in sorted(terms, key=lambda term: term.outputs.min()):
-            if term.outputs.min() >= first_column:
+            if term.outputs.min() < first_column:
+                continue
+            if originals and isinstance(term, Call) and term.original:
+                point[term.outputs] = term.original.predict(term.inputs.at(point))
+            else:
                 point[term.outputs] = term.value(point)
 
     def random(self, origin: Origin, distribution: Distribution) -> Expression:

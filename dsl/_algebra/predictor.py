@@ -21,3 +21,13 @@ class Predictor(Protocol):
         Args:
             points: The inputs, as `(copies, input_size)`.
         """
+
+
+class Original(Protocol):
+    """The user's own model, of which a call's predictor is a copy."""
+
+    def predict(self, points: Floats) -> Floats:
+        """The copy's outputs where only the model's rounding parts the two, and the model's own elsewhere."""
+
+    def check_between(self, lower: Floats, upper: Floats) -> None:
+        """Raise an `InputError` if the copy is found to differ in these boxes, which are `(copies, input_size)`."""

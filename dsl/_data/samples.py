@@ -11,7 +11,7 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.clock import read_clock
 from flexwright.dsl._data.series import check_numbers
-from flexwright.dsl._data.table import TableFile, check_table, read_table
+from flexwright.dsl._data.table import Table, TableFile, check_table, read_table
 
 
 def check_samples(value: Any, info: ValidationInfo) -> Any:
@@ -21,12 +21,15 @@ def check_samples(value: Any, info: ValidationInfo) -> Any:
 SampleSource = Annotated[Any, PlainValidator(check_samples, json_schema_input_type=str | list[Any] | TableFile)]
 
 
+def sample_columns(table: Table) -> list[int]:
+    clock = read_clock(table)  # times and an index label the samples, and are none themselves
+    return [at for at, name in enumerate(table.header) if name and at not in (clock.columns if clock else ())]
+
+
 def sample_matrix(source: Any, columns: list[str] | None = None) -> Floats:
     if not isinstance(source, np.ndarray):
         table = read_table(source, columns or ())
-        clock = read_clock(table)  # times and an index label the samples, and are none themselves
-        own = [at for at, name in enumerate(table.header) if name and at not in (clock.columns if clock else ())]
-        return np.column_stack([table.numbers(column) for column in columns or own])
+        return np.column_stack([table.numbers(column) for column in columns or sample_columns(table)])
     values = source
     if values.ndim not in (1, 2) or not values.size or not np.isfinite(values).all():
         raise InputError("give finite samples, one a row.")

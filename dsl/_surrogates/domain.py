@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal, Self
 
 import numpy as np
@@ -12,8 +13,9 @@ from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.section import Name, Section
-from flexwright.dsl._data.samples import SampleSource, sample_matrix
+from flexwright.dsl._data.samples import SampleSource
 from flexwright.dsl._data.series import Numbers
+from flexwright.dsl._surrogates.columns import training_matrix
 
 _MOST_HULL_DIMENSIONS = 6  # beyond this, finding the corners takes longer than keeping every point
 
@@ -25,7 +27,8 @@ class Domain(Section):
         lower: A box's lower corner: one number, or one for each input. Required without `samples`.
         upper: Its upper corner, likewise. Required without `samples`.
         samples: Training inputs, one a row: an array, a table's file or a DataFrame. Default: none.
-        columns: The table's columns that hold the inputs, in order. Default: all but times and an index.
+        columns: The table's columns that hold the inputs, in order. Default: those named as the model's inputs
+            are, or, if it has no names, all but times and an index.
         shape: "box" or "hull": which of the two around the samples. Default: "box".
     """
 
@@ -62,20 +65,21 @@ def hull_corners(points: Floats) -> Floats:
 class Enclosure:
     """A `Domain`, read and checked against the size of a surrogate's input."""
 
-    def __init__(self, domain: Domain, inputs: int) -> None:
+    def __init__(self, domain: Domain, inputs: int, names: Sequence[str]) -> None:
         try:
             if domain.samples is None:
                 points = np.array([np.broadcast_to(np.asarray(end), inputs) for end in (domain.lower, domain.upper)])
             else:
-                points = sample_matrix(domain.samples, domain.columns)
+                points = training_matrix(domain.samples, domain.columns, names)
                 np.broadcast_to(points[0], inputs)
         except ValueError:
             raise InputError(f"the domain must have {inputs} entries, one for each input. Pick `columns`.") from None
-        self._lower, self._upper = points.min(axis=0), points.max(axis=0)
+        self.lower = np.broadcast_to(points.min(axis=0), inputs)
+        self.upper = np.broadcast_to(points.max(axis=0), inputs)
         self._corners = hull_corners(points) if domain.shape == "hull" else None
 
     def holds(self, points: Floats) -> bool:
-        if ((points < self._lower) | (points > self._upper)).any():
+        if ((points < self.lower) | (points > self.upper)).any():
             return False
         if self._corners is None:
             return True
@@ -85,7 +89,7 @@ class Enclosure:
         return all(nnls(corners, np.append(point, 1.0))[1] <= 1e-8 * (1 + abs(point).max()) for point in points)
 
     def require(self, scope: Scope, inputs: Expression) -> None:
-        scope.require("domain", between(self._lower, inputs, self._upper))
+        scope.require("domain", between(self.lower, inputs, self.upper))
         if self._corners is not None:
             weights = scope.variable("hull_weight", (*inputs.shape[:-1], len(self._corners)), 0.0)
             scope.require("hull", weights @ self._corners == inputs)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn import compose, decomposition, ensemble, neural_network, pipeline, preprocessing, svm, tree
+from sklearn import compose, linear_model, pipeline
 from sklearn.base import is_classifier
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
@@ -16,98 +17,118 @@ from sklearn.utils.validation import check_is_fitted
 from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
-from flexwright.dsl._surrogates.decision import decision_margins, require_same_decisions
-from flexwright.dsl._surrogates.imported import Imported, require_agreement, sample_points
+from flexwright.dsl._surrogates import sklearn_kinds as kinds
+from flexwright.dsl._surrogates.decision import Decision
+from flexwright.dsl._surrogates.imported import Imported
+from flexwright.dsl._surrogates.original import Answers, UsersModel
 from flexwright.dsl._surrogates.trees import Tree, TreeEnsemble
 
-_AFFINE = (
-    preprocessing.StandardScaler,
-    preprocessing.MinMaxScaler,
-    preprocessing.MaxAbsScaler,
-    preprocessing.RobustScaler,
-    decomposition.PCA,
-)
-_FORESTS = (
-    ensemble.RandomForestRegressor,
-    ensemble.RandomForestClassifier,
-    ensemble.ExtraTreesRegressor,
-    ensemble.ExtraTreesClassifier,
-)
+_POINTS_CHECKED = 32
+_PROBE = 2.0**200  # so far out that no offset costs the slope a digit, whatever the units; dividing by it is exact
 
 
-def read_sklearn(estimator: Any, decision: str | None) -> Imported:
+@dataclass(eq=False)
+class _Snapshot:
+    """A copy of an estimator, which refitting the user's own leaves as it is."""
+
+    estimator: Any
+    name: str
+    scoring: str | None  # the method that gives the scores which we read, if one does
+    eps: float = float(np.finfo(float).eps)
+
+    def __getstate__(self) -> dict[str, Any]:
+        from joblib import wrap_non_picklable_objects  # a pipeline may pick its columns with a lambda
+
+        return vars(self) | {"estimator": wrap_non_picklable_objects(self.estimator, keep_wrapper=False)}
+
+    def run(self, points: Floats) -> Answers:
+        scores = self._call(self.scoring, points) if self.scoring else None
+        return Answers(scores, self._call("predict", points) if is_classifier(self.estimator) else None)
+
+    def _call(self, method: str, points: Floats) -> np.ndarray:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of points without column names
+                # A scaler may work in place.
+                return np.asarray(getattr(self.estimator, method)(_labelled(self.estimator, points.copy())))
+        except ValueError as error:
+            raise InputError(f"{self.name} fails ({str(error)[:200]}). Bound its inputs more tightly.") from None
+
+
+def read_sklearn(estimator: Any, label: str | None) -> Imported:
     name = type(estimator).__name__
     try:
         check_is_fitted(estimator)
     except NotFittedError:
         raise InputError(f"this {name} is not fitted. Call fit first.") from None
-    if is_classifier(estimator) != (decision is not None):
-        remedy = "Give `decision`: the class to require." if decision is None else "Remove `decision`."
-        raise InputError(f"this {name} is {'a' if decision is None else 'no'} classifier. {remedy}")
+    kinds.require_readable(estimator)
+    if is_classifier(estimator) != (label is not None):
+        remedy = "Give `decision`: the class to require." if label is None else "Remove `decision`."
+        raise InputError(f"this {name} is {'a' if label is None else 'no'} classifier. {remedy}")
     with warnings.catch_warnings(action="ignore"):  # of points without column names
-        predictor = _read(estimator, Layer.identity(estimator.n_features_in_))
-        if decision is not None:
-            predictor = predictor.then(decision_margins(predictor.output_size, estimator.classes_, decision))
-        for points in sample_points(predictor, 32):
-            theirs = estimator.predict(_labelled(estimator, points))
-            if decision is None:
-                require_agreement(predictor.predict(points), theirs, f"{name}.predict")
-            else:
-                require_same_decisions(predictor.predict(points), theirs, decision)
-    return Imported(predictor)
+        scores = _read(estimator, Layer.identity(_first_step(estimator).n_features_in_))
+    decision, scoring = None, "predict"
+    if label is not None:
+        decision = Decision.of(label, Layer.identity(scores.output_size), estimator.classes_)
+        scoring = "decision_function" if hasattr(estimator, "decision_function") else "predict_proba"
+    shows_scores = scoring != "predict_proba" or isinstance(scores, TreeEnsemble)  # an MLP keeps them to itself
+    snapshot = _Snapshot(copy.deepcopy(estimator), f"{name}.predict", scoring if shows_scores else None)
+    original = UsersModel(snapshot, scores, decision)
+    original.check_anywhere(_POINTS_CHECKED)
+    return Imported(original.predictor(), original=original, input_names=_feature_names(estimator))
+
+
+def _first_step(estimator: Any) -> Any:
+    """The one that knows the inputs, which a pipeline does not if it begins by passing them through."""
+    if not isinstance(estimator, pipeline.Pipeline):
+        return estimator
+    return _first_step(next(step for _, step in estimator.steps if step not in (None, "passthrough")))
+
+
+def _feature_names(estimator: Any) -> tuple[str, ...]:
+    return tuple(getattr(_first_step(estimator), "feature_names_in_", ()))
 
 
 def _labelled(estimator: Any, points: Floats) -> Any:
-    if not hasattr(estimator, "feature_names_in_"):
+    if not (names := _feature_names(estimator)):
         return points
     import pandas as pd
 
-    return pd.DataFrame(points, columns=estimator.feature_names_in_)
+    return pd.DataFrame(points, columns=names)
 
 
 def _probed(function: Callable[[Any], Any], estimator: Any, size: int) -> Layer:
-    """An affine function, from its values at the origin and the unit vectors."""
-    values = np.asarray(function(_labelled(estimator, np.eye(size + 1, size, -1))), float).reshape(size + 1, -1)
-    return Layer(values[1:] - values[0], values[0])
-
-
-def _require_affine(step: Any) -> None:
-    if isinstance(step, compose.ColumnTransformer | pipeline.Pipeline):
-        for _, part, *_ in step.transformers_ if isinstance(step, compose.ColumnTransformer) else step.steps:
-            _require_affine(part)
-        return
-    is_identity = (
-        step is None or isinstance(step, str) or (isinstance(step, preprocessing.FunctionTransformer) and not step.func)
-    )
-    if not is_identity and (not isinstance(step, _AFFINE) or getattr(step, "clip", False)):
-        raise InputError(f"the step {step!r} is not affine. Use {', '.join(kind.__name__ for kind in _AFFINE)}.")
+    """A function that is known to be affine, from its values at the origin and along each axis."""
+    values = function(_labelled(estimator, _PROBE * np.eye(size + 1, size, -1)))
+    values = np.asarray(values, float).reshape(size + 1, -1)
+    return Layer((values[1:] - values[0]) / _PROBE, values[0])
 
 
 def _read(estimator: Any, before: Layer) -> ReluNetwork | TreeEnsemble:
     """The estimator applied to `before(inputs)`. A classifier gives its scores."""
+    kinds.require_readable(estimator)
     if isinstance(estimator, pipeline.Pipeline):
         for _, step in estimator.steps[:-1]:
-            _require_affine(step)
+            kinds.require_affine(step)
             if step is not None and not isinstance(step, str):
                 before = before.then(_probed(step.transform, step, before.width))
         return _read(estimator.steps[-1][1], before)
     if isinstance(estimator, compose.TransformedTargetRegressor):
-        _require_affine(estimator.transformer_)
+        kinds.require_affine(estimator.transformer_)
         inner = _read(estimator.regressor_, before)
         return inner.then(_probed(estimator.transformer_.inverse_transform, None, inner.output_size))
-    if isinstance(estimator, neural_network.MLPRegressor | neural_network.MLPClassifier):
-        if estimator.activation != "relu":
-            raise InputError(f"the activation {estimator.activation!r} is not supported. Train with activation='relu'.")
+    if isinstance(estimator, linear_model.RANSACRegressor):
+        return _read(estimator.estimator_, before)
+    if isinstance(estimator, kinds.NETWORKS):
         first, *rest = (
             Layer(w.astype(float), b.astype(float))
             for w, b in zip(estimator.coefs_, estimator.intercepts_, strict=True)
         )
         return ReluNetwork.chain([before.then(first), *rest])
     scores = getattr(estimator, "decision_function", estimator.predict)
-    if ".linear_model." in type(estimator).__module__ or isinstance(estimator, svm.LinearSVR | svm.LinearSVC):
+    if isinstance(estimator, kinds.LINEAR):
         return ReluNetwork.chain([before.then(_probed(scores, estimator, before.width))])
     trees = _trees(estimator, before.width)
-    if not isinstance(estimator, (tree.BaseDecisionTree, *_FORESTS)):  # boosting starts from a constant
+    if isinstance(estimator, kinds.BOOSTING + kinds.HISTOGRAM_BOOSTING):  # they start from a constant
         origin = np.zeros((1, before.width))
         trees = replace(trees, base=np.ravel(scores(origin)) - trees.predict(origin)[0])
     return replace(trees, features=before)
@@ -119,26 +140,19 @@ def _trees(estimator: Any, inputs: int) -> TreeEnsemble:
         value = nodes.value.reshape(nodes.node_count, -1) * weights
         return Tree(nodes.feature, nodes.threshold, nodes.children_left, nodes.children_right, value)
 
-    if isinstance(estimator, tree.BaseDecisionTree):
+    if isinstance(estimator, kinds.TREES):
         return TreeEnsemble.of([plain(estimator, 1.0)], inputs)
-    if isinstance(estimator, _FORESTS):
+    if isinstance(estimator, kinds.FORESTS):
         return TreeEnsemble.of([plain(one, 1 / len(estimator.estimators_)) for one in estimator.estimators_], inputs)
-    if isinstance(estimator, ensemble.GradientBoostingRegressor | ensemble.GradientBoostingClassifier):
+    if isinstance(estimator, kinds.BOOSTING):
         rates = estimator.learning_rate * np.eye(estimator.estimators_.shape[1])
         return TreeEnsemble.of([plain(one, rates[k]) for (_, k), one in np.ndenumerate(estimator.estimators_)], inputs)
-    if isinstance(estimator, ensemble.HistGradientBoostingRegressor | ensemble.HistGradientBoostingClassifier):
-        stages = estimator._predictors  # scikit-learn has no public way to these trees
-        trees = [_histogram_tree(one.nodes, np.eye(len(stage))[k]) for stage in stages for k, one in enumerate(stage)]
-        return TreeEnsemble.of(trees, inputs, np.float64)
-    raise InputError(
-        f"{type(estimator).__name__} is not supported. Use a linear model, an MLP, trees, a forest or gradient "
-        "boosting, alone or in a pipeline; or write a surrogate plug-in."
-    )
+    stages = estimator._predictors  # scikit-learn has no public way to these trees
+    trees = [_histogram_tree(one.nodes, np.eye(len(stage))[k]) for stage in stages for k, one in enumerate(stage)]
+    return TreeEnsemble.of(trees, inputs, np.float64)
 
 
 def _histogram_tree(nodes: np.ndarray, output: Floats) -> Tree:
-    if nodes["is_categorical"].any():
-        raise InputError("splits on categorical features are not supported. Encode them as numbers.")
     left = np.where(nodes["is_leaf"], -1, nodes["left"].astype(int))
     return Tree(
         nodes["feature_idx"], nodes["num_threshold"], left, nodes["right"].astype(int), np.outer(nodes["value"], output)

@@ -16,6 +16,7 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, under
 from flexwright.dsl._base.registry import Registry
 from flexwright.dsl._base.section import InputPath, Section
+from flexwright.dsl._surrogates.columns import column_labels, point_matrix, require_in_place
 from flexwright.dsl._surrogates.domain import Domain, Enclosure
 from flexwright.dsl._surrogates.imported import Imported, SurrogateKind
 
@@ -29,7 +30,7 @@ class Surrogate:
         source: An ONNX file, a fitted scikit-learn model, a `plugins.SurrogateKind`, or a file that `kind` reads.
         name: Its name in messages and exported models. Default: the file's stem, or the model's class.
         decision: For a classifier, a class. The outputs are then its lead over each other class, so
-            `surrogate(x) >= 0` requires that decision. Default: none.
+            `surrogate(x) >= 0.001` requires that decision; 0 admits a tie. Default: none.
         domain: The `Domain` that confines the inputs. Default: the trained range if Flexwright trained it, or none.
         kind: The name of the plug-in that reads `source`. Default: none.
     """
@@ -48,10 +49,16 @@ class Surrogate:
         self._predictor = imported.predictor
         self._input_shape = imported.input_shape
         self._card = imported.card
+        self._original = imported.original
+        self._input_names = tuple(imported.card.input_names) if imported.card else imported.input_names
         if domain is None and (card := self._card):
             domain = Domain(lower=card.lower[: self.input_size], upper=card.upper[: self.input_size])
         with under("domain"):
-            self._domain = None if domain is None else Enclosure(Domain.read(domain), self.input_size)
+            self._domain = (
+                None if domain is None else Enclosure(Domain.read(domain), self.input_size, self._input_names)
+            )
+            if self._domain and self._original:
+                self._original.check_between(self._domain.lower[None], self._domain.upper[None])
 
     @property
     def input_size(self) -> int:
@@ -70,7 +77,15 @@ class Surrogate:
             *arguments: Expressions or numbers whose last axes, joined, hold the inputs. With one argument for each
                 input, the model is applied entry by entry instead.
         """
-        return self._apply(self._inputs([as_expression(argument) for argument in arguments]))
+        if len(arguments) == 1 and self._input_names and column_labels(data := arguments[0]):
+            points = point_matrix(data, self._input_names, self.input_size)
+            arguments = (points.reshape(*np.shape(data)[:-1], self.input_size),)
+        parts = [as_expression(argument) for argument in arguments]
+        widths = [part.shape[-1] if part.ndim else 1 for part in parts]
+        if sum(widths) == self.input_size:
+            for at, argument in enumerate(arguments):
+                require_in_place(column_labels(argument), self._input_names, sum(widths[:at]))
+        return self._apply(self._inputs(parts))
 
     def _apply(self, inputs: Expression, axes: tuple[Axis, ...] = (), *, confine: bool = True) -> Expression:
         copies, domain = inputs.shape[:-1], self._domain if confine else None
@@ -81,18 +96,18 @@ class Surrogate:
             return as_expression(self.predict(points).reshape(*copies, self.output_size))
         model = model_of([inputs])
         origin = Origin(self.name, copies, axes, model.place)
-        outputs = model.call(self._predictor, inputs, origin)
+        outputs = model.call(self._predictor, inputs, origin, original=self._original)
         if domain:
             domain.require(Scope(model, origin), inputs)
         return outputs
 
     def predict(self, points: Any) -> Floats:
-        """The outputs for numbers, as `(points, output_size)`.
+        """The outputs for numbers, as `(points, output_size)`: the source's own, up to its rounding.
 
         Args:
-            points: The inputs, one point a row.
+            points: The inputs, one point a row. A DataFrame's columns go by name, if the model names its inputs.
         """
-        return self._predictor.predict(np.asarray(points, float).reshape(-1, self.input_size))
+        return (self._original or self._predictor).predict(point_matrix(points, self._input_names, self.input_size))
 
     def _inputs(self, parts: list[Expression]) -> Expression:
         if (

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,6 @@ from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.relu_network import Layer
 from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats, Ints, Sparse
-from flexwright.dsl._base.errors import InputError
 
 _CLEARANCE = 1e-5  # from a threshold, as a share of the feature's size, since solvers cannot keep `>` strict
 
@@ -64,18 +62,26 @@ class TreeEnsemble:
         return replace(self, nodes=replace(self.nodes, value=self.nodes.value @ later.weights), base=later(self.base))
 
     def predict(self, points: Floats) -> Floats:
-        nodes, values = self.nodes, self.features(points).astype(self.precision)
-        at = np.tile(self.roots, (len(points), 1))
+        return np.asarray(self.nodes.value[self.leaves(self.features(points))].sum(axis=1) + self.base)
+
+    def leaves(self, features: Floats) -> Ints:
+        """The leaf that each row of features reaches in each tree, as `(points, trees)`."""
+        nodes = self.nodes
+        values: Floats = features.astype(self.precision)
+        at = np.tile(self.roots, (len(values), 1))
         while (inner := nodes.left[at] >= 0).any():
             goes_left = np.take_along_axis(values, nodes.feature[at] * inner, axis=1) <= nodes.threshold[at]
             at = np.where(inner, np.where(goes_left, nodes.left[at], nodes.right[at]), at)
-        return np.asarray(nodes.value[at].sum(axis=1) + self.base)
+        return at
 
     def points_near_splits(self, count: int, rng: np.random.Generator) -> Floats:
         values = rng.normal(size=(count, self.features.width))
-        for feature in np.unique(self.nodes.feature[self.nodes.left >= 0]):
-            thresholds = self.nodes.threshold[(self.nodes.feature == feature) & (self.nodes.left >= 0)]
-            values[:, feature] = rng.choice(thresholds, count) + (thresholds.std() or 1.0) * values[:, feature]
+        # A split that only sets missing values apart has a threshold beyond every number.
+        splits = (self.nodes.left >= 0) & (abs(self.nodes.threshold) < np.finfo(np.float32).max)
+        for feature in np.unique(self.nodes.feature[splits]):
+            thresholds = self.nodes.threshold[(self.nodes.feature == feature) & splits]
+            spread = thresholds.std() or abs(thresholds[0]) or 1.0
+            values[:, feature] = rng.choice(thresholds, count) + spread * values[:, feature]
         return np.asarray((values - self.features.bias) @ np.linalg.pinv(self.features.weights))
 
     def _leaves_under(self, leaves: Ints) -> Sparse:
@@ -122,38 +128,3 @@ class TreeEnsemble:
         scope.require("ceiling", values <= upper - (below * (next_ceiling - ceiling)) @ of_feature)
         scope.require("floor", values >= lower + ((1 - below) * (floor - last_floor)) @ of_feature)
         return below
-
-
-def trees_from_onnx(attributes: dict[str, Any], inputs: int) -> TreeEnsemble:
-    """The attributes of a TreeEnsembleRegressor node."""
-
-    def array(name: str) -> np.ndarray:
-        return np.asarray(attributes.get(name, attributes.get(f"{name}_as_tensor", ())))
-
-    modes, threshold = array("nodes_modes"), array("nodes_values")
-    is_sum = attributes.get("aggregate_function", "SUM") == "SUM" and attributes.get("post_transform", "NONE") == "NONE"
-    if not is_sum or not np.isin(modes, ["LEAF", "BRANCH_LEQ", "BRANCH_LT"]).all():
-        raise InputError("only sums of trees that split with <= or < are supported.")
-    threshold = np.where(modes == "BRANCH_LT", np.nextafter(threshold.astype(np.float32), -np.inf), threshold)
-    tree_ids = array("nodes_treeids")
-    position = {key: at for at, key in enumerate(zip(tree_ids, array("nodes_nodeids"), strict=True))}
-
-    def positions(trees: np.ndarray, ids: np.ndarray) -> Ints:
-        return np.array([position.get(key, -1) for key in zip(trees, ids, strict=True)])
-
-    value = np.zeros((len(modes), attributes["n_targets"]))
-    targets = positions(array("target_treeids"), array("target_nodeids")), array("target_ids")
-    np.add.at(value, targets, array("target_weights"))
-    left = np.where(modes == "LEAF", -1, positions(tree_ids, array("nodes_truenodeids")))
-    right = np.where(modes == "LEAF", -1, positions(tree_ids, array("nodes_falsenodeids")))
-    roots, inner = np.unique(tree_ids, return_index=True)[1], modes != "LEAF"
-    reached = np.sort(np.concatenate([roots, left[inner], right[inner]]))
-    if (
-        not np.array_equal(reached, np.arange(len(modes)))
-        or not np.isin(array("nodes_featureids")[inner], range(inputs)).all()
-    ):
-        raise InputError("its nodes do not form trees over its inputs. Export the model again.")
-    base = array("base_values") if array("base_values").size else np.zeros(value.shape[1])
-    return TreeEnsemble(
-        Tree(array("nodes_featureids"), threshold, left, right, value), roots, base, Layer.identity(inputs)
-    )

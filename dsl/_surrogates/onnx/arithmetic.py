@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._algebra.expression import Expression, as_expression
+from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.onnx.node import Node, Operator, moderate, rearranged
 
@@ -64,7 +64,7 @@ def _dropout(node: Node) -> Any:
     return node.inputs[0]
 
 
-def _linear(node: Node) -> Any:
+def linear(node: Node) -> Any:
     value = node.inputs[0].reshape(-1, node.inputs[0].shape[-1])
     weights = np.reshape(node.attributes["coefficients"], (-1, value.shape[1]))
     return value @ weights.T + np.array(node.attributes.get("intercepts", 0.0))
@@ -73,7 +73,7 @@ def _linear(node: Node) -> Any:
 def _linear_regressor(node: Node) -> Any:
     if node.attributes.get("post_transform", "NONE") != "NONE":
         raise InputError("its post_transform is not linear.")
-    return _linear(node)
+    return linear(node)
 
 
 def _leaky(node: Node, slope: Any) -> Any:
@@ -147,8 +147,3 @@ ARITHMETIC: dict[str, Operator] = {
     "Sub": _folded(operator.sub),
     "Sum": _folded(operator.add),
 }
-
-
-def class_scores(node: Node, op_type: str) -> Expression:
-    """The scores that go into the node where a classifier stops being piecewise linear."""
-    return as_expression(_linear(node) if op_type == "LinearClassifier" else node.inputs[0]).reshape(-1)

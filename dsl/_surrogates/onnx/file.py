@@ -1,20 +1,28 @@
-"""Loads an ONNX file, and runs it as its exporter meant."""
+"""Loads an ONNX file, and reads the shapes and types of its inputs."""
 
 from __future__ import annotations
 
+import itertools
 import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import onnx
-import onnxruntime
 from onnx import helper, numpy_helper
 
 from flexwright.dsl._base.arrays import Floats, Shape
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.files import read_bytes
 from flexwright.dsl._surrogates.onnx.node import moderate
+
+_FLOATS = {
+    onnx.TensorProto.FLOAT16: np.float16,
+    onnx.TensorProto.FLOAT: np.float32,
+    onnx.TensorProto.DOUBLE: np.float64,
+}
+_SINGLE_OUTPUT = {"LinearClassifier", "LinearRegressor", "Scaler", "TreeEnsembleRegressor"}  # whatever they are given
 
 
 def load_model(path: Path) -> Any:
@@ -67,24 +75,44 @@ def attributes_of(node: Any) -> dict[str, Any]:
     return {attribute.name: plain(helper.get_attribute_value(attribute)) for attribute in node.attribute}
 
 
+@dataclass(frozen=True)
 class Signature:
     """A model's inputs, flattened and joined into one vector. An open first dimension is a batch of one."""
 
-    def __init__(self, model: Any) -> None:
+    names: list[str]
+    shapes: list[Shape]
+    types: list[np.dtype]
+    has_open_batch: bool
+
+    @staticmethod
+    def of(model: Any) -> Signature:
         stored = {tensor.name for tensor in model.graph.initializer}
-        self._inputs = [value for value in model.graph.input if value.name not in stored]
-        self.shapes: list[Shape] = []
-        for value in self._inputs:
-            sizes = [dimension.dim_value for dimension in value.type.tensor_type.shape.dim]
-            if not all(size > 0 for size in sizes[1:]) or not value.type.tensor_type.HasField("shape"):
-                raise InputError(f"the input {value.name!r} has no fixed shape. Export it with only the batch open.")
-            self.shapes.append(moderate(max(size, 1) for size in sizes))
-        if not self._inputs:
+        inputs = {value.name: value.type.tensor_type for value in model.graph.input if value.name not in stored}
+        if not inputs:
             raise InputError("the model has no input.")
+        shapes, has_open_batch = [], True
+        for name, tensor in inputs.items():
+            sizes = [dimension.dim_value for dimension in tensor.shape.dim]
+            if not all(size > 0 for size in sizes[1:]) or not tensor.HasField("shape"):
+                raise InputError(f"the input {name!r} has no fixed shape. Export it with only the batch open.")
+            if tensor.elem_type not in _FLOATS:
+                raise InputError(f"the input {name!r} does not take real numbers. Export it with float inputs.")
+            shapes.append(moderate(max(size, 1) for size in sizes))
+            has_open_batch &= bool(sizes) and sizes[0] <= 0
+        types = [np.dtype(_FLOATS[tensor.elem_type]) for tensor in inputs.values()]
+        return Signature(list(inputs), shapes, types, has_open_batch)
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """A name for each entry, if there are several inputs. The name of a single one says nothing of its entries."""
+        if len(self.names) == 1:
+            return ()
+        sizes = zip(self.names, map(math.prod, self.shapes), strict=True)
+        return tuple(name if size == 1 else f"{name}[{at}]" for name, size in sizes for at in range(size))
 
     @property
     def fixed_batch(self) -> int:
@@ -92,30 +120,34 @@ class Signature:
         firsts = {shape[0] if len(shape) > 1 else 1 for shape in self.shapes}
         return firsts.pop() if len(firsts) == 1 else 1
 
-    def split(self, flat: Any, shapes: list[Shape] | None = None) -> dict[str, Any]:
-        shapes = shapes or self.shapes
-        ends = np.cumsum([math.prod(shape) for shape in shapes])
-        return {
-            value.name: flat[end - math.prod(shape) : end].reshape(shape)
-            for value, shape, end in zip(self._inputs, shapes, ends, strict=True)
-        }
+    def of_one_point(self) -> Signature:
+        return replace(self, shapes=[(1, *shape[1:]) for shape in self.shapes]) if self.fixed_batch > 1 else self
 
-    def run(self, model: Any, points: Floats) -> list[list[Any]]:
-        """Each point's outputs: from onnxruntime, or from ONNX's own evaluator where it lacks a kernel."""
-        types = {
-            value.name: helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type) for value in self._inputs
-        }
-        feeds = [{name: part.astype(types[name]) for name, part in self.split(point).items()} for point in points]
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level, options.intra_op_num_threads = 4, 1
-        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-        try:
-            try:
-                session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
-            except Exception:
-                from onnx.reference import ReferenceEvaluator
+    def _spans(self) -> list[slice]:
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        return [slice(start, end) for start, end in itertools.pairwise(ends)]
 
-                session = ReferenceEvaluator(model)
-            return [session.run(None, feed) for feed in feeds]
-        except Exception as error:  # both raise their own types
-            raise InputError(f"the model does not run ({str(error)[:200]}). Export it again.") from None
+    def split(self, flat: Any) -> dict[str, Any]:
+        parts = zip(self.names, self._spans(), self.shapes, strict=True)
+        return {name: flat[span].reshape(shape) for name, span, shape in parts}
+
+    def feed(self, points: Floats) -> dict[str, np.ndarray]:
+        """The tensors for a batch of points, which are stacked along the first dimension."""
+        parts = zip(self.names, self._spans(), self.shapes, self.types, strict=True)
+        with np.errstate(over="ignore"):
+            return {
+                name: points[:, span].reshape((-1, *shape[1:]) if shape else ()).astype(dtype)
+                for name, span, shape, dtype in parts
+            }
+
+
+def precision_of(model: Any, signature: Signature, tensor: str | None = None) -> type:
+    """The coarsest precision that the inputs pass through on their way to `tensor`, or else to any output."""
+    sizes = {name: dtype.itemsize for name, dtype in zip(signature.names, signature.types, strict=True)}
+    for node in model.graph.node:
+        if found := [sizes[name] for name in node.input if name in sizes]:
+            is_cast = node.op_type == "Cast" and attributes_of(node)["to"] == onnx.TensorProto.FLOAT
+            if is_cast or node.op_type in _SINGLE_OUTPUT:
+                found.append(4)
+            sizes |= dict.fromkeys(node.output, min(found))
+    return np.dtype(f"f{min(sizes.values()) if tensor is None else sizes[tensor]}").type

@@ -23,8 +23,15 @@ def _cast(node: Node) -> Any:
     if not isinstance(value, Expression):
         return value.astype(target).astype(float if target.kind == "f" else target)
     if target not in (np.float32, np.float64):
-        raise InputError(f"a cast to {target} rounds, which is not piecewise linear.")
+        raise InputError(f"a cast to {target} rounds, which is not piecewise linear. Export the model without it.")
     return value
+
+
+def _cast_like(node: Node) -> Any:
+    value, like = node.inputs
+    if isinstance(like, Expression) or like.dtype.kind == "f":
+        return value
+    return _cast(Node(node.tracer, [value], {"to": helper.np_dtype_to_tensor_dtype(like.dtype)}, 1))
 
 
 def _reshape(node: Node, array: np.ndarray) -> np.ndarray:
@@ -82,7 +89,7 @@ def _on_constants(function: Callable[..., Any]) -> Operator:
 LAYOUT: dict[str, Operator] = {
     "ArrayFeatureExtractor": _moving(lambda node, array: np.atleast_2d(array[..., list(node.integers(1))])),
     "Cast": _cast,
-    "CastLike": lambda node: node.inputs[0],
+    "CastLike": _cast_like,
     "Concat": _concat,
     "Expand": _moving(lambda n, a: np.broadcast_to(a, moderate(np.broadcast_shapes(a.shape, n.integers(1))))),
     "Flatten": _moving(lambda node, array: array.reshape(math.prod(array.shape[: node.attributes.get("axis", 1)]), -1)),

@@ -3,156 +3,128 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from onnx import helper
 
-from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
-from flexwright.dsl._algebra.relu_network import ReluNetwork
-from flexwright.dsl._base.arrays import Floats, Shape
+from flexwright.dsl._algebra.expression import as_expression, concatenate
+from flexwright.dsl._algebra.relu_network import Layer
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.card import read_card
-from flexwright.dsl._surrogates.decision import decision_margins, require_same_decisions
-from flexwright.dsl._surrogates.imported import Imported, require_agreement, sample_points
-from flexwright.dsl._surrogates.onnx.arithmetic import ARITHMETIC, class_scores
-from flexwright.dsl._surrogates.onnx.file import Signature, as_array, attributes_of, load_model
+from flexwright.dsl._surrogates.decision import Decision
+from flexwright.dsl._surrogates.imported import Imported
+from flexwright.dsl._surrogates.onnx.arithmetic import ARITHMETIC
+from flexwright.dsl._surrogates.onnx.classifier import DECIDING, Classifier, Scores, Tail, deciding_output
+from flexwright.dsl._surrogates.onnx.file import Signature, as_array, attributes_of, load_model, precision_of
 from flexwright.dsl._surrogates.onnx.layout import CONSTANTS, LAYOUT
 from flexwright.dsl._surrogates.onnx.node import Node
+from flexwright.dsl._surrogates.onnx.session import Session
 from flexwright.dsl._surrogates.onnx.tracer import Tracer
+from flexwright.dsl._surrogates.onnx.trees import read_trees
 from flexwright.dsl._surrogates.onnx.windows import WINDOWS
-from flexwright.dsl._surrogates.trees import TreeEnsemble, trees_from_onnx
+from flexwright.dsl._surrogates.original import UsersModel
 
 SUPPORTED = ARITHMETIC | LAYOUT | WINDOWS
-_DECIDING = {"ArgMax", "LinearClassifier", "LogSoftmax", "Sigmoid", "Softmax"}
-_AFTER_DECIDING = {*_DECIDING, *LAYOUT, "Constant", "Greater", "Normalizer", "Round", "Shape", "Sub", "ZipMap"}
+_POINTS_CHECKED = 16
+_SCORES = "flexwright.scores"
 
 
 def read_onnx(path: Path, decision: str | None) -> Imported:
     model = load_model(path)
     try:
-        signature, card = Signature(model), read_card({entry.key: entry.value for entry in model.metadata_props})
+        signature, card = Signature.of(model), read_card({entry.key: entry.value for entry in model.metadata_props})
         try:
-            trace = _checked_trace(model, signature, signature.fixed_batch, decision)
+            one_point = signature.of_one_point()
+            original = _checked(model, one_point, signature.fixed_batch, decision)
         except InputError:
             if signature.fixed_batch == 1:
                 raise
-            trace = _checked_trace(model, signature, 1, decision)  # the first dimension is no batch after all
+            one_point = signature  # the first dimension is no batch after all
+            original = _checked(model, one_point, 1, decision)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
-    assert trace.predictor is not None
-    shape = trace.shapes[0] if len(trace.shapes) == 1 else ()
-    return Imported(trace.predictor, shape[1:] if shape[:1] == (1,) else shape, card)
+    shape = one_point.shapes[0] if len(one_point.shapes) == 1 else ()
+    return Imported(original.predictor(), shape[1:] if shape[:1] == (1,) else shape, card, original, one_point.labels)
 
 
-@dataclass(eq=False)
-class _Trace:
-    shapes: list[Shape]
-    predictor: ReluNetwork | TreeEnsemble | None = None
-    scores: Expression | None = None
-    labels: list[Any] = field(default_factory=list)
-    deciding_node: int | None = None
-
-
-def _checked_trace(model: Any, signature: Signature, batch: int, decision: str | None) -> _Trace:
-    shapes = [(1, *shape[1:]) if batch > 1 else shape for shape in signature.shapes]
-    trace, tracer = _Trace(shapes), Tracer(signature.size // batch)
-    outputs = _run_symbolically(model, signature.split(tracer.inputs, shapes), tracer, trace, decision is not None)
-    raw = trace.predictor or tracer.network(outputs)
-    trace.predictor = raw
-    if decision is not None:
-        trace.predictor = raw.then(decision_margins(raw.output_size, trace.labels, decision))
-
-    for points in sample_points(raw, 8 * batch):
-        parts = [signature.split(point, shapes) for point in points]
-        batches = [parts[first : first + batch] for first in range(0, len(parts), batch)]
-        feeds = np.array(
-            [np.concatenate([part[name].ravel() for name in rows[0] for part in rows]) for rows in batches]
+def _checked(model: Any, signature: Signature, batch: int, label: str | None) -> UsersModel:
+    tracer = Tracer(signature.size)
+    outputs = _run_symbolically(model, signature, tracer, is_classifier=label is not None)
+    if label is not None and any(isinstance(value, Tail) for value in outputs.values()):
+        name, tail = deciding_output(outputs, tracer)
+        session = Session(
+            _showing(model, tail.scores), signature, batch, [_SCORES], name if tail.kind == "label" else None
         )
-        require_agreement(
-            raw.predict(points), _rows(signature.run(_up_to_scores(model, trace), feeds), batch), "onnxruntime"
-        )
-        if decision is not None and trace.deciding_node is not None:
-            verdicts = [run[0] for run in signature.run(model, feeds)]
-            if verdicts[0].dtype.kind in "iOU":
-                require_same_decisions(trace.predictor.predict(points), np.ravel(verdicts), decision)
-    return trace
-
-
-def _rows(runs: list[list[Any]], batch: int) -> Floats:
+        original = UsersModel(session, tracer.predictor(tail.scores.value), tail.decision(label))
+    else:
+        scores = concatenate([as_expression(value).reshape(-1) for value in outputs.values()])
+        session = Session(model, signature, batch, [value.name for value in model.graph.output], None)
+        decision = None if label is None else Decision.of(label, Layer.identity(scores.size), [])
+        original = UsersModel(session, tracer.predictor(scores), decision)
     try:
-        return np.vstack([np.hstack([np.reshape(output, (batch, -1)) for output in run]) for run in runs])
-    except ValueError:
-        raise InputError("its outputs do not have the batch of its inputs.") from None
+        original.check_anywhere(max(_POINTS_CHECKED, batch))
+    except InputError:
+        if not session.takes_any_batch:
+            raise
+        session.takes_any_batch = False  # the first dimension is declared open, but the graph is written for one point
+        original.check_anywhere(_POINTS_CHECKED)
+    return original
 
 
-def _up_to_scores(model: Any, trace: _Trace) -> Any:
-    """A copy of a classifier that ends in its raw scores."""
-    if trace.deciding_node is None:
-        return model
-    cut = copy.deepcopy(model)
-    node = cut.graph.node[trace.deciding_node]
+def _showing(model: Any, scores: Scores) -> Any:
+    """A copy of a classifier that has its raw scores as one more output."""
+    shown, node = copy.deepcopy(model), scores.node
     if node.op_type == "LinearClassifier":
-        for attribute in node.attribute:
-            if attribute.name == "post_transform":
-                attribute.s = b"NONE"
-    del cut.graph.output[:]
-    cut.graph.output.append(
-        helper.make_empty_tensor_value_info(node.output[1] if node.op_type == "LinearClassifier" else node.input[0])
+        attributes = attributes_of(node) | {"post_transform": "NONE"}
+        added = helper.make_node(
+            node.op_type, node.input, [f"{_SCORES}.label", _SCORES], domain=node.domain, **attributes
+        )
+    else:
+        added = helper.make_node("Identity", [scores.tensor], [_SCORES])
+    shown.graph.node.append(added)
+    shown.graph.output.append(helper.make_empty_tensor_value_info(_SCORES))
+    return shown
+
+
+def _run_symbolically(model: Any, signature: Signature, tracer: Tracer, *, is_classifier: bool) -> dict[str, Any]:
+    """Each output, by its name."""
+    values = signature.split(tracer.inputs)
+    classifier = Classifier(
+        max((one.version for one in model.opset_import if one.domain in ("", "ai.onnx")), default=1)
     )
-    return cut
-
-
-def _run_symbolically(model: Any, values: dict[str, Any], tracer: Tracer, trace: _Trace, is_classifier: bool) -> Any:
     for position, node in enumerate(model.graph.node):
         try:
             if not position:
                 values |= {tensor.name: as_array(tensor) for tensor in model.graph.initializer}
-            attributes = attributes_of(node)
-            if trace.scores is not None or trace.predictor is not None:
-                _follow_tail(node, attributes, values, trace)
-                continue
-            traced = Node(tracer, [values[name] if name else None for name in node.input], attributes, len(node.output))
-            if is_classifier and node.op_type in _DECIDING:
-                trace.scores, trace.deciding_node = class_scores(traced, node.op_type), position
-                _follow_tail(node, attributes, values, trace)
+            inputs: list[Any] = [values[name] if name else None for name in node.input]
+            traced = Node(tracer, inputs, attributes_of(node), len(node.output))
+            if is_classifier and classifier.takes(node.op_type, traced):
+                result = classifier.apply(node, traced)
             elif node.op_type == "TreeEnsembleRegressor":
-                trace.predictor = replace(
-                    trees_from_onnx(attributes, traced.inputs[0].size), features=tracer.affine(traced.inputs[0])
-                )
+                trees = read_trees(traced.attributes, inputs[0].size, precision_of(model, signature, node.input[0]))
+                result = tracer.trees(replace(trees, features=tracer.affine(inputs[0])))[None]
             else:
                 with np.errstate(all="ignore"):
                     result = _operator(node.op_type)(traced)
-                values |= dict(zip(node.output, result if isinstance(result, tuple) else (result,), strict=False))
+            values |= dict(zip(node.output, result if isinstance(result, tuple) else (result,), strict=False))
         except InputError as error:
             raise InputError(f"node {node.name or f'#{position}'} ({node.op_type}): {error}") from None
         except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
             raise InputError(
                 f"node {node.name or f'#{position}'} ({node.op_type}) is malformed ({error}). Export again."
             ) from None
-    if trace.scores is not None or trace.predictor is not None:
-        return trace.scores
     if missing := [value.name for value in model.graph.output if value.name not in values]:
         raise InputError(f"no supported node computes the output {missing[0]!r}. Leave it out of the export.")
-    return concatenate([as_expression(values[value.name]).reshape(-1) for value in model.graph.output])
+    return {value.name: values[value.name] for value in model.graph.output}
 
 
 def _operator(op_type: str) -> Any:
     if op_type in SUPPORTED or op_type in CONSTANTS:
         return SUPPORTED.get(op_type) or CONSTANTS[op_type]
-    hint = " If the model is a classifier, give `decision`: the class to require." if op_type in _DECIDING else ""
+    hint = " If the model is a classifier, give `decision`: the class to require." if op_type in DECIDING else ""
     raise InputError(
         f"this operator is not supported.{hint} Supported: {', '.join(sorted(SUPPORTED))}, TreeEnsembleRegressor."
     )
-
-
-def _follow_tail(node: Any, attributes: dict[str, Any], values: dict[str, Any], trace: _Trace) -> None:
-    """After the scores or the trees, nodes may only relabel and reshape. They name the classes."""
-    if node.op_type not in (_AFTER_DECIDING if trace.scores is not None else {"Cast", "Identity", "Reshape"}):
-        raise InputError("a Sigmoid, a Softmax or trees come before this node, but can only end a model.")
-    named = next((value for name, value in attributes.items() if name.startswith("classlabels")), None)
-    if node.op_type == "ArrayFeatureExtractor":
-        named = values.get(node.input[0])
-    trace.labels = trace.labels if named is None else list(named)

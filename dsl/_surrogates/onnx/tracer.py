@@ -9,8 +9,10 @@ from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._surrogates.trees import TreeEnsemble
 
 MAX_WEIGHTS = 100_000_000
+_FAR_BELOW = -1e6
 
 
 class Tracer:
@@ -19,6 +21,7 @@ class Tracer:
     def __init__(self, input_size: int) -> None:
         self._model = Model()
         self._hidden: list[Layer] = []
+        self._trees: TreeEnsemble | None = None
         self.inputs = self._model.variable(Origin("inputs", (input_size,)))
 
     def _layer(self, value: Expression) -> Layer:
@@ -34,17 +37,37 @@ class Tracer:
         fixed = as_expression(np.maximum(flat.offset, 0.0) * ~varies)
         if not varies.any():
             return fixed.reshape(value.shape)
+        if self._trees:
+            raise InputError("only affine steps can follow trees. Export the model without it, and use fw.maximum.")
         self._hidden.append(self._layer(flat[varies]))
         neurons = self._model.variable(Origin("neurons", (int(varies.sum()),)))
         return (neurons[np.cumsum(varies) - 1] * varies + fixed).reshape(value.shape)
 
     def maximum(self, first: Any, second: Any) -> Any:
+        if not isinstance(second, Expression) and np.min(second) < _FAR_BELOW:  # adding it back would cost digits
+            first, second = second, first
         return self.relu(first - second) + second
 
     def affine(self, value: Expression) -> Layer:
-        if self._hidden:
-            raise InputError("only affine steps, such as scalers, can come before trees.")
+        if self._hidden or self._trees:
+            raise InputError("only affine steps, such as scalers, can come before trees. Export each part by itself.")
         return self._layer(value)
 
-    def network(self, outputs: Any) -> ReluNetwork:
-        return ReluNetwork(self.inputs.size, tuple(self._hidden), self._layer(as_expression(outputs)))
+    def trees(self, ensemble: TreeEnsemble) -> Expression:
+        """Symbols for the outputs of the model's one ensemble."""
+        self._trees = ensemble
+        return self._model.variable(Origin("trees", (ensemble.output_size,)))
+
+    def follows_from(self, value: Expression, given: Expression) -> bool:
+        """Whether `value` is an affine function of `given`."""
+        wanted, basis = self._layer(value).weights, self._layer(given).weights
+        rest = wanted - basis @ np.linalg.lstsq(basis, wanted, rcond=None)[0]
+        return bool((abs(rest) <= 1e-9 * abs(wanted).max(axis=0)).all())
+
+    def predictor(self, outputs: Expression) -> ReluNetwork | TreeEnsemble:
+        last = self._layer(outputs)
+        if not self._trees:
+            return ReluNetwork(self.inputs.size, tuple(self._hidden), last)
+        if last.weights[: self.inputs.size].any():
+            raise InputError("an output takes the inputs past the trees. Export each part by itself.")
+        return self._trees.then(Layer(last.weights[self.inputs.size :], last.bias))

@@ -108,7 +108,7 @@ def test_a_pipeline_that_picks_named_columns():
         (MLPRegressor(activation="tanh", max_iter=2), "'tanh' is not supported"),
         (neighbors.KNeighborsRegressor(), "KNeighborsRegressor is not supported"),
         (make_pipeline(preprocessing.PolynomialFeatures(), linear_model.Ridge()), "not affine"),
-        (linear_model.PoissonRegressor(), "differs from"),
+        (linear_model.PoissonRegressor(), "log link"),
         (linear_model.LogisticRegression(), "Give `decision`"),
     ],
 )
