@@ -15,8 +15,9 @@ from flexwright.dsl._surrogates.rounding import on_a_split, rounding_error
 from flexwright.dsl._surrogates.trees import TreeEnsemble
 
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
-_SHARE = 1e-3  # of the outputs' spread, by which a copy may differ: folding hides some of the source's rounding
+_SHARE = 1e-3  # of the outputs' size, or of their spread in a box, by which a copy may differ
 _ROUNDINGS = 4.0  # by which it may differ besides
+_FLOOR = 1e-5  # for points of arbitrary scale, where the outputs may be all rounding; never for a box or a final point
 _POINTS_IN_A_BOX = 32
 
 
@@ -43,6 +44,7 @@ class UsersModel:
     runner: Runner
     copy: ReluNetwork | TreeEnsemble
     decision: Decision | None = None
+    _noise: Floats | float = 0.0  # as measured: constants that cancel in the copy hide rounding from its bound
     _boxes_checked: set[int] = field(default_factory=set)
 
     def predictor(self) -> ReluNetwork | TreeEnsemble:
@@ -70,10 +72,17 @@ class UsersModel:
         """Refuse a copy that differs from the model. The units are unknown, so `count` points span each of 3 scales."""
         rng = np.random.default_rng(0)
         if isinstance(self.copy, TreeEnsemble):
-            self._check(self.copy.points_near_splits(4 * count, rng))
-            return
-        for scale in (0.1, 2.0, 100.0):
-            self._check(rng.normal(0.0, scale, (count, self.copy.input_size)))
+            sets = self.copy.points_near_splits(4 * count, rng)[None]
+        else:
+            sets = np.array([rng.normal(0.0, scale, (count, self.copy.input_size)) for scale in (0.1, 2.0, 100.0)])
+        points = np.concatenate(sets)
+        ours, answers = self.copy.predict(points), self._answers(points)
+        sizes = abs(ours).reshape(*sets.shape[:2], -1).max(axis=1).repeat(sets.shape[1], axis=0)
+        allowed = _SHARE * sizes + _FLOOR * (1 + sizes.max(axis=1, keepdims=True))
+        self._check(points, ours, answers, allowed)
+        if answers.scores is not None:
+            error = abs(ours - answers.scores)
+            self._noise = error.max(axis=0, where=error <= allowed, initial=0.0)
 
     def check_between(self, lower: Floats, upper: Floats) -> None:
         """Refuse a copy that differs from the model at corners of, or inside, these `(copies, inputs)` boxes."""
@@ -85,7 +94,10 @@ class UsersModel:
         shares[::2] = shares[::2].round()
         boxes = rng.integers(len(lower), size=_POINTS_IN_A_BOX)
         inside = lower[boxes] + shares * (upper - lower)[boxes]
-        self._check(np.vstack([lower[lower.sum(axis=1).argmin()], upper[upper.sum(axis=1).argmax()], inside]))
+        points = np.vstack([lower[lower.sum(axis=1).argmin()], upper[upper.sum(axis=1).argmax()], inside])
+        ours = self.copy.predict(points)
+        allowed = np.broadcast_to(_SHARE * np.ptp(ours, axis=0) + _ROUNDINGS * self._noise, ours.shape)
+        self._check(points, ours, self._answers(points), allowed)
         self._boxes_checked.add(key)
 
     def _answers(self, points: Floats) -> Answers:
@@ -96,17 +108,15 @@ class UsersModel:
             )
         return Answers(None if scores is None else np.asarray(scores, float).reshape(len(points), -1), labels)
 
-    def _check(self, points: Floats) -> None:
-        ours, (theirs, labels) = self.copy.predict(points), self._answers(points)
-        allowed = np.broadcast_to(_SHARE * np.ptp(ours, axis=0), ours.shape)
-        if not self._differs(ours, Answers(theirs, labels), allowed).any():
+    def _check(self, points: Floats, ours: Floats, answers: Answers, allowed: Floats) -> None:
+        if not self._differs(ours, answers, allowed).any():
             return  # as nearly always, and with no need to work out the rounding
         eps = _ROUNDINGS * max(self.runner.eps, _SINGLE_EPS)
-        differs = self._differs(ours, Answers(theirs, labels), allowed + rounding_error(self.copy, points, eps))
+        differs = self._differs(ours, answers, allowed + rounding_error(self.copy, points, eps))
         if isinstance(self.copy, TreeEnsemble):
             differs &= ~on_a_split(self.copy, points, eps)
         if differs.any():
-            at = int(differs.argmax())
+            at, (theirs, labels) = int(differs.argmax()), answers
             found = [f"the scores {_numbers(theirs[at])}"] if theirs is not None else []
             found += [f"the class {labels[at]}"] if labels is not None else []
             raise InputError(

@@ -103,7 +103,8 @@ def require_affine(step: Any) -> None:
 def _require_inherited_predictions(estimator: Any, kinds: tuple[type, ...]) -> None:
     """A subclass may fit as it likes, but must predict as the class that we know."""
     known = next(kind for kind in type(estimator).__mro__ if kind in kinds)
-    for name in dir(known):
+    owners = [estimator, *(kind for kind in type(estimator).__mro__ if kind not in known.__mro__)]
+    for name in sorted({name for owner in owners for name in vars(owner)}.intersection(dir(known))):
         predicts = any(word in name for word in _PREDICTING) and not name.startswith(("fit", "_fit", "set_", "__"))
         if predicts and inspect.getattr_static(estimator, name) is not inspect.getattr_static(known, name):
             raise InputError(

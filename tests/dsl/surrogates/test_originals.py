@@ -222,6 +222,12 @@ def test_an_import_is_checked_where_it_is_used(misread):
         fw.Surrogate(misread(), domain=fw.Domain(lower=0, upper=1e5))
 
 
+def test_rounding_that_the_copy_folds_away_is_no_reason_to_refuse():
+    nodes = [node("Sub", ["x", "mean"], ["c"]), node("Div", ["c", "std"], ["z"]), node("Add", ["z", "b"], ["y"])]
+    net = fw.Surrogate(save_onnx("net.onnx", nodes, {"mean": 7e5, "std": 3e5, "b": 7 / 3}, SCALAR))
+    assert maximised(net, 1.0).solve().objective == pytest.approx(1 / 3e5, abs=1e-6)
+
+
 def test_a_box_is_checked_once_and_in_one_batch(misread, monkeypatch):
     net, batches, run_batch = fw.Surrogate(misread()), [], Session._run_batch
     monkeypatch.setattr(Session, "_run_batch", lambda self, x: batches.append(len(x)) or run_batch(self, x))
