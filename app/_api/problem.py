@@ -20,16 +20,18 @@ from flexwright._solving.metering import simulate_meters
 from flexwright._solving.solve import solve_case
 from flexwright._solving.training import training_task, with_trained_networks
 from flexwright.compilers._chance.lowering import METHODS
-from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, moderate
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, in_order_of, moderate
 from flexwright.dsl._algebra.model import Model, plainly
 from flexwright.dsl._algebra.origins import Axis, Origin
-from flexwright.dsl._algebra.quantities import Quantities
+from flexwright.dsl._algebra.quantities import Quantities, by_step_and_bus
 from flexwright.dsl._algebra.risk import Risk
 from flexwright.dsl._algebra.uncertain import expectation, require_uncertain
 from flexwright.dsl._base.arrays import Floats, Shape
 from flexwright.dsl._base.errors import Faults, InputError, located, under
 from flexwright.dsl._base.executor import on_cluster
 from flexwright.dsl._base.progress import Stopwatch
+from flexwright.dsl._base.rounding import snapped
+from flexwright.dsl._data.bounds import open_labels, without_times
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.series import read_series
 from flexwright.dsl._scheduling.device import Device
@@ -165,6 +167,7 @@ class Problem:
             faults.raise_any()
         case.fleet.append(unit)
         arrays = {key: value[..., 0] if unit.is_single else value for key, value in unit.behaviour.quantities.items()}
+        arrays = {key: by_step_and_bus(value, unit.unit_labels) for key, value in arrays.items()}
         return Quantities(name, arrays, market.scenarios)
 
     def _check_buses(self, faults: Faults, buses: list[str]) -> None:
@@ -180,7 +183,7 @@ class Problem:
         case, market = self._case, self._market()
         if case.substation_kw is None:
             case.substation_kw = case.model.variable(Origin("substation.p_kw", market.shape, market.axes))
-        return Quantities("substation", {"p_kw": case.substation_kw}, market.scenarios)
+        return Quantities("substation", {"p_kw": by_step_and_bus(case.substation_kw)}, market.scenarios)
 
     def series(self, values: Any) -> Floats:
         """Bring data onto the steps, as an array of shape `(steps,)`.
@@ -204,7 +207,7 @@ class Problem:
         Args:
             name: Its key in `Result.variables`, which no device or other declaration has.
             size: Its length or shape. Default: the shape of its bounds.
-            lower: Lower bounds: one number, or an array that broadcasts. Default: -inf.
+            lower: Lower bounds: one number, or an array that broadcasts. pandas data gives its labels. Default: -inf.
             upper: Upper bounds, likewise. Default: inf.
             integer: Whether the values must be whole numbers. Default: False.
         """
@@ -213,12 +216,19 @@ class Problem:
             try:
                 shape = tuple(declared.size or np.broadcast_shapes(declared.lower.shape, declared.upper.shape))
                 moderate((self._case.model.width + math.prod(shape),))
-                bounds = np.broadcast_to(declared.lower, shape), np.broadcast_to(declared.upper, shape)
+                for bound in (declared.lower, declared.upper):
+                    np.broadcast_to(bound, shape)
             except ValueError:
                 raise InputError("the bounds do not fit the size. Give one number, or one for each entry.") from None
-            if (bounds[0] > bounds[1]).any():
+            horizon = self._case.market.horizon if self._case.market else None
+            labels = open_labels(shape, horizon)
+            least = in_order_of(labels, shape, without_times(lower, horizon), declared.lower)
+            most = in_order_of(labels, shape, without_times(upper, horizon), declared.upper)
+            least = snapped(least, most=most)
+            if (least > most).any():
                 raise InputError("a lower bound is above its upper bound. Swap them.")
-            variable = self._case.model.variable(self._origin("variables", name, shape), *bounds, integer=integer)
+            origin = self._origin("variables", name, shape)
+            variable = self._case.model.variable(origin, least, most, integer=integer)._labelled(labels)
         self._case.variables[name] = variable
         return variable
 
@@ -245,8 +255,11 @@ class Problem:
             b: The set's limits, one for each row of `A`. Default: none.
         """
         with self._declaring("random", name):
-            distribution, size = Random(mean=mean, cov=cov, samples=samples, columns=columns, A=A, b=b)._distribution()
-            return self._case.model.random(self._origin("random", name, (size,)), distribution)
+            declared = Random(mean=mean, cov=cov, samples=samples, columns=columns, A=A, b=b)
+            distribution, size, labels = declared._distribution(
+                self._case.market.horizon if self._case.market else None
+            )
+            return self._case.model.random(self._origin("random", name, (size,)), distribution)._labelled(labels)
 
     def require(
         self,

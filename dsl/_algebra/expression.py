@@ -3,14 +3,30 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from types import FrameType
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import sparse
 
-from flexwright.dsl._base.arrays import Floats, Ints, Shape, Sparse, row_of_entry, stack_rows, widen, with_values
+from flexwright.dsl._algebra import alignment
+from flexwright.dsl._algebra.alignment import AxisLabels, Operand
+from flexwright.dsl._algebra.labels import Order
+from flexwright.dsl._base.arrays import (
+    Floats,
+    Ints,
+    Shape,
+    Sparse,
+    is_pandas,
+    row_of_entry,
+    stack_rows,
+    widen,
+    with_values,
+)
 from flexwright.dsl._base.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,17 +41,18 @@ class Expression:
     """An array whose entries are affine in the variables of one problem. `Problem.variable` and `add` give them.
 
     It takes `+ - * / @`, `** 2` and indexing as a NumPy array does, and `<=`, `>=` and `==` make constraints.
+    Linear NumPy functions take it too, and pandas data is matched to it by label.
     Entry `i`, counted in row-major order, is `matrix[i] @ x + offset.flat[i]`.
     """
 
-    # NumPy and pandas then leave `array * expression` to us.
-    __array_ufunc__ = None
-    __pandas_priority__ = 5000
+    __pandas_priority__ = 5000  # pandas then leaves `series * expression` to us
+    _labels: AxisLabels = ()
 
     def __init__(self, model: Model | None, matrix: Sparse, offset: Floats) -> None:
         self.model = model
         self.matrix = matrix
         self.offset = np.asarray(offset)
+        self.__array_ufunc__ = None  # ufuncs ask the class; masked arrays ask here, and then leave operators to us
 
     @property
     def shape(self) -> Shape:
@@ -67,22 +84,52 @@ class Expression:
 
     if not TYPE_CHECKING:  # or `array * expression` would be typed as an array
 
+        def __array_ufunc__(self, ufunc: np.ufunc, method: str, *arguments: Any, **keywords: Any) -> Any:
+            from flexwright.dsl._algebra.numpy_functions import apply
+
+            return apply(ufunc, arguments, keywords, method)
+
+        def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+            from flexwright.dsl._algebra.numpy_functions import apply
+
+            return apply(function, arguments, keywords)
+
         def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-            """Stay one object, or NumPy and SciPy would take the expression apart entry by entry."""
-            wrapper = np.empty((), object)
-            wrapper[()] = self
-            return wrapper
+            """The entries as objects, on which NumPy's arithmetic is slow but right."""
+            if dtype is not None and np.dtype(dtype) != object:
+                raise InputError("an expression has no numbers before it is solved. Use result.value(...).")
+            if not self.ndim or _wants_whole(sys._getframe(1)):
+                wrapper = np.empty((), object)
+                wrapper[()] = self
+                return wrapper
+            return np.fromiter(map(self._take, range(self.size)), object, self.size).reshape(self.shape)
 
     def at(self, point: Floats) -> Floats:
         """The value where the variables are `point`."""
         return np.asarray((self.matrix @ point[: self.matrix.shape[1]]).reshape(self.shape) + self.offset)
 
+    @property
+    def _operand(self) -> Operand:
+        return Operand(self.shape, self._labels, not self.is_constant)
+
+    def _labelled(self, labels: AxisLabels) -> Expression:
+        labels = labels if any(labels) else ()
+        if labels == self._labels:
+            return self
+        twin = Expression(self.model, self.matrix, self.offset)
+        twin._labels = labels
+        return twin
+
+    def _reordered(self, orders: Sequence[Order]) -> Expression:
+        return self._take(alignment.reordered(self._entries(), orders)) if any(orders) else self
+
     def _entries(self) -> Ints:
         return np.arange(self.size).reshape(self.shape)
 
     def _take(self, entries: Any) -> Expression:
-        moderate((int(np.diff(self.matrix.indptr)[entries].sum()),))
-        return Expression(self.model, self.matrix[np.ravel(entries)], self.offset.ravel()[entries])
+        rows, starts = np.ravel(entries), self.matrix.indptr
+        moderate((int((starts[rows + 1] - starts[rows]).sum()),))
+        return Expression(self.model, self.matrix[rows], self.offset.ravel()[entries])
 
     def _mapped(self, operator: Sparse, shape: Shape) -> Expression:
         operator = sparse.csr_array(operator)
@@ -90,7 +137,12 @@ class Expression:
 
     def __getitem__(self, index: Any) -> Expression:
         try:
-            return self._take(self._entries()[index])
+            labels: AxisLabels = ()
+            if self._labels or any(map(is_pandas, index if isinstance(index, tuple) else (index,))):
+                index, labels = alignment.indexed(self._operand, index)
+            return self._take(self._entries()[index])._labelled(labels)
+        except InputError:
+            raise
         except (IndexError, TypeError, ValueError) as error:
             raise InputError(f"cannot index an array of shape {self.shape}: {error}.") from None
 
@@ -101,9 +153,10 @@ class Expression:
             *shape: The new lengths, one by one or as a tuple. One may be -1, for what is left.
         """
         try:
-            return Expression(self.model, self.matrix, self.offset.reshape(*shape))
+            offset = self.offset.reshape(*shape)
         except ValueError as error:
             raise InputError(f"{error}.") from None
+        return Expression(self.model, self.matrix, offset)._labelled(alignment.reshaped(self._operand, offset.shape))
 
     def transpose(self, *axes: Any) -> Expression:
         """The same entries with the axes permuted.
@@ -111,7 +164,11 @@ class Expression:
         Args:
             *axes: The new order of the axes. Default: reversed.
         """
-        return self._take(self._entries().transpose(*axes))
+        moved = self._take(self._entries().transpose(*axes))
+        if not self._labels:
+            return moved
+        sources = np.empty(range(self.ndim)).transpose(*axes).shape  # each axis is as long as its own number
+        return moved._labelled(tuple(self._labels[axis] for axis in sources))
 
     @property
     def T(self) -> Expression:
@@ -128,44 +185,69 @@ class Expression:
             return self
         if _common_shape(self.shape, shape) != shape:
             raise InputError(f"an array of shape {self.shape} does not fit the shape {shape}.")
-        return self._take(np.broadcast_to(self._entries(), shape))
+        spread = self._take(np.broadcast_to(self._entries(), shape))
+        if not self._labels:
+            return spread
+        kept = [labels if self.shape[at] == shape[at] else None for at, labels in enumerate(self._labels, -self.ndim)]
+        return spread._labelled((*[None] * (len(shape) - self.ndim), *kept))
 
-    def sum(self, axis: int | tuple[int, ...] | None = None, **_numpy_options: None) -> Expression:
+    def sum(self, axis: int | tuple[int, ...] | None = None, **_numpy_options: Any) -> Expression:
         """The sum of the entries.
 
         Args:
             axis: The axis or axes to sum over. Default: all.
-            **_numpy_options: Ignored; they let `numpy.sum` call this.
+            **_numpy_options: `keepdims`, `where` and `initial`, as in `numpy.sum`.
         """
+        keepdims, where, initial = _reduction_options(**_numpy_options)
+        terms = self if where is True else self * self._selected(where)
         try:
             kept = self.offset.sum(axis, keepdims=True)
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise InputError(f"cannot sum an array of shape {self.shape}: {error}.") from None
         target = np.broadcast_to(np.arange(kept.size).reshape(kept.shape), self.shape).ravel()
         adder = sparse.csr_array((np.ones(self.size), (target, np.arange(self.size))), (kept.size, self.size))
-        return self._mapped(adder, np.shape(self.offset.sum(axis)))
+        total = terms._mapped(adder, kept.shape if keepdims else np.shape(self.offset.sum(axis)))
+        if self._labels and axis is not None:
+            summed = normalize_axis_tuple(axis, self.ndim)
+            labels = [
+                None if at in summed else own for at, own in enumerate(self._labels) if keepdims or at not in summed
+            ]
+            total = total._labelled(tuple(labels))
+        return total if initial is None else total + as_expression(initial)
 
-    def mean(self, axis: int | tuple[int, ...] | None = None, **_numpy_options: None) -> Expression:
+    def mean(self, axis: int | tuple[int, ...] | None = None, **_numpy_options: Any) -> Expression:
         """The mean of the entries.
 
         Args:
             axis: The axis or axes to average over. Default: all.
-            **_numpy_options: Ignored; they let `numpy.mean` call this.
+            **_numpy_options: `keepdims` and `where`, as in `numpy.mean`.
         """
-        total = self.sum(axis)
-        return total * total.size / self.size
+        keepdims, where, initial = _reduction_options(**_numpy_options)
+        if initial is not None:
+            raise InputError("a mean takes no `initial`. Remove it.")
+        total = self.sum(axis, keepdims=keepdims, where=where)
+        if where is True:
+            return total * total.size / self.size
+        return total / as_expression(self._selected(where).sum(axis, keepdims=keepdims))
+
+    def _selected(self, where: Any) -> Floats:
+        """1 for the entries `where`, and 0 for the others."""
+        mask = aligned(self, where)[1]
+        if not mask.is_constant or mask.shape != self.shape:
+            raise InputError(f"`where` must be an array of True and False that fits the shape {self.shape}.")
+        return np.asarray(mask.offset != 0, float)
 
     def __add__(self, other: Any) -> Expression:
         left, right = aligned(self, other)
         width = max(left.matrix.shape[1], right.matrix.shape[1])
         matrix = widen(left.matrix, width) + widen(right.matrix, width)
-        return Expression(shared_model([left, right]), matrix, left.offset + right.offset)
+        return Expression(shared_model([left, right]), matrix, left.offset + right.offset)._labelled(left._labels)
 
     def __radd__(self, other: Any) -> Expression:
         return self.__add__(other)
 
     def __neg__(self) -> Expression:
-        return Expression(self.model, -self.matrix, -self.offset)
+        return Expression(self.model, -self.matrix, -self.offset)._labelled(self._labels)
 
     def __pos__(self) -> Expression:
         return self
@@ -178,7 +260,7 @@ class Expression:
 
     def _scaled(self, factor: Floats) -> Expression:
         values = self.matrix.data * factor.ravel()[row_of_entry(self.matrix)]
-        return Expression(self.model, with_values(self.matrix, values), self.offset * factor)
+        return Expression(self.model, with_values(self.matrix, values), self.offset * factor)._labelled(self._labels)
 
     def __mul__(self, other: Any) -> Expression:
         left, right = aligned(self, other)
@@ -198,7 +280,7 @@ class Expression:
             raise InputError("dividing by a variable is not linear. Multiply both sides by it instead.")
         if not divisor.offset.all():
             raise InputError("division by zero.")
-        return self * (1.0 / divisor.offset)
+        return self * as_expression(1.0 / divisor.offset)._labelled(divisor._labels)
 
     def __rtruediv__(self, other: Any) -> Expression:
         return as_expression(other) / self
@@ -208,16 +290,27 @@ class Expression:
         if self.is_constant and power.is_constant:
             base, power = aligned(self, power)
             with np.errstate(all="ignore"):
-                return as_expression(base.offset**power.offset)
+                return as_expression(base.offset**power.offset)._labelled(base._labels)
         if not power.is_constant or power.shape or power.offset not in (1, 2):
             raise InputError("a variable can only be squared. Use a surrogate for other powers.")
-        return self if power.offset == 1 else model_of([self]).convex("sum_squares", self[..., None])
+        if power.offset == 1:
+            return self
+        return model_of([self]).convex("sum_squares", self[..., None])._labelled(self._labels)
 
     def __matmul__(self, other: Any) -> Expression:
         if not sparse.issparse(other):
             other = as_expression(other)
         if not self.ndim or other.ndim not in (1, 2) or self.shape[-1] != other.shape[0]:
             raise InputError(f"the shapes {self.shape} and {other.shape} do not fit in a matrix product (@).")
+        right = other._operand if isinstance(other, Expression) else Operand(other.shape, ())
+        if not self._labels and not right.labels:
+            return self._times(other)
+        labels, left_order, right_order = alignment.contracted(self._operand, right)
+        if isinstance(other, Expression):
+            other = other._labelled(())._reordered([right_order])
+        return self._labelled(())._reordered([*[None] * (self.ndim - 1), left_order])._times(other)._labelled(labels)
+
+    def _times(self, other: Expression | Sparse) -> Expression:
         if isinstance(other, Expression):
             if self.is_constant and self.ndim <= 2 and not other.is_constant:
                 return (other.T @ self.offset.T).T
@@ -256,7 +349,31 @@ class Comparison:
     upper: Floats
 
     def __bool__(self) -> bool:
-        raise InputError("a constraint is neither true nor false. Write a <= x <= b as between(a, x, b).")
+        raise InputError(
+            "a constraint is neither true nor false. Write a <= x <= b as between(a, x, b), "
+            "and join expressions with stack, not numpy.array."
+        )
+
+
+def _wants_whole(caller: FrameType) -> bool:
+    """Whether the code that converts an expression to an array needs it as one object. It has no other way to say."""
+    module, function = caller.f_globals.get("__name__", ""), caller.f_code.co_name
+    if module.startswith("pandas.") and function == "dot":  # it would drop its labels
+        raise InputError("pandas cannot multiply by an expression. Write numpy.dot(data, x), or x @ data.")
+    if module.startswith("pandas.") and function == "sanitize_array":
+        raise InputError("pandas cannot hold an expression. Use operators, as in data * x, or result.value(x).")
+    if module.startswith("numpy.") and function in ("_wrapreduction", "_mean"):  # numpy.sum([x, y], axis=0) is x + y
+        return bool(caller.f_locals.get("axis") == 0)
+    return bool(module.startswith(("scipy.sparse.", "pandas.")))  # they then leave the operator to us
+
+
+def _reduction_options(
+    keepdims: bool = False, where: Any = True, initial: Any = None, dtype: Any = None, **others: Any
+) -> tuple[bool, Any, Any]:
+    refused = [key for key, value in others.items() if key != "out" or value is not None]
+    if refused or dtype not in (None, float, np.float64, object):
+        raise InputError(f"the sum or mean of an expression takes no `{(refused or ['dtype'])[0]}`. Remove it.")
+    return keepdims, where, initial
 
 
 def between(lower: Any, body: Any, upper: Any) -> Comparison:
@@ -267,17 +384,45 @@ def between(lower: Any, body: Any, upper: Any) -> Comparison:
         body: The expression to limit.
         upper: Constant upper limits, in the unit of `body`; `inf` for none.
     """
-    lower, upper, body = as_numbers(lower, finite=False), as_numbers(upper, finite=False), as_expression(body)
-    shape = _common_shape(lower.shape, body.shape, upper.shape)
-    return Comparison(np.broadcast_to(lower, shape), body.broadcast_to(shape), np.broadcast_to(upper, shape))
+    least, most, body = as_numbers(lower, finite=False), as_numbers(upper, finite=False), as_expression(body)
+    shape = _common_shape(least.shape, body.shape, most.shape)
+    if _holds_pandas(lower) or _holds_pandas(upper):
+        # The limits may be infinite, so the numbers of their entries are aligned in their place.
+        body, *numbers = aligned(body, _numbered(lower, least.shape), _numbered(upper, most.shape))
+        least, most = (limit.ravel()[at.offset.astype(int)] for limit, at in zip((least, most), numbers, strict=True))
+    return Comparison(np.broadcast_to(least, shape), body.broadcast_to(shape), np.broadcast_to(most, shape))
+
+
+def _holds_pandas(value: Any) -> bool:
+    return is_pandas(value) or (isinstance(value, list | tuple) and any(map(_holds_pandas, value)))
+
+
+def _numbered(value: Any, shape: Shape, first: int = 0) -> Expression:
+    """The number of each entry of `value`, under its labels."""
+    if _holds_pandas(value) and not is_pandas(value):
+        size = math.prod(shape[1:])
+        return stack([_numbered(item, shape[1:], first + at * size) for at, item in enumerate(value)])
+    return as_expression(first + np.arange(math.prod(shape)).reshape(shape))._labelled(alignment.labels_of(value))
+
+
+def in_order_of(labels: AxisLabels, shape: Shape, value: Any, numbers: Floats) -> Floats:
+    """The `numbers` of `value`, put in the order of an array that has this shape and these labels."""
+    if not _holds_pandas(value):
+        return numbers
+    _, at = aligned(as_expression(np.zeros(shape))._labelled(labels), _numbered(value, numbers.shape))
+    return np.asarray(numbers.ravel()[at.offset.astype(int)])
+
+
+def _refuse_timestamps(value: Any) -> None:
+    if is_pandas(value) and value.index.dtype.kind == "M":
+        raise InputError("timestamped data cannot be paired by position. Pass it through problem.series().")
 
 
 def as_numbers(value: Any, *, finite: bool = True) -> Floats:
-    if getattr(getattr(getattr(value, "index", None), "dtype", None), "kind", "") == "M":
-        raise InputError("timestamped data cannot be paired by position. Pass it through problem.series().")
+    _refuse_timestamps(value)
     try:
         numbers = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
+    except (InputError, TypeError, ValueError):
         raise InputError(f"expected a number or a regular array of numbers, not {value!r:.60}.") from None
     if np.isnan(numbers).any() or (finite and np.isinf(numbers).any()):
         raise InputError("a constant is NaN or infinite. Use finite numbers.")
@@ -289,8 +434,15 @@ def as_expression(value: Any) -> Expression:
         return value
     if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
         return stack(value)
+    cells = value.to_numpy() if is_pandas(value) else value
+    if isinstance(cells, np.ndarray) and cells.dtype == object and any(isinstance(x, Expression) for x in cells.flat):
+        _refuse_timestamps(value)
+        entries = stack(list(cells.flat))
+        if entries.ndim > 1:
+            raise InputError("this array holds whole expressions in its cells. Join them with stack instead.")
+        return entries.reshape(cells.shape)._labelled(alignment.labels_of(value))
     numbers = as_numbers(value)
-    return Expression(None, sparse.csr_array((numbers.size, 0)), numbers)
+    return Expression(None, sparse.csr_array((numbers.size, 0)), numbers)._labelled(alignment.labels_of(value))
 
 
 def moderate(shape: Shape) -> Shape:
@@ -302,6 +454,9 @@ def moderate(shape: Shape) -> Shape:
 
 
 def _common_shape(*shapes: Shape) -> Shape:
+    distinct = set(shapes) - {()}
+    if len(distinct) < 2:  # the usual case, for which NumPy's routine is slow
+        return moderate(distinct.pop() if distinct else ())
     try:
         return moderate(np.broadcast_shapes(*shapes))
     except ValueError:
@@ -310,10 +465,13 @@ def _common_shape(*shapes: Shape) -> Shape:
 
 
 def aligned(*values: Any) -> list[Expression]:
-    """The values as expressions of one shape."""
+    """The values as expressions of one shape, with labelled data in one order."""
     parts = [as_expression(value) for value in values]
     shape = _common_shape(*(part.shape for part in parts))
-    return [part.broadcast_to(shape) for part in parts]
+    if not any(part._labels for part in parts):
+        return [part.broadcast_to(shape) for part in parts]
+    labels, orders = alignment.pair([part._operand for part in parts], shape)
+    return [part._reordered(own).broadcast_to(shape)._labelled(labels) for part, own in zip(parts, orders, strict=True)]
 
 
 def shared_model(parts: Sequence[Expression]) -> Model | None:
@@ -344,9 +502,13 @@ def concatenate(values: Sequence[Any], axis: int = 0) -> Expression:
         order = np.concatenate([part._entries() + at for part, at in zip(parts, firsts, strict=False)], axis)
     except ValueError:
         raise InputError(f"cannot join arrays of shapes {[part.shape for part in parts]}.") from None
+    labels: AxisLabels = ()
+    if any(part._labels for part in parts):
+        labels, orders = alignment.joined([part._operand for part in parts], order.shape, axis)
+        parts = [part._reordered(own) for part, own in zip(parts, orders, strict=True)]
     matrix = stack_rows([part.matrix for part in parts], max(part.matrix.shape[1] for part in parts))
     offset = np.concatenate([part.offset.ravel() for part in parts])
-    return Expression(shared_model(parts), matrix, offset)._take(order)
+    return Expression(shared_model(parts), matrix, offset)._take(order)._labelled(labels)
 
 
 def stack(values: Sequence[Any], axis: int = 0) -> Expression:
@@ -359,4 +521,6 @@ def stack(values: Sequence[Any], axis: int = 0) -> Expression:
     parts = aligned(*values)
     if not parts or not -parts[0].ndim - 1 <= axis <= parts[0].ndim:
         raise InputError(f"cannot stack {len(parts)} arrays along axis {axis}.")
-    return concatenate([part.reshape(np.expand_dims(part.offset, axis).shape) for part in parts], axis)
+    at, labels = axis % (parts[0].ndim + 1), parts[0]._labels
+    joined = concatenate([part._labelled(()).reshape(np.expand_dims(part.offset, at).shape) for part in parts], at)
+    return joined._labelled((*labels[:at], None, *labels[at:]))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._algebra.expression import Expression, as_expression, model_of
+from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, model_of
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.errors import InputError
@@ -14,8 +14,8 @@ _RELU = ReluNetwork(1, (Layer(np.ones((1, 1)), np.zeros(1)),), Layer(np.array([[
 
 def positive_part(value: Expression, origin: Origin) -> Expression:
     if value.is_constant:
-        return as_expression(np.maximum(value.offset, 0.0))
-    return model_of([value]).call(_RELU, value[..., None], origin, built_in=True)[..., 0]
+        return as_expression(np.maximum(value.offset, 0.0))._labelled(value._labels)
+    return model_of([value]).call(_RELU, value[..., None], origin, built_in=True)[..., 0]._labelled(value._labels)
 
 
 def maximum(first: Any, second: Any) -> Expression:
@@ -25,7 +25,8 @@ def maximum(first: Any, second: Any) -> Expression:
         first: An expression, or numbers.
         second: Another in the same unit, which broadcasts with `first`.
     """
-    difference = as_expression(first) - second
+    first, second = aligned(first, second)
+    difference = first - second
     return positive_part(difference, Origin("maximum", difference.shape)) + as_expression(second)
 
 
@@ -58,5 +59,5 @@ def norm(value: Any) -> Expression:
     if not vector.ndim:
         raise InputError("norm needs a vector. Use abs for a single value.")
     if vector.is_constant:
-        return as_expression(np.linalg.norm(vector.offset, axis=-1))
-    return model_of([vector]).convex("norm", vector)
+        return as_expression(np.linalg.norm(vector.offset, axis=-1))._labelled(vector._labels[:-1])
+    return model_of([vector]).convex("norm", vector)._labelled(vector._labels[:-1])

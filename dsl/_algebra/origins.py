@@ -17,6 +17,11 @@ class Axis:
     name: str
     labels: Sequence[object]
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.labels, range):  # NumPy's scalars would show in names, as np.str_('7')
+            plain = [label.item() if isinstance(label, np.generic) else label for label in self.labels]
+            object.__setattr__(self, "labels", plain)
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:

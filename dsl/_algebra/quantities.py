@@ -5,7 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.labels import Labels, Role, key_of
 from flexwright.dsl._base.errors import suggestion
+
+
+def by_step_and_bus(value: Expression, buses: Sequence[str] = ()) -> Expression:
+    """Label an array of shape `(scenarios, steps)` or `(scenarios, steps, units)`."""
+    keys = tuple(map(key_of, buses))
+    steps = Labels(Role.DEVICE, range(value.shape[1]), "step", foreign=keys)
+    units = Labels(Role.DEVICE, keys, "bus") if all(buses) else Labels(Role.OPEN)
+    return value._labelled((None, steps, units)[: value.ndim])
 
 
 class Quantities:

@@ -14,6 +14,11 @@ Shape: TypeAlias = tuple[int, ...]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no stubs
 
 
+def is_pandas(value: Any) -> bool:
+    """Whether this is a Series or a DataFrame, found without importing pandas."""
+    return hasattr(type(value), "iloc")
+
+
 def widen(matrix: Sparse, width: int) -> Sparse:
     """The same rows over `width` columns, sharing their memory."""
     if matrix.shape[1] == width:

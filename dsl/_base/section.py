@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, get_args, get_origin
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
+from flexwright.dsl._base.arrays import is_pandas
 from flexwright.dsl._base.errors import Fault, InputError, Key, suggestion
 
 if TYPE_CHECKING:
@@ -58,6 +69,18 @@ class Section(BaseModel, metaclass=_Declared):
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
     positional: ClassVar[tuple[str, ...]] = ()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _pairs_are_not_tables(cls, data: Any) -> Any:
+        """Pydantic would take two buses' values, or even their names, for a `(lower, upper)` pair."""
+        for key, value in data.items() if isinstance(data, dict) else ():
+            if is_pandas(value) and key in cls.model_fields and _is_tuple(cls.model_fields[key].annotation):
+                labels = list(value.index)
+                if value.ndim > 1 or (labels != [0, 1] and not all(re.fullmatch(r"\D+", str(x)) for x in labels)):
+                    fault = Fault("expected a pair, not labelled pandas data. Write (lower, upper).", (key,))
+                    raise NestedFaults(InputError([fault]))
+        return data
+
     @classmethod
     def read(cls, data: Any, folder: Path | None = None) -> Self:
         """Validate keys and values, and return the section.
@@ -78,6 +101,10 @@ class Section(BaseModel, metaclass=_Declared):
             **fields: The keys to change, with their new values.
         """
         return self.read({name: getattr(self, name) for name in self.model_fields_set} | fields)
+
+
+def _is_tuple(annotation: Any) -> bool:
+    return get_origin(annotation) is tuple or any(map(_is_tuple, get_args(annotation)))
 
 
 class NestedFaults(ValueError):

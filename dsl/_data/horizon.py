@@ -72,12 +72,13 @@ class Horizon(Section):
     @model_validator(mode="before")
     @classmethod
     def _count_steps(cls, data: Any) -> Any:
-        if not isinstance(data, dict) or not isinstance(data.get("days"), int) or not 0 < data["days"] <= 3660:
+        days = data.get("days") if isinstance(data, dict) else None
+        if not isinstance(days, int | float | np.number) or days not in range(1, 3661):
             return data
         start = _moment(data.get("start") or "2000-01-01")
         start = start.astimezone(time_zone(str(data["timezone"]))) if start.tzinfo and data.get("timezone") else start
         start = start.replace(tzinfo=start.tzinfo or time_zone(str(data.get("timezone") or "UTC")))
-        steps = ((start + timedelta(days=data["days"])).timestamp() - start.timestamp()) / _duration(
+        steps = ((start + timedelta(days=int(days))).timestamp() - start.timestamp()) / _duration(
             data.get("step")
         ).total_seconds()
         if steps % 1 or data.get("steps", steps) != steps:

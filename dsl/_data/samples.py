@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo
 
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, is_pandas
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.clock import read_clock
 from flexwright.dsl._data.series import check_numbers
@@ -27,10 +27,18 @@ def sample_columns(table: Table) -> list[int]:
 
 
 def sample_matrix(source: Any, columns: list[str] | None = None) -> Floats:
+    return named_samples(source, columns)[0]
+
+
+def named_samples(source: Any, columns: list[str] | None = None) -> tuple[Floats, list[str]]:
+    """The samples, and the names of their columns where they have any."""
+    if is_pandas(source) and not columns:
+        source = source.reset_index(drop=True)
     if not isinstance(source, np.ndarray):
         table = read_table(source, columns or ())
-        return np.column_stack([table.numbers(column) for column in columns or sample_columns(table)])
+        positions = [table.position(column) for column in columns] if columns else sample_columns(table)
+        return np.column_stack([table.numbers(at) for at in positions]), [table.header[at] for at in positions]
     values = source
     if values.ndim not in (1, 2) or not values.size or not np.isfinite(values).all():
         raise InputError("give finite samples, one a row.")
-    return values.reshape(len(values), -1)
+    return values.reshape(len(values), -1), []

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
@@ -10,12 +11,14 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo
 
-from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._algebra.alignment import is_labelled
+from flexwright.dsl._algebra.labels import BY_POSITION, Role, are_buses, counts_up, key_of, of_index, resembles
+from flexwright.dsl._base.arrays import Floats, Ints, is_pandas
 from flexwright.dsl._base.errors import Fault, InputError, listing
 from flexwright.dsl._base.section import Name, NestedFaults, Number, Section, check_number, nested
 from flexwright.dsl._data.clock import DAY_S, Clock, read_clock
 from flexwright.dsl._data.horizon import Horizon
-from flexwright.dsl._data.table import Table, TableFile, is_pandas, read_table
+from flexwright.dsl._data.table import Table, TableFile, read_table
 from flexwright.dsl._data.timed import Timed
 from flexwright.dsl._data.timestamps import timed_values
 
@@ -52,6 +55,23 @@ class SeriesFile(TableFile):
 
 def check_numbers(value: Any) -> Floats:
     """A number, or nested lists of them, with the position of the first that is not one."""
+    if _holds_labels(value):
+        raise ValueError(f"there is nothing here to match the labels of pandas data to. {BY_POSITION}")
+    return _numbers(value)
+
+
+def _holds_labels(value: Any) -> bool:
+    return any(map(_holds_labels, value)) if isinstance(value, list | tuple) else is_labelled(value)
+
+
+def _check_labelled(value: Any) -> Any:
+    """Numbers, or pandas data of numbers, which stays as it is for the sake of its labels."""
+    numbers = _numbers(value) if is_pandas(value) else check_numbers(value)
+    return value if is_pandas(value) else numbers
+
+
+def _numbers(value: Any) -> Floats:
+    value = value.to_numpy() if is_pandas(value) else value
     if not isinstance(value, list | tuple | np.ndarray):
         return np.array(check_number(value))
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and np.isfinite(value).all():
@@ -74,6 +94,7 @@ def check_series(value: Any, info: ValidationInfo) -> Any:
 Series = Annotated[Any, PlainValidator(check_series, json_schema_input_type=float | list[Any] | SeriesFile)]
 Series.__doc__ = "A field that takes a number, a list with one value a step, a `SeriesFile` or pandas data."
 Numbers = Annotated[Any, PlainValidator(check_numbers, json_schema_input_type=float | list[Any])]
+LabelledNumbers = Annotated[Any, PlainValidator(_check_labelled, json_schema_input_type=float | list[Any])]
 
 
 class _Single(Section):
@@ -90,10 +111,12 @@ def step_values(series: Any, horizon: Horizon) -> Floats:
     return unit_values(series, horizon, None)[:, 0]
 
 
-def unit_values(series: Any, horizon: Horizon, buses: Sequence[str] | None) -> Floats:
-    """A `(steps, units)` array."""
+def unit_values(
+    series: Any, horizon: Horizon, buses: Sequence[str] | None, is_bus: Callable[[str], bool] | None = None
+) -> Floats:
+    """A `(steps, units)` array. `is_bus` knows the feeder's other buses, whose columns are not for these units."""
     shape = (horizon.steps, len(buses or [""]))
-    values = _on_steps(series, horizon, buses) if _is_table(series) else np.asarray(series, float)
+    values = _on_steps(series, horizon, buses, is_bus) if _is_table(series) else np.asarray(series, float)
     if values.ndim and len(values) != horizon.steps:
         raise InputError(
             f"{len(values)} values were given for {horizon.steps} steps. Give one value a step, a single "
@@ -120,10 +143,14 @@ def _is_table(series: Any) -> bool:
     return isinstance(series, SeriesFile) or is_pandas(series)
 
 
-def _open(series: Any, buses: Sequence[str] | None) -> tuple[Table, Clock | None, list[int]]:
+def _open(
+    series: Any, buses: Sequence[str] | None, is_bus: Callable[[str], bool] | None = None
+) -> tuple[Table, Clock | None, list[int]]:
     column = series.column if isinstance(series, SeriesFile) else None
     table = read_table(series, [column] if column else list(buses or ())[:5])
     clock = read_clock(table)
+    if is_pandas(series) and clock is None:
+        _check_rows(series.index, table, buses or ())
     if column:
         return table, clock, [table.position(column)]
     labels = {
@@ -131,21 +158,49 @@ def _open(series: Any, buses: Sequence[str] | None) -> tuple[Table, Clock | None
         *(table.position(name) for name in (*table.options.where, *_STEP_LABELS) if table.has(name)),
     }
     rest = [position for position in range(len(table.header)) if position not in labels]
-    if (
-        len(rest) == 1
-        and not (buses and len(set(buses)) > 1 and table.header[rest[0]] in buses)
-        and not table.header[rest[0]].isdigit()
-    ):
+    if len(rest) == 1 and not _names_a_bus(table.header[rest[0]], buses or (), is_bus):
+        return table, clock, rest
+    is_bare_frame = is_pandas(series) and series.ndim == 2 and of_index(series.columns).role is Role.DEFAULT
+    if is_bare_frame and len(rest) in (1, len(buses or ())) and not all(map(table.has, buses or [""])):
         return table, clock, rest
     if not buses or not all(buses):
         raise InputError(
             f"say which column of {table.name} to read, with `column`: {listing(table.header[at] for at in rest)}."
         )
-    return table, clock, [table.position(bus) for bus in buses]
+    # The second unit at bus 7 reads the column 7#2, or else 7.
+    return table, clock, [table.position(bus if table.has(bus) else re.sub(r"#\d+$", "", bus)) for bus in buses]
 
 
-def _on_steps(series: Any, horizon: Horizon, buses: Sequence[str] | None) -> Floats:
-    table, clock, columns = _open(series, buses)
+def _names_a_bus(column: str, buses: Sequence[str], is_bus: Callable[[str], bool] | None) -> bool:
+    """Whether a table's only column is that of one bus, and so not for all of `buses`."""
+    name = re.sub(r"(?i)^bus[ _]*(?=\d)", "", column)
+    if column.isdigit() or not any(buses):
+        return column.isdigit()
+    if {re.sub(r"#\d+$", "", bus) for bus in buses} in ({name}, {column}):
+        return False
+    return resembles(name, buses) or resembles(column, buses) or bool(is_bus and is_bus(column))
+
+
+def _check_rows(index: Any, table: Table, buses: Sequence[str]) -> None:
+    """The index of pandas data without times must number the steps, unless a column does."""
+    if index.nlevels > 1 or any(table.has(name) for name in ("step", "timestep", "period", "interval")):
+        return
+    keys = of_index(index).keys or ()
+    has_bus_columns = any(table.has(bus) for bus in buses if bus)
+    if str(index.name).lower() == "bus" or (not has_bus_columns and are_buses(keys, list(map(key_of, buses)))):
+        raise InputError(
+            f"the index ({listing(keys)}) lists buses, where steps are expected. "
+            "Give a DataFrame with a row for each step and a column for each bus, or use the device's `table`."
+        )
+    are_numbers = all(isinstance(key, int) for key in keys) and index.name is None  # these are put in order
+    if not are_numbers and not counts_up(keys) and (_step_order(table, []) == np.arange(len(table))).all():
+        raise InputError(f"the index ({listing(keys)}) holds neither times nor step numbers. {BY_POSITION}")
+
+
+def _on_steps(
+    series: Any, horizon: Horizon, buses: Sequence[str] | None, is_bus: Callable[[str], bool] | None
+) -> Floats:
+    table, clock, columns = _open(series, buses, is_bus)
     options = series if isinstance(series, SeriesFile) else SeriesFile(file=table.options.file)
     values = options.scale * np.column_stack([table.numbers(at, gaps=bool(clock or options.gaps)) for at in columns])
     if clock is None:

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
-from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, is_pandas
 from flexwright.dsl._base.errors import InputError, suggestion
 from flexwright.dsl._base.section import InputPath, Name, Section, as_list, nested
 from flexwright.dsl._data.files import decode, read_bytes
@@ -53,10 +53,6 @@ class TableFile(Section):
     day_first: bool | None = None
     label: Literal["start", "end"] | None = None
     repeats: Literal["first", "last", "mean"] | None = None
-
-
-def is_pandas(value: Any) -> bool:
-    return type(value).__module__.startswith("pandas.") and hasattr(value, "index")
 
 
 def check_table(value: Any, info: ValidationInfo) -> Any:

@@ -16,6 +16,13 @@ class FixedLoads:
     scheduled: np.ndarray  # (steps, buses)
     replaced: set[int] = field(default_factory=set)
 
+    def has_bus(self, name: str) -> bool:
+        try:
+            self.index([name])
+        except InputError:
+            return False
+        return True
+
     def nominal_kva(self, buses: Sequence[str]) -> np.ndarray:
         return np.asarray(self.nominal[self.index(buses)])
 

@@ -7,22 +7,27 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
+from flexwright.dsl._algebra.alignment import AxisLabels
 from flexwright.dsl._algebra.distributions import Distribution, Normal, Polyhedron, Samples, covariance_factor
+from flexwright.dsl._algebra.expression import in_order_of
+from flexwright.dsl._algebra.labels import Labels, Role, key_of
 from flexwright.dsl._base.errors import InputError, under
 from flexwright.dsl._base.section import Name, Section
-from flexwright.dsl._data.samples import SampleSource, sample_matrix
-from flexwright.dsl._data.series import Numbers
+from flexwright.dsl._data.bounds import open_labels
+from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.samples import SampleSource, named_samples
+from flexwright.dsl._data.series import LabelledNumbers
 
 
 class Random(Section):
     """A random vector: normal (`mean`, `cov`), given by `samples`, or within the set `A @ w <= b`."""
 
-    mean: Numbers | None = None
-    cov: Numbers | None = None
+    mean: LabelledNumbers | None = None
+    cov: LabelledNumbers | None = None
     samples: SampleSource | None = None
     columns: list[Name] | None = None  # of the samples, in the order of the vector's entries
-    A: Numbers | None = None
-    b: Numbers | None = None
+    A: LabelledNumbers | None = None
+    b: LabelledNumbers | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -31,16 +36,30 @@ class Random(Section):
             raise ValueError("give either mean and cov, or samples, or A and b.")
         return self
 
-    def _distribution(self) -> tuple[Distribution, int]:
+    def _distribution(self, horizon: Horizon | None) -> tuple[Distribution, int, AxisLabels]:
+        """With the vector's length, and the labels that the data gives its entries."""
         if self.samples is not None:
             with under("samples"):
-                values = sample_matrix(self.samples, self.columns)
-            return Samples(values), values.shape[1]
+                values, names = named_samples(self.samples, self.columns)
+            keys, size = tuple(map(key_of, names)), values.shape[1]
+            if size == 1 or keys in ((), tuple(range(size))):
+                return Samples(values), size, open_labels((size,), horizon)
+            return Samples(values), size, (Labels(Role.PICKED if self.columns else Role.NAMED, keys),)
         if self.mean is not None and self.cov is not None:
-            mean = np.atleast_1d(self.mean)
+            mean, cov = np.atleast_1d(np.asarray(self.mean, float)), np.atleast_2d(np.asarray(self.cov, float))
+            entries = open_labels((mean.size,), horizon)
+            with under("mean"):
+                if mean.ndim != 1:
+                    raise InputError("give one number for each entry, as a list.")
+                mean = in_order_of(entries, mean.shape, self.mean, mean)
             with under("cov"):
-                return Normal(mean, covariance_factor(np.atleast_2d(self.cov), mean.size)), mean.size
-        normals, limits = np.asarray(self.A), np.asarray(self.b)
+                if cov.shape == mean.shape * 2:
+                    cov = in_order_of(entries * 2, cov.shape, self.cov, cov)
+                return Normal(mean, covariance_factor(cov, mean.size)), mean.size, entries
+        normals, limits = np.asarray(self.A, float), np.asarray(self.b, float)
         if normals.ndim != 2 or limits.shape != normals.shape[:1] or not normals.size:
             raise InputError("A must be a list of rows, and b must have one number for each row.")
-        return Polyhedron(normals, limits), normals.shape[1]
+        rows, entries = open_labels(limits.shape, None), open_labels(normals.shape[1:], horizon)
+        normals = in_order_of(rows + entries, normals.shape, self.A, normals)
+        with under("b"):
+            return Polyhedron(normals, in_order_of(rows, limits.shape, self.b, limits)), normals.shape[1], entries

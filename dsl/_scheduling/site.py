@@ -17,6 +17,7 @@ from flexwright.dsl._algebra.origins import Axis, Origin, Origins
 from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats, Mask, Shape, spread
 from flexwright.dsl._base.errors import Faults, InputError, Key, suggestion, under
+from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._data.series import unit_values
 from flexwright.dsl._scheduling.forecast_error import normal_errors, sampled_errors
 from flexwright.dsl._scheduling.loads import FixedLoads
@@ -28,7 +29,8 @@ from flexwright.dsl._surrogates.surrogate import Surrogate
 class Site(Scope):
     """Where a device builds itself: its parameters as arrays, and its part of the model.
 
-    Parameters are read by name. A bad one is noted and read as 1, so that all can be reported at once.
+    Parameters are read by name. A bad one is noted and read as 1, so that all can be reported at once. A value
+    that passes `least` or `most` by rounding alone is put on that limit.
 
     Attributes:
         horizon: The problem's `Horizon`.
@@ -97,6 +99,7 @@ class Site(Scope):
         """
         faults_before = len(self._faults.found)
         lower, upper = (self._parameter(name, end, -np.inf, -np.inf, np.inf) for end in (0, 1))
+        lower = snapped(lower, most=upper)
         if len(self._faults.found) == faults_before:
             self.insist(name, lower <= upper, "the lower limit is above the upper one", "Write [lower, upper].")
         return lower, upper
@@ -153,7 +156,11 @@ class Site(Scope):
             elif value is None:
                 raise InputError("this is required. Add it, here or as a column of the device's table.")
             else:
-                values = unit_values(value if end is None else value[end], self.horizon, self.buses)
+                is_bus = self._loads.has_bus if self._loads else None
+                values = unit_values(
+                    value if end is None else value[end], self.horizon, unit_labels(self.buses), is_bus
+                )
+            values = snapped(values, least, most)
             self.insist(name, values >= least, f"must be at least {least:g}", "Correct the value.")
             self.insist(name, values > above, f"must be above {above:g}", "Correct the value.")
             self.insist(name, values <= most, f"must be at most {most:g}", "Correct the value.")

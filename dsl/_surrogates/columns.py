@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, is_pandas
 from flexwright.dsl._base.errors import InputError, listing
 from flexwright.dsl._data.samples import sample_columns, sample_matrix
-from flexwright.dsl._data.table import is_pandas, read_table
+from flexwright.dsl._data.table import read_table
 
 
 def column_labels(data: Any) -> list[str]:

@@ -1,6 +1,7 @@
 """A battery with the same efficiency each way."""
 
 from flexwright.dsl._algebra.expression import between
+from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._base.section import Number
 from flexwright.dsl._data.series import Series
 from flexwright.dsl._scheduling.device import Behaviour, Device, Unmanaged
@@ -36,6 +37,7 @@ class Battery(Device):
         initial_kwh = site.number("initial_kwh", least=0)
         final_kwh = site.number("final_kwh", least=0) if site.given("final_kwh") else initial_kwh
         site.checked()
+        initial_kwh, final_kwh = snapped(initial_kwh, most=capacity_kwh), snapped(final_kwh, most=capacity_kwh)
         for name, level_kwh in (("initial_kwh", initial_kwh), ("final_kwh", final_kwh)):
             if site.given(name):
                 site.insist(name, level_kwh <= capacity_kwh, "is more than capacity_kwh", "Lower it.")

@@ -13,6 +13,7 @@ from flexwright.dsl._algebra.expression import Expression, as_expression, concat
 from flexwright.dsl._algebra.markov_chain import Chain
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import Faults, InputError, under
+from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._base.section import Count, Number
 from flexwright.dsl._data.series import Numbers, Series, record_values
 from flexwright.dsl._scheduling.device import Behaviour, Device, Unmanaged
@@ -123,12 +124,13 @@ class Ensemble(Device):
         with faults.gather("initial"):
             initial = _distributions(np.full(states, 1 / states) if self.initial is None else self.initial, [(states,)])
         with faults.gather("penalty"):
-            if self.penalty.shape not in ((), shape[1:], shape) or (self.penalty < 0).any():
+            penalty = snapped(self.penalty, least=0.0)
+            if penalty.shape not in ((), shape[1:], shape) or (penalty < 0).any():
                 raise InputError(
                     f"give a number of 0 or more, or a {states} by {states} matrix of them, or one a step."
                 )
         faults.raise_any()
-        return defaults, np.broadcast_to(self.penalty, shape), initial
+        return defaults, np.broadcast_to(penalty, shape), initial
 
     def _counted(self, site: Site) -> Floats:
         """P̄[i, j] = n[i, j] / Σ_j n[i, j], where n counts the record's moves between its nearest levels."""
@@ -150,6 +152,7 @@ def _distributions(values: Floats, shapes: list[tuple[int, ...]]) -> Floats:
         raise InputError(
             f"expected the shape {' or '.join(map(str, shapes))}, for {shapes[0][0]} states, not {values.shape}."
         )
+    values = snapped(values, least=0.0)
     faults, totals = Faults(), values.sum(axis=-1)
     for row in np.argwhere((abs(totals - 1) > _SUM_TOLERANCE) | (values < 0).any(axis=-1))[:10].tolist():
         with faults.gather(), under(*row):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from flexwright.dsl._algebra.expression import as_expression
+from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._base.section import Number
 from flexwright.dsl._data.series import Series
 from flexwright.dsl._scheduling.device import Behaviour, Device, Forecast, Unmanaged
@@ -32,9 +33,8 @@ class Renewable(Device):
             site.series("capacity_kw", above=0) if site.given("capacity_kw") else np.full(forecast_kw.shape, np.inf)
         )
         site.checked()
-        site.insist(
-            "forecast_kw", forecast_kw <= capacity_kw * (1 + 1e-9), "is above capacity_kw", "Correct one of them."
-        )
+        forecast_kw = snapped(forecast_kw, most=capacity_kw)
+        site.insist("forecast_kw", forecast_kw <= capacity_kw, "is above capacity_kw", "Correct one of them.")
         p_kw = site.variable("p_kw", site.shape, 0.0, forecast_kw) if self.curtailable else as_expression(forecast_kw)
         quantities = {"p_kw": p_kw, "curtailed_kw": forecast_kw - p_kw}
         return Behaviour(
