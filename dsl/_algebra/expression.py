@@ -318,8 +318,9 @@ class Expression:
                 return (self * other).sum(-1) if other.ndim == 1 else (self[..., None] * other).sum(-2)
             other = other.offset
         weights = sparse.csr_array(other.reshape(other.shape[0], math.prod(other.shape[1:])).T)
-        moderate((max(math.prod(self.shape[:-1]), self.matrix.nnz // max(self.shape[-1], 1)), weights.nnz))
-        operator = sparse.kron(sparse.eye_array(math.prod(self.shape[:-1])), weights, format="csr")
+        copies = math.prod(self.shape[:-1])
+        moderate((max(copies, self.matrix.nnz // max(self.shape[-1], 1)), weights.nnz))
+        operator = weights if copies == 1 else sparse.kron(sparse.eye_array(copies), weights, format="csr")
         return self._mapped(operator, self.shape[:-1] + other.shape[1:])
 
     def __rmatmul__(self, other: Any) -> Expression:
