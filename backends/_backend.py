@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from flexwright.compilers._program import Feature, Outcome, Program
+from flexwright.compilers._scaling import scale
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.registry import Registry
@@ -59,9 +60,28 @@ class Backend(Protocol):
         """
 
 
+@dataclass(frozen=True, eq=False)
+class _Scaled:
+    """Stands before every backend, so that none sees the user's units."""
+
+    backend: Backend
+
+    @property
+    def takes(self) -> Collection[frozenset[Feature]]:
+        return self.backend.takes
+
+    def solve(self, program: Program, settings: Settings) -> Outcome:
+        scaling = scale(program)
+        start = None if settings.start is None else settings.start / scaling.columns
+        outcome = scaling.restored(self.backend.solve(scaling.program, replace(settings, start=start)))
+        if outcome.stop == "optimal" and outcome.bound is None and outcome.point is not None:
+            cost, gap = program.objective(outcome.point), settings.gap if program.columns.integer.any() else 0.0
+            return replace(outcome, bound=cost - gap * abs(cost))
+        return outcome
+
+
 def load_backend(name: str, solver: str | None) -> Backend:
-    backend: Backend = BACKENDS.load(name)(solver)
-    return backend
+    return _Scaled(BACKENDS.load(name)(solver))
 
 
 def default_backend(features: frozenset[Feature], has_cuts: bool) -> str:

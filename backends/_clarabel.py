@@ -13,6 +13,7 @@ from flexwright.backends._interrupt import run_interruptibly
 from flexwright.compilers._program import Feature, Outcome, Program, Stop
 from flexwright.dsl._base.errors import SolverError
 
+_TOLERANCE = 1e-9  # relative to the greatest number in the program, where the audit goes row by row
 _STOPS: dict[str, Stop] = {
     "Solved": "optimal",
     "AlmostSolved": "optimal",  # the audit, and the gap to the dual bound, judge it
@@ -57,6 +58,7 @@ class Clarabel:
 
         options = clarabel.DefaultSettings()
         options.verbose, options.time_limit = False, settings.time_limit_s
+        options.tol_feas = options.tol_gap_rel = _TOLERANCE
         solver = clarabel.DefaultSolver(
             quadratic, program.cost, sparse.vstack(blocks, format="csc"), np.concatenate(limits), kinds, options
         )

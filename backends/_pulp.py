@@ -22,7 +22,8 @@ from flexwright.dsl._base.errors import SolverError, suggestion
 
 _IS_PULP_4 = hasattr(pulp, "LpSolveStats")
 # CBC judges feasibility on its scaled model, which lets through points that the audit rejects.
-CBC_OPTIONS = {"scaling": "off", "primalTolerance": "1e-9"}
+# Its preprocessing cuts off optima of big-M models, and calls some infeasible.
+CBC_OPTIONS = {"scaling": "off", "primalTolerance": "1e-9", "preprocess": "off"}
 
 
 def to_pulp(program: Program, *, readable: bool = True) -> tuple[Any, list[Any]]:
@@ -67,6 +68,8 @@ class Pulp:
         # PuLP leaves a constant out of the solver's file, which would make the gap and the bound those of another cost.
         program = program.with_constant_as_column()
         problem, variables = to_pulp(program, readable=False)
+        if not len(program.rows):  # CBC crashes on a file with no rows
+            problem += variables[-1] <= 1
         warm = settings.start is not None and bool(program.columns.integer.any())
         if warm and settings.start is not None:
             for variable, value in zip(

@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from flexwright.compilers._linear import Probe
-from flexwright.compilers._program import Program
-from flexwright.dsl._algebra.blocks import Columns, Rows
-from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._base.arrays import Floats, Ints, row_of_entry
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._base.arrays import Floats, row_of_entry
 
 _ROUNDS = 8  # bounds can creep for ever, and those of every round are valid
 _SETTLED = 1e-3  # a relative change that is not worth another round
 _ROUNDING = 1e-13  # of a row's absolute sum, given away so that cancellation cuts off no solution
 
 
-def implied_bounds(blocks: list[Rows], lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def implied_bounds(blocks: list[Rows], lower: Floats, upper: Floats, rounds: int = _ROUNDS) -> tuple[Floats, Floats]:
     """Tighten each column by what each row leaves it once the row's other terms are at their best.
 
     From `L <= Σ_k a_k x_k <= U` follows `L - max Σ_{k≠j} a_k x_k <= a_j x_j <= U - min Σ_{k≠j} a_k x_k`.
@@ -33,7 +30,7 @@ def implied_bounds(blocks: list[Rows], lower: Floats, upper: Floats) -> tuple[Fl
         unbounded = np.bincount(row, infinite, len(rows))[row] > infinite
         return np.asarray(np.where(unbounded, infinity, total + np.sign(infinity) * rounding))
 
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         ends = values * lower[columns], values * upper[columns]
         at_most = (rows.upper[row] - others(np.minimum(*ends), -np.inf)) / values
         at_least = (rows.lower[row] - others(np.maximum(*ends), np.inf)) / values
@@ -43,22 +40,10 @@ def implied_bounds(blocks: list[Rows], lower: Floats, upper: Floats) -> tuple[Fl
         # Bounds that cross mean no solution. The rows still say so; the last sound box is kept.
         crossed = new_lower > new_upper
         new_lower[crossed], new_upper[crossed] = lower[crossed], upper[crossed]
-        settled = np.allclose(new_lower, lower, rtol=_SETTLED) and np.allclose(new_upper, upper, rtol=_SETTLED)
+        settled = np.allclose(new_lower, lower, rtol=_SETTLED, atol=0) and np.allclose(
+            new_upper, upper, rtol=_SETTLED, atol=0
+        )
         lower, upper = new_lower, new_upper
         if settled:
             break
     return lower, upper
-
-
-def bound_by_lp(model: Model, columns: Ints, lower: Floats, upper: Floats) -> None:
-    """Fill in infinite bounds of `columns` where the rows limit them only together, as x + y and x - y do."""
-    size, declared = len(lower), model.columns()
-    bounds = np.append(lower, declared.lower[size:]), np.append(upper, declared.upper[size:])
-    relaxed = Columns(*bounds, np.zeros(model.width, bool), declared.origins)
-    probe = Probe(Program(relaxed, Rows.join(model.rows, model.width), np.zeros(model.width)))
-    for column in columns:
-        for ends, sign in ((lower, -1.0), (upper, 1.0)):
-            if np.isinf(ends[column]):
-                ends[column] = sign * probe.highest(np.array([column]), np.array([sign]))
-                if np.isinf(ends[column]):
-                    return

@@ -1,4 +1,4 @@
-"""Second-order cones as polyhedra that lie inside them, for solvers without cones."""
+"""Second-order cones as polyhedra that lie inside them, for linear exports."""
 
 import math
 
@@ -33,7 +33,7 @@ def linearise_cones(model: Model, tolerance: float, ledger: Ledger) -> None:
         name = cones.origins.arrays[0].name
         counts[name] = counts.get(name, 0) + len(cones)
     for name, count in counts.items():
-        detail = f"{count:,} cones are replaced by polyhedra inside them, within {100 * tolerance:g} %."
+        detail = f"{count:,} cones are replaced by polyhedra inside them, within {100 * tolerance:g} % of their radius."
         ledger.records.append(PassRecord("polyhedral cones", name, "conservative", detail))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from flexwright.compilers._passes import Guarantee, Ledger, PassRecord
 from flexwright.dsl._algebra.model import Exclusion, Model
 from flexwright.dsl._algebra.origins import Origins
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, Mask
 
 _OVERLAP = 1e-6  # of the upper bound; less is the solver's rounding
 
@@ -36,16 +36,27 @@ def lower_exclusions(model: Model, ledger: Ledger) -> None:
         )
 
 
+def _conflicts(pair: Exclusion, point: Floats) -> Mask:
+    first, second = point[pair.first], point[pair.second]
+    return np.asarray((np.minimum(first, second) > _OVERLAP * np.maximum(1.0, first + second)) & ~pair.enforced)
+
+
 def enforce_conflicts(model: Model, point: Floats) -> Model | None:
     """A copy of `model` with binaries wherever `point` has both of a pair positive, if it has anywhere."""
-    upper = model.columns().upper
-
-    def conflicts(pair: Exclusion) -> np.ndarray:
-        overlap = np.minimum(point[pair.first], point[pair.second])
-        return np.asarray((overlap > _OVERLAP * np.maximum(1.0, upper[pair.first])) & ~pair.enforced)
-
-    if not any(conflicts(pair).any() for pair in model.exclusions):
+    if not any(_conflicts(pair, point).any() for pair in model.exclusions):
         return None
     stricter = model.copy()
-    stricter.exclusions = [replace(pair, enforced=pair.enforced | conflicts(pair)) for pair in model.exclusions]
+    stricter.exclusions = [replace(pair, enforced=pair.enforced | _conflicts(pair, point)) for pair in model.exclusions]
+    return stricter
+
+
+def one_way_only(model: Model, point: Floats) -> Model | None:
+    """A copy of `model` with the smaller held at zero wherever `point` has both of a pair positive."""
+    if not any(_conflicts(pair, point).any() for pair in model.exclusions):
+        return None
+    stricter, upper = model.copy(), model.columns().upper.copy()
+    for pair in model.exclusions:
+        smaller = np.where(point[pair.first] < point[pair.second], pair.first, pair.second)
+        upper[smaller[_conflicts(pair, point)]] = 0.0
+    stricter.blocks = [replace(model.columns(), upper=upper)]
     return stricter

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
+from flexwright.compilers._splits import Splits
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._base.arrays import Floats, Ints
 
@@ -29,10 +30,22 @@ class PassRecord:
         return f"{self.name} of {self.subject} ({self.guarantee}): {self.detail}{shown}"
 
 
+@dataclass(frozen=True)
+class StandIn:
+    """What was solved in place of a part of the user's problem, in words that follow "optimal for".
+
+    Only an exact pass or a relaxation leaves none. A stand-in's own bound and "infeasible" say nothing of the user's
+    problem, unless it `keeps_bound` because the user gave it as the truth.
+    """
+
+    words: str
+    keeps_bound: bool = False
+
+
 class Cuts(Protocol):
     """Rows too many to hand to a solver at once. They are added as solutions break them."""
 
-    def broken_at(self, point: Floats) -> Rows | None:
+    def broken_at(self, point: Floats, units: Floats) -> Rows | None:
         """Rows that cut off `point`. There are none exactly when `point` is acceptable."""
 
 
@@ -51,11 +64,18 @@ class Ledger:
     recompute its non-linear terms from their arguments.
     """
 
-    lazy: bool  # whether rows may be held back as cuts; an exported model must be complete
+    lazy: bool  # whether a search will finish the work; an exported model must be complete
+    holds_back: bool  # whether rows may be left to cuts
     has_cones: bool = False  # whether the backend is expected to take them
-    guess: Floats | None = None  # a point near the optimum, at which to place the first tangents
     records: list[PassRecord] = field(default_factory=list)
+    stand_ins: list[StandIn] = field(default_factory=list)
     limit_cuts: list[Cuts] = field(default_factory=list)
-    cost_cuts: list[Cuts] = field(default_factory=list)  # a point that breaks these is still feasible
+    splits: list[Splits] = field(default_factory=list)
     discards: list[Discards] = field(default_factory=list)
-    binding: dict[tuple[str, int], Callable[[Floats], bool]] = field(default_factory=dict)  # by chance and step
+    binding: dict[tuple[str, int], Callable[[Floats, Floats], bool]] = field(default_factory=dict)  # by chance and step
+
+    def note(self, record: PassRecord, stand_in: str, *, keeps_bound: bool = False) -> None:
+        """Record a pass that may have restricted the problem to `stand_in`."""
+        self.records.append(record)
+        if record.guarantee in ("conservative", "statistical"):
+            self.stand_ins.append(StandIn(stand_in, keeps_bound))

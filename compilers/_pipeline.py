@@ -11,22 +11,24 @@ from scipy import sparse
 
 from flexwright.compilers._chance.lowering import lower_chances
 from flexwright.compilers._cones import linearise_cones
-from flexwright.compilers._convex import cost_features, lower_convex_constraints, lower_convex_costs
+from flexwright.compilers._convex import cost_features, lower_convex_constraints, lower_convex_costs, rotate_squares
 from flexwright.compilers._definitions import Definitions, set_aside_definitions
 from flexwright.compilers._exclusions import lower_exclusions
 from flexwright.compilers._networks.lowering import lower_surrogates
 from flexwright.compilers._networks.patterns import Patterns
-from flexwright.compilers._passes import Ledger
-from flexwright.compilers._program import TOLERANCE, Feature, Program, first_breach
+from flexwright.compilers._passes import Ledger, PassRecord
+from flexwright.compilers._program import CONVEX, TOLERANCE, Feature, Program
 from flexwright.compilers._screening import hold_back_limits, is_too_many, screen_limits
-from flexwright.dsl._algebra.blocks import Rows
+from flexwright.compilers._units import column_units
+from flexwright.dsl._algebra.blocks import Columns, Rows
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats, Ints, joined, widen
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.options import SolveOptions
 
-MAX_COEFFICIENT = 1e14
+_MAX_EXPORTED = 1e14
+_MAX_SCALABLE = 1e29  # a solve is scaled, but no unit gives numbers like these
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +52,10 @@ class Lowered:
         return cost_features(self.model) | present | ({Feature.SECOND_ORDER_CONES} if self.model.cones else set())
 
 
-def lower(source: Model, options: SolveOptions, *, lazy: bool) -> Lowered:
+def lower(source: Model, options: SolveOptions, *, lazy: bool, holds_back: bool = True) -> Lowered:
+    """`lazy` is for a solve, as against an export. Only a solve `holds_back` rows, to add them as cuts."""
     has_cones = options.backend in ("clarabel", "gurobi", "scip") or (not options.backend and bool(source.convex_terms))
-    model, ledger = source.copy(), Ledger(lazy, has_cones)
+    model, ledger = source.copy(), Ledger(lazy, lazy and holds_back, has_cones)
     screen_limits(model, ledger)
     patterns = lower_surrogates(model, options, ledger)
     lower_exclusions(model, ledger)
@@ -72,6 +75,11 @@ class Compiled:
     kept: Ints  # the model's column for each of the program's
     width: int  # of the model
     definitions: Definitions | None
+    units: Floats  # of the model's columns
+    spans: Floats  # how far each of the source's columns can move
+
+    def with_units(self, units: Floats) -> Compiled:
+        return replace(self, units=units, program=replace(self.program, units=units[self.kept]))
 
     def expand(self, solution: Floats) -> Floats:
         point = np.zeros(self.width)
@@ -81,51 +89,69 @@ class Compiled:
         return point
 
     def settle(self, solution: Floats) -> Floats:
-        """The point with bounds and integers met exactly, and non-linear terms at their true values."""
+        """The point with bounds and integers met exactly, inside its trees' leaves, and with true non-linear terms."""
         columns = self.program.columns
-        point = self.expand(
-            np.clip(np.where(columns.integer, solution.round(), solution), columns.lower, columns.upper)
-        )
+        whole = np.where(columns.integer, solution.round(), solution)
+        point = self.expand(np.clip(whole, columns.lower, columns.upper))
+        for splits in self.ledger.splits:
+            splits.nudge(point, self.source.columns(), ~self.source.columns().integer & ~self.source.term_mask())
         self.source.evaluate_terms(point)
         return point
 
-    def cuts(self, solution: Floats, *, limits_only: bool = False) -> Rows:
-        point, sources = (
-            self.expand(solution),
-            self.ledger.limit_cuts + ([] if limits_only else self.ledger.cost_cuts),
-        )
-        cuts = Rows.join([rows for source in sources if (rows := source.broken_at(point))], self.width)
+    def cuts(self, solution: Floats) -> Rows:
+        """The rows that were held back, and that `solution` breaks."""
+        point = self.expand(solution)
+        broken = [rows for source in self.ledger.limit_cuts if (rows := source.broken_at(point, self.units))]
+        cuts = Rows.join(broken, self.width)
         return _over(self.definitions.substituted(cuts) if self.definitions else cuts, self.kept)
-
-    def audit(self, solution: Floats) -> str | None:
-        """What the solution breaks: first in the program, then in the source, with true forward passes."""
-        program, source = self.program, self.source
-        held_back = self.cuts(solution, limits_only=True)
-        return first_breach(solution, program.columns, [program.rows, *program.cones, held_back]) or first_breach(
-            self.settle(solution),
-            source.columns(),
-            [*source.rows, *source.rarely_binding, *source.cones],
-            10 * TOLERANCE,
-        )
 
 
 def fit(lowered: Lowered, takes: Collection[frozenset[Feature]]) -> Compiled:
-    """Finish compiling for a backend that takes these combinations of features."""
+    """Finish compiling for a target that takes these combinations of features.
+
+    For a solve, cones and squares stay as they are, since the search can cut towards them on any backend.
+    """
     model, ledger, tolerance = lowered.model.copy(), copy.copy(lowered.ledger), lowered.options.cone_tolerance
-    ledger.records, ledger.limit_cuts, ledger.cost_cuts = [*ledger.records], [*ledger.limit_cuts], []
-    needed = lowered.features
-    native = max(takes, key=lambda features: (needed & {Feature.INTEGERS} <= features, len(needed & features)))
-    roots = lower_convex_costs(model, native, tolerance, ledger)
-    if Feature.SECOND_ORDER_CONES not in native:
-        linearise_cones(model, tolerance, ledger)
+    ledger.records, ledger.limit_cuts = [*ledger.records], [*ledger.limit_cuts]
+    native = native_features(lowered.features, takes)
+    roots = lower_convex_costs(model, CONVEX if ledger.lazy else native, tolerance, ledger)
+    if not ledger.lazy:
+        rotate_squares(model)
+        if Feature.SECOND_ORDER_CONES not in native:
+            linearise_cones(model, tolerance, ledger)
+    elif missing := lowered.features & CONVEX - native:
+        detail = "Tangent planes give the bound, and a cone solver gives the point, until the two meet."
+        ledger.records.append(PassRecord("outer approximation", " and ".join(sorted(missing)), "relaxed", detail))
+    lower, upper = model.ranges()
+    units = _units(model, replace(model.columns(), lower=lower, upper=upper), roots) if ledger.lazy else None
     hold_back_limits(model, ledger)
     definitions = set_aside_definitions(model, roots, ledger)
     hidden = model.random_mask()
     hidden[definitions.columns if definitions else []] = True
     program = _assemble(model, model.own(roots), kept := np.flatnonzero(~hidden))
+    _require_moderate(program, _MAX_SCALABLE if ledger.lazy else _MAX_EXPORTED)
     if ledger.limit_cuts and lowered.options.decompose == "none":
         program = _with_rows_as_bounds(program)
-    return Compiled(program, lowered.source, ledger, lowered.patterns, kept, model.width, definitions)
+    spans = (upper - lower)[: lowered.source.width]
+    compiled = Compiled(
+        program, lowered.source, ledger, lowered.patterns, kept, model.width, definitions, np.ones(model.width), spans
+    )
+    return compiled if units is None else compiled.with_units(units)
+
+
+def native_features(needed: frozenset[Feature], takes: Collection[frozenset[Feature]]) -> frozenset[Feature]:
+    """The combination that covers the most. Integers come first, since nothing can stand in for them."""
+    return max(takes, key=lambda features: (needed & {Feature.INTEGERS} <= features, len(needed & features)))
+
+
+def _units(model: Model, columns: Columns, roots: Expression) -> Floats:
+    """A cost `q x² + c x` asks for a size of `|c| / q`, which may be all that is known of `x`."""
+    squares = np.bincount(roots.matrix.indices, roots.matrix.data**2, model.width)
+    asked = np.full(model.width, np.nan)
+    if squares.any():
+        prices = abs(model.total_cost().matrix.toarray()[0])
+        np.divide(prices, squares, out=asked, where=(squares > 0) & (prices > 0))
+    return column_units(columns, Rows.join([*model.rows, *model.rarely_binding], model.width), model.cones, asked)
 
 
 def _over(rows: Rows, kept: Ints) -> Rows:
@@ -143,7 +169,7 @@ def _assemble(model: Model, roots: Expression, kept: Ints) -> Program:
     columns = model.columns()[kept]
     lower = np.where(columns.integer, np.ceil(columns.lower - 1e-9), columns.lower)
     upper = np.where(columns.integer, np.floor(columns.upper + 1e-9), columns.upper)
-    program = Program(
+    return Program(
         columns=replace(columns, lower=lower, upper=upper),
         rows=rows,
         cost=cost.matrix.toarray()[0, kept] + 2 * roots.offset @ squared,
@@ -154,8 +180,6 @@ def _assemble(model: Model, roots: Expression, kept: Ints) -> Program:
         indicators=np.searchsorted(kept, joined(model.indicators, np.int64)).reshape(-1, 3),
         maximize=model.maximize,
     )
-    _require_moderate(program)
-    return program
 
 
 def _with_rows_as_bounds(program: Program) -> Program:
@@ -174,11 +198,11 @@ def _with_rows_as_bounds(program: Program) -> Program:
     )
 
 
-def _require_moderate(program: Program) -> None:
-    remedy = f"is beyond {MAX_COEFFICIENT:g}, which solvers take for infinite. Change the units, or tighten bounds."
-    huge = ~(abs(program.rows.matrix.data) < MAX_COEFFICIENT)
+def _require_moderate(program: Program, largest: float) -> None:
+    remedy = f"is beyond {largest:g}, which solvers take for infinite. Change the units, or tighten bounds."
+    huge = ~(abs(program.rows.matrix.data) < largest)
     if huge.any():
         row = int(np.searchsorted(program.rows.matrix.indptr, huge.argmax(), side="right") - 1)
         raise program.rows.origins.origin(row).refusal(f"a coefficient {remedy}")
-    if not (abs(np.append(program.cost, program.offset)) < MAX_COEFFICIENT).all():
+    if not (abs(np.append(program.cost, program.offset)) < largest).all():
         raise InputError(f"a cost {remedy}")

@@ -48,5 +48,5 @@ class Polarity:
     def _add_cones(self, cones: Cones) -> None:
         # Any member may gain either way, except that `t` in `|x| <= t` gains only from being larger.
         down = np.ones(cones.offset.shape, bool)
-        down[:, 0] = cones.kind != "second_order"
+        down[:, 0] = cones.kind == "exponential"
         self.add(cones.matrix, np.ones(down.size, bool), down.ravel())

@@ -13,7 +13,7 @@ from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Floats, Ints, Sparse, widen
 
 TOLERANCE = 1e-6
-"""How far an audited row or bound may be off, relative to its terms where they exceed 1."""
+"""How far an audited row or bound may be off, relative to the size of its terms."""
 
 INTEGER_TOLERANCE = 1e-5
 
@@ -36,6 +36,9 @@ class Feature(StrEnum):
     EXPONENTIAL_CONES = "exponential cones"
     SOS1 = "SOS1 constraints"
     INDICATORS = "indicator constraints"
+
+
+CONVEX = frozenset({Feature.QUADRATIC_COST, Feature.SECOND_ORDER_CONES, Feature.EXPONENTIAL_CONES})
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,7 @@ class Program:
     sos1_pairs: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))  # at most one is nonzero
     indicators: Ints = field(default_factory=lambda: np.empty((0, 3), np.int64))  # a binary; zero if it is 0; if 1
     maximize: bool = False
+    units: Floats | None = None  # of each column, for scaling
 
     @property
     def features(self) -> frozenset[Feature]:
@@ -70,13 +74,16 @@ class Program:
             Feature.SOS1: len(self.sos1_pairs) > 0,
             Feature.INDICATORS: len(self.indicators) > 0,
             Feature.QUADRATIC_COST: self.quadratic is not None,
-            Feature.SECOND_ORDER_CONES: any(cones.kind == "second_order" for cones in self.cones),
+            Feature.SECOND_ORDER_CONES: any(cones.kind != "exponential" for cones in self.cones),
             Feature.EXPONENTIAL_CONES: any(cones.kind == "exponential" for cones in self.cones),
         }
         return frozenset(feature for feature, found in present.items() if found)
 
     def with_columns(self, **arrays: Any) -> Program:
         return replace(self, columns=replace(self.columns, **arrays))
+
+    def units_of(self, columns: Ints) -> Floats | None:
+        return None if self.units is None else self.units[columns]
 
     def with_constant_as_column(self) -> Program:
         """The same linear program with one more column, fixed at 1, that carries the offset."""
@@ -102,17 +109,17 @@ class Program:
 
 
 def first_breach(
-    point: Floats, columns: Columns, constraints: list[Rows | Cones], tolerance: float = TOLERANCE
+    point: Floats, columns: Columns, constraints: list[Rows | Cones], units: Floats, tolerance: float = TOLERANCE
 ) -> str | None:
     """Describe something that `point` breaks, if it breaks anything."""
     values = point[: len(columns)]
     if not np.isfinite(values).all():
         return f"{columns.origins.label(int(np.isfinite(values).argmin()))} has no value"
-    outside = np.maximum(columns.lower - values, values - columns.upper) / np.maximum(1.0, abs(values))
+    outside = np.maximum(columns.lower - values, values - columns.upper) / np.maximum(units[: len(values)], abs(values))
     checks = [
         (columns.origins, outside, tolerance, "is outside its bounds"),
         (columns.origins, columns.integer * abs(values - values.round()), INTEGER_TOLERANCE, "is not whole"),
-        *((block.origins, block.excess(point), tolerance, "is broken") for block in constraints),
+        *((block.origins, block.excess(point, units), tolerance, "is broken") for block in constraints),
     ]
     for origins, excess, allowed, verdict in checks:
         if (excess > allowed).any():

@@ -33,8 +33,8 @@ class _Pool:
     rows: Rows
     steps: Ints
 
-    def broken_at(self, point: Floats) -> Rows:
-        return self.rows[worst_of_each_step(self.rows.excess(point), self.steps)]
+    def broken_at(self, point: Floats, units: Floats) -> Rows:
+        return self.rows[worst_of_each_step(self.rows.excess(point, units), self.steps)]
 
 
 def _record(ledger: Ledger, block: Rows | Cones, kept: int) -> None:
@@ -62,7 +62,7 @@ def screen_limits(model: Model, ledger: Ledger) -> None:
 
 def hold_back_limits(model: Model, ledger: Ledger) -> None:
     rows, model.rarely_binding = Rows.join(model.rarely_binding, model.width), []
-    if not ledger.lazy or not is_too_many(len(rows)):
+    if not ledger.holds_back or not is_too_many(len(rows)):
         model.rows.append(rows)
         return
     ledger.limit_cuts.append(_Pool(rows, rows.origins.steps()))

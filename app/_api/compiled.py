@@ -8,7 +8,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from flexwright._solving.attempt import fit_backend, require_features
+from flexwright._search.solve_model import fit_backend, require_features
 from flexwright.backends._backend import CONIC, LINEAR, LOGICAL
 from flexwright.compilers._passes import PassRecord
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower

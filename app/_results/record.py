@@ -7,7 +7,7 @@ from typing import Any
 
 from flexwright._checking.verification import Verification
 from flexwright._results.schedule import Schedule
-from flexwright._search.optimise import Status
+from flexwright._search.solution import Status
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats

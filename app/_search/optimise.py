@@ -3,63 +3,67 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import replace
 
 import numpy as np
 
+from flexwright._search.audit import audit, has_a_small_stake, leans_on_the_tolerance
+from flexwright._search.outer_approximation import OuterApproximation
+from flexwright._search.solution import Solution
 from flexwright._search.step_bound import split_by_step
 from flexwright.backends._backend import Backend, Settings, load_backend
 from flexwright.compilers._bounds import implied_bounds
 from flexwright.compilers._networks.patterns import search_patterns
-from flexwright.compilers._pipeline import Compiled
+from flexwright.compilers._pipeline import Compiled, native_features
 from flexwright.compilers._program import Feature, Outcome, Program
-from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._algebra.blocks import Columns, Rows
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.dsl._base.errors import SolverError
 from flexwright.dsl._base.progress import log
 from flexwright.dsl._scheduling.options import SolveOptions
-
-Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"]
 
 _MOST_CUT_ROUNDS = 500
 _STEP_BOUND_SHARE = 0.8  # of the time that is left
 _DISCARDED_SHARES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.0, 1.0)  # of the budget; by degrees, since the worst change
+_GAP_SHARE = 0.99  # of the gap, for the solver; the audited cost differs a little from its own
 _CLOCK_SLACK_S = 0.1  # a solver may stop this much before its time limit
 _FAST_GAP = 0.01  # for `effort: fast`, where a tree search cannot be avoided
 
-
-@dataclass(eq=False)
-class Solution:
-    """`point` is over the model's columns. Costs are minimised, whatever the user's direction."""
-
-    status: Status = "no_solution"
-    point: Floats | None = None
-    cost: float = np.inf
-    bound: float = -np.inf
-    note: str = ""
-    interrupted: bool = False
-    basis: object = None
-    first_point_s: float | None = None
-    decomposition: dict[str, Any] | None = None
-
-    @property
-    def gap(self) -> float:
-        distance = self.cost - self.bound
-        if not np.isfinite(distance):
-            return np.inf
-        return 0.0 if distance <= 1e-9 else distance / max(abs(self.cost), 1e-9)
+_MOST_NODES = 200  # of our own branching
+_ZOOM = 2.0**-10
+_MOST_ZOOMS = 2
 
 
 def optimise(
     compiled: Compiled, backend: Backend, options: SolveOptions, deadline: float, earlier: Solution | None = None
 ) -> Solution:
-    """`deadline` is on the monotonic clock. `earlier` solves a looser program, so its bound still holds."""
+    """`deadline` is on the monotonic clock. `earlier` solves a looser program, so its bound still holds.
+
+    Units come from ranges, and a solution may lie far inside them. The search is then repeated in finer units.
+    """
     search = _Search(compiled, backend, options, deadline, earlier)
-    try:
-        search.run()
-    except KeyboardInterrupt:
-        search.best.interrupted = True
-    return search.conclude()
+    best = search.run()
+    for _ in range(_MOST_ZOOMS):
+        is_doubtful = best.point is not None and leans_on_the_tolerance(compiled, best.point)
+        is_blurred = search.is_blurred or (best.status == "optimal" and has_a_small_stake(compiled, best))
+        if not (is_doubtful or is_blurred) or best.interrupted or time.monotonic() > deadline:
+            break
+        compiled = compiled.with_units(compiled.units * _ZOOM)
+        search = _Search(compiled, backend, options, deadline, None)
+        try:
+            finer = search.run()
+        except SolverError:
+            break
+        if best.point is None or is_doubtful:
+            is_better = finer.status != "no_solution"
+        else:
+            is_as_good = finer.status == "optimal" and finer.cost <= best.cost + best.resolution
+            is_better = is_as_good or finer.cost < best.cost - best.resolution
+        if is_better:
+            best = finer
+        elif best.point is not None:
+            break
+    return best
 
 
 class _Search:
@@ -68,23 +72,37 @@ class _Search:
     ) -> None:
         self._compiled, self._backend, self._options, self._deadline = compiled, backend, options, deadline
         self._program = compiled.program  # grows as cuts are added
+        native = native_features(self._program.features, backend.takes)
+        if self._program.features - native:
+            self._backend = OuterApproximation(backend, native, self._program, options.cone_tolerance)
         self._earlier = earlier.point if earlier else None
         self._incumbent: Floats | None = None
-        self._started, self._proven = time.monotonic(), False
+        self._started, self._nodes = time.monotonic(), 0
+        self._gap = max(options.gap, _FAST_GAP) if options.effort == "fast" else options.gap  # for a tree search
+        self.is_blurred = False  # whether the solver's optimum failed to be the true one
         self.best = (
             Solution(bound=earlier.bound, basis=earlier.basis, first_point_s=earlier.first_point_s)
             if earlier
             else Solution()
         )
 
-    def run(self) -> None:
+    def run(self) -> Solution:
+        try:
+            self._search()
+        except KeyboardInterrupt:
+            self.best.interrupted = True
+        return self._conclude()
+
+    def _search(self) -> None:
         program, is_fast = self._program, self._options.effort == "fast"
         if clash := program.contradiction():
             self.best.status, self.best.note = "infeasible", f"{clash} cannot hold."
         elif not len(program.columns):
-            self._conclude_from(Outcome("optimal", np.empty(0), program.offset))
+            self.best.bound = program.offset
+            self._offer(np.empty(0))
         elif not program.columns.integer.any() and not self._compiled.patterns:
-            self._conclude_from(self._solve())
+            self._gap = self._options.gap
+            self._solve_whole()
         else:
             if self._compiled.patterns and self._options.passes.pattern_search:
                 self._search_patterns()
@@ -99,15 +117,13 @@ class _Search:
                 return
             if (not is_fast or self._incumbent is None) and time.monotonic() < self._deadline:
                 log.info("Searching the tree, for up to %.0f s", self._deadline - time.monotonic())
-                self._conclude_from(self._solve(start=self._incumbent))
+                self._solve_whole()
 
-    def conclude(self) -> Solution:
+    def _conclude(self) -> Solution:
         best = self.best
         if best.point is not None:
             best.bound = min(best.bound, best.cost)
-            approximated = self._options.cone_tolerance * max(1.0, abs(best.cost))
-            proven = self._proven and (best.cost - best.bound <= approximated or best.bound == -np.inf)
-            best.status, best.note = "optimal" if proven or best.gap <= self._options.gap else "feasible", ""
+            best.status, best.note = "optimal" if best.gap <= self._options.gap else "feasible", ""
         elif best.status == "no_solution" and best.interrupted:
             best.note = "Stopped by Ctrl-C."
         elif best.status == "no_solution" and time.monotonic() >= self._deadline - _CLOCK_SLACK_S:
@@ -120,70 +136,73 @@ class _Search:
         return ", or `decompose: std2`" if self._compiled.source.chains else ""
 
     def _call_backend(self, program: Program, start: Floats | None = None) -> Outcome:
-        remaining_s = self._deadline - time.monotonic()
-        if remaining_s <= 0 or self.best.interrupted:
+        """A solver's gap is relative to its objective, so that is shifted until it is our gap's scale."""
+        remaining_s, best = self._deadline - time.monotonic(), self.best
+        if remaining_s <= 0 or best.interrupted:
             return Outcome("limit")
-        gap = max(self._options.gap, _FAST_GAP) if self._options.effort == "fast" else self._options.gap
-        outcome = self._backend.solve(program, Settings(remaining_s, gap, self._options.seed, start, self.best.basis))
-        self.best.basis = outcome.basis or self.best.basis
-        self.best.interrupted |= outcome.stop == "interrupted"
-        return outcome
+        shift = -program.offset if best.point is None else np.copysign(best.scale, best.cost) - best.cost
+        settings = Settings(remaining_s, _GAP_SHARE * self._gap, self._options.seed, start, best.basis)
+        outcome = self._backend.solve(replace(program, offset=program.offset + shift), settings)
+        best.basis = outcome.basis or best.basis
+        best.interrupted |= outcome.stop == "interrupted"
+        return outcome if outcome.bound is None else replace(outcome, bound=outcome.bound - shift)
 
-    def _solve(
-        self, fixed: tuple[Ints, Floats] | None = None, *, relax: bool = False, start: Floats | None = None
-    ) -> Outcome:
-        """Solve, adding cuts until none is broken."""
-        columns = self._program.columns
-        lower, upper, integer = columns.lower.copy(), columns.upper.copy(), columns.integer & (not relax)
-        if fixed is not None:
-            lower[fixed[0]] = upper[fixed[0]] = fixed[1]
-            integer[fixed[0]] = False
+    def _solve(self, columns: Columns, *, relax: bool = False, start: Floats | None = None) -> Outcome:
+        """Solve within these bounds, adding cuts until none is broken."""
+        bound = None
         for _ in range(_MOST_CUT_ROUNDS):
             began_s = time.monotonic() - self._started
-            program = self._program.with_columns(lower=lower, upper=upper, integer=integer)
+            program = replace(self._program, columns=columns)
             if relax:
+                program = program.with_columns(integer=np.zeros(len(columns), bool))
                 program = replace(program, sos1_pairs=program.sos1_pairs[:0], indicators=program.indicators[:0])
             outcome = self._call_backend(program, start)
-            if fixed is None and outcome.bound is not None and outcome.stop not in ("infeasible", "unbounded"):
-                self.best.bound = max(self.best.bound, outcome.bound)
+            bound = outcome.bound if outcome.bound is not None else bound
             if (
                 outcome.stop != "optimal"
                 or outcome.point is None
                 or not len(cuts := self._compiled.cuts(outcome.point))
             ):
-                return replace(outcome, first_point_s=outcome.first_point_s and began_s + outcome.first_point_s)
-            if self._compiled.ledger.cost_cuts and not relax:
-                self._offer(outcome.point)
+                first_point_s = outcome.first_point_s and began_s + outcome.first_point_s
+                return replace(outcome, bound=bound, first_point_s=first_point_s)
             self._program = replace(self._program, rows=Rows.join([self._program.rows, cuts], len(columns)))
         return replace(outcome, stop="limit")
 
+    def _solve_fixed(self, fixed: Ints, values: Floats) -> Outcome:
+        columns = self._program.columns
+        lower, upper, integer = columns.lower.copy(), columns.upper.copy(), columns.integer.copy()
+        lower[fixed], upper[fixed], integer[fixed] = values, values, False
+        return self._solve(replace(columns, lower=lower, upper=upper, integer=integer))
+
     def _solve_with_integers_of(self, solution: Floats) -> Outcome:
         integers = np.flatnonzero(self._program.columns.integer)
-        return self._solve((integers, solution[integers].round()))
+        return self._solve_fixed(integers, solution[integers].round())
 
     def _relax(self) -> Floats | None:
-        outcome = self._solve(relax=True)
+        outcome = self._solve(self._program.columns, relax=True)
         if outcome.stop == "infeasible":
             self.best.status = "infeasible"
+        elif outcome.stop != "unbounded" and outcome.bound is not None:
+            self.best.bound = max(self.best.bound, outcome.bound)
         return outcome.point
 
-    def _offer(self, solution: Floats | None, found_s: float | None = None) -> bool:
-        """Keep a point if it passes the audit and is the best so far. Returns whether it passed."""
+    def _offer(self, solution: Floats | None, found_s: float | None = None) -> None:
+        """Keep a point if it passes the audit and is the best so far."""
         if solution is None:
-            return False
-        if breach := self._compiled.audit(solution):
-            self.best.note = f"The solver's point was rejected, because {breach}."
-            return False
-        if self.best.first_point_s is None:
-            self.best.first_point_s = found_s or time.monotonic() - self._started
-        point = self._compiled.settle(solution)
-        if (cost := float(self._compiled.source.total_cost().at(point))) < self.best.cost:
-            self._incumbent, self.best.point, self.best.cost = solution, point, cost
-        return True
+            return
+        found, best = audit(self._compiled, solution), self.best
+        if found.point is None:
+            best.note = found.note
+            return
+        if best.first_point_s is None:
+            best.first_point_s = found_s or time.monotonic() - self._started
+        if found.cost < best.cost:
+            self._incumbent, best.point, best.cost = solution, found.point, found.cost
+            best.stake, best.resolution = found.stake, found.resolution
 
     def _solve_pattern(self, active: Mask) -> tuple[Floats, float] | None:
         columns, values = self._compiled.patterns.fixings(active)
-        outcome = self._solve((np.searchsorted(self._compiled.kept, columns), values))
+        outcome = self._solve_fixed(np.searchsorted(self._compiled.kept, columns), values)
         if outcome.point is None:
             return None
         self._offer(outcome.point)
@@ -204,7 +223,7 @@ class _Search:
         for share in _DISCARDED_SHARES:
             chosen = [discards.worst_at(point, share) for discards in compiled.ledger.discards]
             columns, values = (np.concatenate(parts) for parts in zip(*chosen, strict=True))
-            if (solution := self._solve((np.searchsorted(compiled.kept, columns), values)).point) is None:
+            if (solution := self._solve_fixed(np.searchsorted(compiled.kept, columns), values).point) is None:
                 break
             self._offer(solution)
             point = compiled.expand(solution)
@@ -228,7 +247,7 @@ class _Search:
             for done, part in enumerate(sorted(parts, key=lambda part: part.program.columns.integer.sum())):
                 start = self._incumbent[part.columns]
                 # Shifted so that each step's relative gap is its share of the whole program's.
-                shift = abs(cost) / len(parts) - part.program.objective(start)
+                shift = self.best.scale / len(parts) - part.program.objective(start)
                 limit_s = (deadline - time.monotonic()) * min(1.0, 1.5 / (len(parts) - done))
                 settings = Settings(max(limit_s, 0.05), self._options.gap / 2, self._options.seed, start)
                 outcome = self._backend.solve(replace(part.program, offset=shift), settings)
@@ -241,29 +260,60 @@ class _Search:
             columns = np.searchsorted(
                 compiled.kept, compiled.patterns.fixings(np.ones(len(compiled.patterns), bool))[0]
             )
-            if (outcome := self._solve((columns, preferred[columns].round()))).point is not None:
+            if (outcome := self._solve_fixed(columns, preferred[columns].round())).point is not None:
                 self._offer(outcome.point)
                 search_patterns(compiled.patterns, compiled.settle(outcome.point), self._solve_pattern)
             if self.best.cost > cost - 1e-7 * abs(cost):
                 return
 
-    def _conclude_from(self, outcome: Outcome) -> None:
+    def _solve_whole(self) -> None:
+        outcome = self._solve(self._program.columns, start=self._incumbent)
         if outcome.stop == "unbounded":
-            costless = replace(self._program, cost=np.zeros_like(self._program.cost), quadratic=None)
-            check = self._call_backend(costless)
-            if check.point is not None:
-                self.best = Solution("unbounded", note="The objective can improve without end. Bound the variables.")
-            elif check.stop in ("infeasible", "unbounded"):
-                self.best.status = "infeasible"
-        elif outcome.stop == "infeasible":
+            self._confirm_unbounded()
+            return
+        bound = self._close_gap(self._program.columns, outcome)
+        if bound == np.inf and self._incumbent is None:
             self.best.status = "infeasible"
-        elif outcome.point is not None:
-            passed = self._offer(outcome.point, outcome.first_point_s)
-            if not passed and self._program.columns.integer.any() and np.isfinite(outcome.point).all():
-                # A binary at 1e-6 times a large M leaks. Solving again with whole values removes that.
-                passed = self._offer(self._solve_with_integers_of(outcome.point).point)
-            self._proven = passed and outcome.stop == "optimal" and self._options.effort == "exact"
-            self._proven |= passed and outcome.stop == "optimal" and not self._program.columns.integer.any()
+        elif bound < np.inf:
+            self.best.bound = max(self.best.bound, bound)
+
+    def _close_gap(self, columns: Columns, outcome: Outcome, *, is_repeat: bool = False) -> float:
+        """A bound within `columns`, after following up a solver's optimum whose true cost leaves a gap.
+
+        A binary at 1e-6 times a large M leaks. Whole values remove that from the point, and branching on the binary
+        removes it from the bound. If nothing leaks, the solver's gap was relative to a constant.
+        """
+        if outcome.stop == "infeasible":
+            return np.inf
+        bound = -np.inf if outcome.bound is None or outcome.stop == "unbounded" else outcome.bound
+        self._offer(point := outcome.point, outcome.first_point_s)
+        if point is None or not np.isfinite(point).all() or self.best.gap_to(bound) <= self._gap:
+            return bound
+        if columns.integer.any() and (outcome.stop == "optimal" or self._incumbent is not point):
+            self._offer(self._solve_with_integers_of(point).point)
+        if outcome.stop != "optimal" or self.best.gap_to(bound) <= self._gap:
+            return bound
+        point, self._nodes = np.clip(point, columns.lower, columns.upper), self._nodes + 1
+        leaks = columns.integer * abs(point - point.round())
+        if leaks.any() and self._nodes <= _MOST_NODES:
+            column, lower, upper = leaks.argmax(), columns.lower.copy(), columns.upper.copy()
+            lower[column], upper[column] = np.ceil(point[column]), np.floor(point[column])
+            branches = replace(columns, upper=upper), replace(columns, lower=lower)
+            return max(bound, min(self._close_gap(branch, self._solve(branch)) for branch in branches))
+        if columns.integer.any() and self._incumbent is not None and not is_repeat:
+            again = self._solve(columns)
+            return bound if again.stop == "infeasible" else max(bound, self._close_gap(columns, again, is_repeat=True))
+        self.is_blurred = True
+        return bound
+
+    def _confirm_unbounded(self) -> None:
+        """Solvers also say this of programs that have no point at all."""
+        self._program = replace(self._program, cost=np.zeros_like(self._program.cost), quadratic=None)
+        check = self._solve(self._program.columns)
+        if check.point is not None and audit(self._compiled, check.point).point is not None:
+            self.best = Solution("unbounded", note="The objective can improve without end. Bound the variables.")
+        elif check.stop in ("infeasible", "unbounded"):
+            self.best.status = "infeasible"
 
 
 def _duals_with_integers_fixed(program: Program, solution: Floats) -> Floats | None:

@@ -14,14 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from flexwright._search.optimise import Solution, Status
+from flexwright._search.audit import SOURCE_TOLERANCE, audit
+from flexwright._search.solution import Solution, Status
 from flexwright._search.stepwise import Stepwise
 from flexwright.backends._backend import Backend
 from flexwright.compilers._pipeline import Compiled
-from flexwright.compilers._program import TOLERANCE, Feature, first_breach
+from flexwright.compilers._program import Feature, first_breach
 from flexwright.dsl._algebra.markov_chain import Chain, Response, respond
 from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.arrays import Floats, Ints, joined
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.executor import run_all
 from flexwright.dsl._base.progress import log
@@ -47,10 +48,8 @@ def _private_columns(model: Model) -> Ints:
     )
 
 
-def without_chains(model: Model, has_scenarios: bool) -> Model:
+def without_chains(model: Model) -> Model:
     """The feeder's side: each ensemble is only a power within its range."""
-    if not model.chains or has_scenarios:
-        raise InputError("std2 decomposes ensembles, without regulation. Set `decompose: none`.", _KEY)
     for chain in model.chains:
         if not (chain.penalty > 0)[chain.defaults > 0].all():
             raise chain.origin.refusal("std2 needs a penalty above 0 on every possible transition.")
@@ -59,7 +58,8 @@ def without_chains(model: Model, has_scenarios: bool) -> Model:
         rows for rows in model.rows if not (rows.origins.arrays and rows.origins.arrays[0].name.startswith(prefixes))
     ]
     feeder.convex_terms = [term for term in model.convex_terms if term.kind != "relative_entropy"]
-    feeder.costs = [(name, cost) for name, cost in model.costs if f"{name}.chain." not in prefixes]
+    discomforts = joined([term.outputs for term in model.convex_terms if term.kind == "relative_entropy"])
+    feeder.costs = [(name, cost) for name, cost in model.costs if not np.isin(cost.matrix.indices, discomforts).any()]
     return feeder
 
 
@@ -133,7 +133,7 @@ class Decomposition:
         if np.isin(program.rows.matrix.indices, private).any() or program.cost[private].any():
             raise InputError("under std2 the ensembles' states are private. Use only their p_kw and q_kvar.", _KEY)
         self._whole, self._compiled, self._deadline = whole, compiled, deadline
-        self._gap = max(options.gap, _LEAST_GAP)
+        self.gap = max(options.gap, _LEAST_GAP)
         self._ensembles = _Ensembles(whole.chains)
         self._feeder = Stepwise(compiled, private, backend, deadline)
         self._columns = np.searchsorted(
@@ -160,7 +160,7 @@ class Decomposition:
         except KeyboardInterrupt:
             best.interrupted = True
         if best.point is not None:
-            best.status = "optimal" if best.gap <= self._gap else "feasible"
+            best.status = "optimal" if best.gap <= self.gap else "feasible"
             best.bound = min(best.bound, best.cost)
         elif best.status == "no_solution":
             apart = f", {self._residuals_kw[-1]:.3g} kW apart" if self._residuals_kw else ""
@@ -224,11 +224,11 @@ class Decomposition:
             best.bound = max(best.bound, float(bound))
             self._residuals_kw.append(float(abs((levels - wanted) * self._nominal_kw).max()))
             log.info("ST-D2 iteration %d: %.3g kW apart, bound %.6g", iteration, self._residuals_kw[-1], best.bound)
-            stalled = rise <= patience * self._gap * abs(bound) / 2
-            if best.gap > self._gap and (stalled or iteration == _MOST_ITERATIONS):
+            stalled = rise <= patience * self.gap * abs(bound) / 2
+            if best.gap > self.gap and (stalled or iteration == _MOST_ITERATIONS):
                 self._settle(self._prices, stiffness)
                 patience /= _PATIENCE_FACTOR
-            if best.gap <= self._gap or time.monotonic() > self._deadline:
+            if best.gap <= self.gap or time.monotonic() > self._deadline:
                 return
 
     def _settle(self, prices: Floats, stiffness: Floats) -> None:
@@ -251,9 +251,11 @@ class Decomposition:
         for chain, response in zip(whole.chains, responses, strict=True):
             for columns, values in ((chain.share_columns, response.shares), (chain.flow_columns, response.flows)):
                 solution[np.searchsorted(self._compiled.kept, columns)] = values
-        if self._compiled.audit(solution):
+        if audit(self._compiled, solution).point is None:
             return
         point = replace(self._compiled, source=whole).settle(solution)
         cost = float(whole.total_cost().at(point))
-        if cost < self._best.cost and not first_breach(point, whole.columns(), [*whole.rows], 10 * TOLERANCE):
+        if cost < self._best.cost and not first_breach(
+            point, whole.columns(), [*whole.rows], self._compiled.units, SOURCE_TOLERANCE
+        ):
             self._best.point, self._best.cost = point, cost

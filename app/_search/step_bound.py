@@ -17,7 +17,7 @@ from flexwright.dsl._base.arrays import Floats, Ints, row_of_entry
 
 _SPREADING_ROUNDS = 30  # each carries the steps one row further from the labelled columns
 _UNREACHED = np.iinfo(np.int64).max  # later than any step
-_COST_NOISE = 1e-12  # rounding noise on a free column would make the step unbounded
+_COST_NOISE = 1e-12  # of the terms that cancel; rounding noise on a free column would make the step unbounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +51,18 @@ def split_by_step(program: Program, row_duals: Floats, lower: Floats, upper: Flo
     """
     row_steps, column_steps = steps_of_rows(program)
     reduced_cost = program.cost - row_duals @ program.rows.matrix
+    cancelled = abs(program.cost) + abs(row_duals) @ abs(program.rows.matrix)
     parts = []
     for step in np.union1d(row_steps, column_steps):
         rows, owned = program.rows[row_steps == step], column_steps == step
         columns = np.union1d(rows.matrix.indices, np.flatnonzero(owned))
         cost = (row_duals[row_steps == step] @ rows.matrix + reduced_cost * owned)[columns]
-        cost[abs(cost) < _COST_NOISE] = 0.0
+        cost[abs(cost) < _COST_NOISE * cancelled[columns]] = 0.0
         bounded = replace(program.columns[columns], lower=lower[columns], upper=upper[columns])
-        parts.append(StepProgram(Program(bounded, replace(rows, matrix=rows.matrix[:, columns]), cost), columns))
+        parts.append(
+            StepProgram(
+                Program(bounded, replace(rows, matrix=rows.matrix[:, columns]), cost, units=program.units_of(columns)),
+                columns,
+            )
+        )
     return parts

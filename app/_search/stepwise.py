@@ -87,6 +87,7 @@ class Stepwise:
             whole.cost[columns],
             quadratic=None if whole.quadratic is None else whole.quadratic[columns][:, columns],
             cones=tuple(replace(own, matrix=own.matrix[:, columns]) for own in cones if len(own)),
+            units=whole.units_of(columns),
         )
 
     def solve(self, changed: Program, where: Mask | None = None) -> dict[int, Stop]:

@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from flexwright._search.optimise import Solution, optimise
-from flexwright._solving.attempt import fit_backend
+from flexwright._search.optimise import optimise
+from flexwright._search.solution import Solution
+from flexwright._search.solve_model import fit_backend
 from flexwright.compilers._pipeline import lower
 from flexwright.dsl._algebra.blocks import Cones, Rows
 from flexwright.dsl._algebra.expression import Expression

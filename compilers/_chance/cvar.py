@@ -60,7 +60,7 @@ class _JointTail:
         spread = np.where(np.isfinite(largest), largest, 1.0) @ self.samples.std(axis=0)
         scale = np.where(spread > 0, spread, 1.0)
         limits = limits._with(limits.nominal / scale, limits.exposure / scale[:, None])
-        if limits._ledger.lazy and np.isfinite(largest).all():
+        if limits._ledger.holds_back and np.isfinite(largest).all():
             limits._add_rarely_binding(
                 limits._origins, limits.nominal + limits.exposure @ self.samples.mean(axis=0) <= 0
             )
@@ -77,7 +77,7 @@ class _TailCuts:
     tail: _JointTail
     limits: Limits
 
-    def broken_at(self, point: Floats) -> Rows | None:
+    def broken_at(self, point: Floats, units: Floats) -> Rows | None:
         """The cut `Σ_n weight_n (nominal + exposure @ w_n)[l_n] <= 0`, if `point` breaks it.
 
         `n` runs over the samples in the tail at `point`, and `l_n` is the worst limit of each.
@@ -88,7 +88,7 @@ class _TailCuts:
         is_worst_limit = values[worst].argmax(axis=1)[:, None] == np.arange(len(limits))
         shares = weights[:, None] * is_worst_limit  # (tail, limits)
         by_limit = shares.sum(axis=0)
-        if (shares * values[worst]).sum() <= TOLERANCE / 2 * (by_limit @ limits._sizes(point)):
+        if (shares * values[worst]).sum() <= TOLERANCE / 2 * (by_limit @ limits._sizes(point, units)):
             return None
         mean = limits.nominal @ by_limit + (limits.exposure * (shares.T @ samples[worst])).sum()
         return limits._model.as_rows(limits._origins[by_limit.argmax(keepdims=True)], mean <= 0)

@@ -43,9 +43,10 @@ class Limits:
     def _with(self, nominal: Expression, exposure: Expression) -> Limits:
         return replace(self, nominal=nominal, exposure=exposure)
 
-    def _sizes(self, point: Floats) -> Floats:
+    def _sizes(self, point: Floats, units: Floats) -> Floats:
         """The size of each limit's terms, against which the audit measures a breach."""
-        return np.asarray(np.maximum(1.0, abs(self.nominal.matrix) @ abs(point[: self.nominal.matrix.shape[1]])))
+        sizes = np.maximum(abs(point), units)
+        return np.asarray(abs(self.nominal.matrix) @ sizes[: self.nominal.matrix.shape[1]] + abs(self.nominal.offset))
 
     def _add_rarely_binding(self, origins: Origins, comparison: Comparison) -> None:
         self._model.rarely_binding.append(self._model.as_rows(origins, comparison))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from flexwright.compilers._chance.group import Counterpart, Limits, Request
+from flexwright.compilers._chance.necessary import NecessaryLimits
 from flexwright.compilers._chance.polyhedron import GivenSet
 from flexwright.compilers._chance.region import Region
 from flexwright.compilers._cones import members, polygon_faces
@@ -48,6 +50,7 @@ class _LoweredGroup(NamedTuple):
     counterpart: Counterpart
     total: int  # limits, with a disc counted as one
     kept: int  # those that can bind
+    has_polygons: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,7 @@ class _Lowering:
         lowered = [self._lower_group(chance, step, epsilon, *group) for step, group in groups.items()]
         total = sum(group.total for group in lowered)
         kept = sum(group.kept for group in lowered)
-        counterpart = lowered[-1].counterpart
+        counterpart = min((group.counterpart for group in lowered), key=lambda one: one.guarantee == "exact")
         detail, guarantee = counterpart.assumption, counterpart.guarantee
         if sharing_steps > 1:
             detail += " The steps share the risk equally."
@@ -83,16 +86,20 @@ class _Lowering:
             detail = f"Margins were tuned on draws, to {min(scales):.2f} to {max(scales):.2f} times the method's."
             guarantee = "statistical"
         name = "polyhedron" if isinstance(counterpart, GivenSet) else chance.risk.method
-        self.ledger.records.append(PassRecord(name, chance.name, guarantee, detail))
+        words = f"margins tuned on draws for {chance.name}" if chance.scales else f"the `{name}` form of {chance.name}"
+        is_empirical = getattr(counterpart, "is_empirical", False) and not chance.scales and sharing_steps == 1
+        self.ledger.note(PassRecord(name, chance.name, guarantee, detail), words, keeps_bound=is_empirical)
         if kept < total:
             self.ledger.records.append(
                 PassRecord(
                     "screening", chance.name, "exact", f"{total - kept:,} of {total:,} uncertain limits cannot bind."
                 )
             )
-        if chance.discs is not None and len(chance.discs):
+        if any(group.has_polygons for group in lowered):
             detail = f"Line ratings are polygons inside their circles, within {100 * self.polygon_tolerance:g} %."
-            self.ledger.records.append(PassRecord("polyhedral cones", chance.name, "conservative", detail))
+            self.ledger.note(
+                PassRecord("polyhedral cones", chance.name, "conservative", detail), "polygons inside the line ratings"
+            )
 
     def _lower_group(
         self, chance: Chance, step: int, epsilon: float, values: Expression, origins: Origins, discs: Cones | None
@@ -110,6 +117,8 @@ class _Lowering:
         counterpart: Counterpart
         if isinstance(distribution, Polyhedron):
             counterpart = GivenSet(distribution)
+        elif chance.is_relaxed:
+            counterpart = NecessaryLimits(distribution, risk.epsilon)
         else:
             is_joint = risk.scope != "individual"
             counterpart = self._fit(
@@ -124,7 +133,7 @@ class _Lowering:
         can_bind = np.flatnonzero(~(greatest[:count] <= 0))
         nominals, exposures, labels = [nominal[can_bind]], [exposure[can_bind]], [origins[can_bind]]
         kept = len(can_bind)
-        if discs is not None:
+        if discs is not None and not chance.is_relaxed:
             faces, disc = polygon_faces(
                 least[count:].reshape(-1, 3), greatest[count:].reshape(-1, 3), self.polygon_tolerance
             )
@@ -137,8 +146,8 @@ class _Lowering:
         )
         if len(group):
             counterpart.enforce(group)
-            self.ledger.binding[chance.name, step] = lambda point: _is_binding(counterpart, group, point)
-        return _LoweredGroup(counterpart, count + len(discs or ()), kept)
+            self.ledger.binding[chance.name, step] = partial(_is_binding, counterpart, group)
+        return _LoweredGroup(counterpart, count + len(discs or ()), kept, kept > len(can_bind))
 
     def _fit(self, chance: Chance, request: Request) -> Counterpart:
         """Steps with the same samples, and later rounds of repair, share one fit."""
@@ -159,8 +168,8 @@ class _Lowering:
         return least + corners.min(axis=(0, 1)).sum(axis=1), greatest + corners.max(axis=(0, 1)).sum(axis=1)
 
 
-def _is_binding(counterpart: Counterpart, limits: Limits, point: Floats) -> bool:
+def _is_binding(counterpart: Counterpart, limits: Limits, point: Floats, units: Floats) -> bool:
     if not isinstance(counterpart, Region):
         return True
     worst = limits.nominal.at(point) + counterpart.support(limits.exposure.at(point))
-    return bool((worst > -_BINDING * limits._sizes(point)).any())
+    return bool((worst > -_BINDING * limits._sizes(point, units)).any())

@@ -53,7 +53,7 @@ class Region(ABC):
             return
         least, greatest = limits.range_of(limits.exposure)
         # With a bounded exposure, one cut for each limit already rules out every ray that the region does.
-        if limits._ledger.lazy and np.isfinite(greatest - least).all() and self.prefers_cuts(limits):
+        if limits._ledger.holds_back and np.isfinite(greatest - least).all() and self.prefers_cuts(limits):
             cuts = _WorstPoints(self, limits)
             limits._model.rarely_binding.append(cuts.at(np.arange(len(limits)), self.worst((least + greatest) / 2)))
             limits._ledger.limit_cuts.append(cuts)
@@ -70,7 +70,7 @@ class _WorstPoints:
         limits = self.limits[picked]
         return limits._model.as_rows(limits._origins, limits.nominal + (limits.exposure * points).sum(-1) <= 0)
 
-    def broken_at(self, point: Floats) -> Rows | None:
+    def broken_at(self, point: Floats, units: Floats) -> Rows | None:
         nominal, exposure = self.limits.nominal.at(point), self.limits.exposure.at(point)
         # The box around the region is cheap to test, and spares most limits the search for a worst point.
         worst_in_box = nominal + (exposure * self.region.reach[:, None]).max(axis=0).sum(axis=1)
@@ -78,7 +78,7 @@ class _WorstPoints:
         if not near.size:
             return None
         points = self.region.worst(exposure[near])
-        excess = (nominal[near] + (points * exposure[near]).sum(axis=1)) / self.limits._sizes(point)[near]
+        excess = (nominal[near] + (points * exposure[near]).sum(axis=1)) / self.limits._sizes(point, units)[near]
         broken = int((excess > TOLERANCE / 2).sum())
         worst = np.argsort(-excess)[: min(_CUTS_A_GROUP, broken)]
         return self.at(near[worst], points[worst]) if worst.size else None

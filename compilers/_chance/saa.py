@@ -47,7 +47,8 @@ class _Discards:
 class _AllButSome:
     guarantee: Guarantee = "statistical"
 
-    def __init__(self, samples: Floats, allowed: int, joint: bool) -> None:
+    def __init__(self, samples: Floats, allowed: int, joint: bool, is_empirical: bool) -> None:
+        self.is_empirical = is_empirical  # whether the samples are the distribution that the user gave
         self._samples, self._allowed, self._joint = samples, allowed, joint
         self.reach = sample_box(samples)
         self.assumption = f"The limits hold on all but {allowed:,} of {len(samples):,} samples."
@@ -124,4 +125,4 @@ class _AllButSome:
 
 def saa(request: Request) -> _AllButSome:
     samples = request.samples(draws=round(_TAIL_DRAWS / request.epsilon))
-    return _AllButSome(samples, allowed_breaches(request.epsilon, len(samples)), request.joint)
+    return _AllButSome(samples, allowed_breaches(request.epsilon, len(samples)), request.joint, not request.is_normal)

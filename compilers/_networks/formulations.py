@@ -17,7 +17,7 @@ from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.dsl._scheduling.options import SolveOptions
 
-_LEAST_SPAN = 1e-9  # the pattern search divides by a neuron's range
+_LEAST_SPAN = 1e-300  # the pattern search divides by a neuron's range
 
 
 @dataclass(frozen=True, eq=False)

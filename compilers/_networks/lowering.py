@@ -7,14 +7,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexwright.compilers._bounds import bound_by_lp, implied_bounds
+from flexwright.compilers._bounds import implied_bounds
 from flexwright.compilers._networks.formulations import LayerPlan, write_network
 from flexwright.compilers._networks.patterns import Patterns
 from flexwright.compilers._networks.polarity import feature_polarity
 from flexwright.compilers._networks.propagation import Range, interval_ranges, shared_ranges, substituted_ranges
 from flexwright.compilers._networks.tightening import tightened_ranges
+from flexwright.compilers._networks.trees import order_splits, write_trees
 from flexwright.compilers._passes import Guarantee, Ledger, PassRecord
 from flexwright.compilers._polarity import Polarity
+from flexwright.compilers._probe import bound_by_lp
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.model import Call, Model, interval
 from flexwright.dsl._algebra.origins import Origin
@@ -23,6 +25,7 @@ from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._scheduling.options import Passes, SolveOptions
 from flexwright.dsl._surrogates.imported import SurrogateKind
+from flexwright.dsl._surrogates.trees import TreeEnsemble
 
 _TIGHTENING_SHARE = 0.25  # of the time limit at most, so that the solver keeps the rest
 
@@ -64,6 +67,7 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
         else:
             lower, upper = _let_formulate(model, call, lower, upper, ledger)
         call.check_original(lower, upper)
+    order_splits(model, ledger.splits)
     polarity, declared = Polarity.of(model), Rows.join(model.rows, model.width)
     for plan in reversed(plans):
         _apply_polarity(plan, polarity)
@@ -86,25 +90,30 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
         inputs = Range(*interval(call.inputs, lower, upper))
         patterns.switches += write_network(model, call, plan.network, layers, inputs, options)
         ledger.records += [record for record in plan.records if not call.built_in or record.name == "polarity"]
+    model.known_ranges.append((np.arange(len(lower)), lower, upper))
     return patterns
 
 
 def _let_formulate(model: Model, call: Call, lower: Floats, upper: Floats, ledger: Ledger) -> tuple[Floats, Floats]:
-    """Have a surrogate of another kind write its own rows. Returns the bounds, extended to its new columns."""
+    """Write the rows of trees, or have a plug-in write its own. Returns the bounds, extended to its new columns."""
     kind, width = call.predictor, model.width
-    assert isinstance(kind, SurrogateKind)
     _require_finite(model, call, lower, upper)
     scope = Scope(model, Origin(call.origin.name, (len(call.inputs),), place=call.origin.place))
-    outputs = kind.formulate(scope, model.own(call.inputs), *interval(call.inputs, lower, upper))
+    guarantee: Guarantee
+    if isinstance(kind, TreeEnsemble):
+        outputs, splits = write_trees(model, scope, kind, call.inputs, lower, upper)
+        ledger.splits.append(splits)
+        guarantee, detail = "relaxed", "An input at a threshold may take either side, and is then moved into its leaf."
+    else:
+        assert isinstance(kind, SurrogateKind)
+        outputs = kind.formulate(scope, model.own(call.inputs), *interval(call.inputs, lower, upper))
+        caveat = getattr(kind, "approximation", "")
+        guarantee, detail = ("conservative", caveat) if caveat else ("exact", "The surrogate writes its own rows.")
     scope.require("prediction", model.column(call.outputs) == outputs)
     added = model.columns()[np.arange(width, model.width)]
     binaries = int((added.integer & (added.lower < added.upper)).sum())
-    caveat = getattr(kind, "approximation", "")
-    guarantee: Guarantee = "conservative" if caveat else "exact"
-    detail = caveat or "The surrogate writes its own rows."
-    ledger.records.append(
-        PassRecord(type(kind).__name__, call.origin.name, guarantee, detail, int(added.integer.sum()), binaries)
-    )
+    record = PassRecord(type(kind).__name__, call.origin.name, guarantee, detail, int(added.integer.sum()), binaries)
+    ledger.note(record, f"the rows that {call.origin.name} writes")
     lower, upper = np.append(lower, added.lower), np.append(upper, added.upper)
     lower[call.outputs], upper[call.outputs] = interval(
         model.own(outputs).broadcast_to(call.outputs.shape), lower, upper

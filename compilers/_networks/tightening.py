@@ -7,9 +7,8 @@ import time
 import numpy as np
 from scipy import sparse
 
-from flexwright.compilers._linear import Probe
 from flexwright.compilers._networks.propagation import Range, upper_line
-from flexwright.compilers._program import Program
+from flexwright.compilers._probe import Probe
 from flexwright.dsl._algebra.blocks import Columns, Rows
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.origins import Origin, Origins
@@ -114,4 +113,4 @@ class _Copy:
         lower, upper = np.vstack(bounds).T.copy()
         columns = Columns(lower, upper, np.zeros(size, bool), Origins.of(Origin("relaxation", (size,))))
         rows = Rows(sparse.csr_array(matrix), least, greatest, Origins.of(Origin("relaxation", (len(matrix),))))
-        return levels[:, :-1], levels[:, -1], Probe(Program(columns, rows, np.zeros(size)))
+        return levels[:, :-1], levels[:, -1], Probe(columns, rows)

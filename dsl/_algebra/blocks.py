@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from flexwright.dsl._algebra.origins import Origins
-from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, joined, stack_rows
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, joined, scale_rows, stack_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,23 +59,31 @@ class Rows:
             Origins.join([part.origins for part in parts]),
         )
 
-    def excess(self, point: Floats) -> Floats:
-        """How far each row is outside its limits, relative to the size of its terms where they exceed 1."""
-        point = point[: self.matrix.shape[1]]
-        value = self.matrix @ point
-        outside: Floats = np.maximum(self.lower - value, value - self.upper)
-        return np.asarray(outside / np.maximum(1.0, abs(self.matrix) @ abs(point)))
+    def outside(self, point: Floats) -> Floats:
+        """How far each row is past its nearer limit; negative where it has room."""
+        value = self.matrix @ point[: self.matrix.shape[1]]
+        return np.asarray(np.maximum(self.lower - value, value - self.upper))
+
+    def excess(self, point: Floats, units: Floats) -> Floats:
+        """`outside`, relative to the size of the row's terms. No variable counts as smaller than its unit."""
+        return np.asarray(self.outside(point) / term_sizes(self.matrix, np.maximum(abs(point), units)))
+
+
+def term_sizes(matrix: Sparse, sizes: Floats) -> Floats:
+    """`|matrix| @ sizes`, and 1 for a row with no terms, so that it can divide."""
+    total = abs(matrix) @ sizes[: matrix.shape[1]]
+    return np.where(total > 0, total, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Cones:
     """Each row of `(matrix @ x).reshape(offset.shape) + offset` lies in a cone.
 
-    A `second_order` cone holds `(t, v)` with `|v| <= t`; an `exponential` one `(x, y, z)` with
-    `y exp(x / y) <= z`.
+    A `second_order` cone holds `(t, v)` with `|v| <= t`; a `square` one `(t, v)` with `|v|² <= t`; an `exponential`
+    one `(x, y, z)` with `y exp(x / y) <= z`. Backends get squares as second-order cones.
     """
 
-    kind: Literal["second_order", "exponential"]
+    kind: Literal["second_order", "square", "exponential"]
     matrix: Sparse
     offset: Floats
     origins: Origins
@@ -91,12 +99,34 @@ class Cones:
         rows = np.arange(self.offset.size).reshape(self.offset.shape)[items].ravel()
         return Cones(self.kind, self.matrix[rows], self.offset[items], self.origins[items])
 
-    def excess(self, point: Floats) -> Floats:
-        """How far each cone is from holding, relative to the size of its terms where they exceed 1."""
-        values = (self.matrix @ point[: self.matrix.shape[1]]).reshape(self.offset.shape) + self.offset
+    def members(self, point: Floats) -> Floats:
+        """The members' values, as `(cones, dimension)`."""
+        return np.asarray((self.matrix @ point[: self.matrix.shape[1]]).reshape(self.offset.shape) + self.offset)
+
+    def member_units(self, units: Floats) -> Floats:
+        return np.asarray((abs(self.matrix) @ units[: self.matrix.shape[1]]).reshape(self.offset.shape))
+
+    def excess(self, point: Floats, units: Floats) -> Floats:
+        """How far each cone is from holding, relative to its members. None counts as smaller than its unit."""
+        values = self.members(point)
+        sizes = np.maximum(abs(values), self.member_units(units)) + np.finfo(float).tiny
+        if self.kind == "square":
+            squares = (values[:, 1:] ** 2).sum(axis=1)
+            return np.asarray((squares - values[:, 0]) / np.maximum(squares, sizes[:, 0]))
         if self.kind == "second_order":
             outside = np.linalg.norm(values[:, 1:], axis=1) - values[:, 0]
         else:
             y, z = np.maximum(values[:, 1:], 1e-12).T
             outside = np.maximum(values[:, 0] - y * np.log(z / y), -values[:, 1:].min(axis=1))
-        return np.asarray(outside / np.maximum(1.0, abs(values).max(axis=1)))
+            sizes = np.maximum(sizes, 1.0)  # the members are shares of a population, and have no unit
+        return np.asarray(outside / sizes.max(axis=1))
+
+    def as_second_order(self, typical: Floats) -> Cones:
+        """Squares as `|(t - s, 2 √s v)| <= t + s`, which is best conditioned where `t` is near `s = typical`."""
+        count, dimension = self.offset.shape
+        picked = np.arange(self.offset.size).reshape(count, dimension)[:, [0, *range(dimension)]]
+        factors = np.ones(picked.shape)
+        factors[:, 2:] = 2 * np.sqrt(typical)[:, None]
+        offset = factors * self.offset.ravel()[picked]
+        offset[:, :2] += np.outer(typical, [1, -1])
+        return Cones("second_order", scale_rows(self.matrix[picked.ravel()], factors.ravel()), offset, self.origins)

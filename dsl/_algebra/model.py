@@ -118,6 +118,7 @@ class Chance:
     discs: Cones | None = None  # line ratings: a constant radius, then two flows
     feeder_rows: int = 0  # how many of the last rows are the feeder model's
     is_enforced: bool = True  # with no `risk`, the violation rate is only reported
+    is_relaxed: bool = False  # to what any method must ask, for a proof that there is no schedule
     scales: dict[int, float] = field(default_factory=dict)  # of each step's margins, from tuning
     fitted: dict[object, Any] = field(default_factory=dict)  # counterparts, kept between solves
 
@@ -208,6 +209,13 @@ class Model:
         mask = np.zeros(self.width, bool)
         for columns in [vector.columns for vector in self.random_vectors] + [part.columns for part in self.products]:
             mask[columns] = True
+        return mask
+
+    def term_mask(self) -> Mask:
+        """Which columns stand for the value of a surrogate or of a convex function."""
+        mask = np.zeros(self.width, bool)
+        for outputs in [call.outputs for call in self.calls] + [term.outputs for term in self.convex_terms]:
+            mask[outputs] = True
         return mask
 
     def random_rows(self, matrix: Sparse) -> Mask:

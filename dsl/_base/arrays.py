@@ -44,6 +44,17 @@ def row_of_entry(matrix: Sparse) -> Ints:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
+def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
+    return with_values(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
+
+
+def row_maximum(matrix: Sparse, values: Floats) -> Floats:
+    """The greatest of each row's `values`, which go with its stored entries. NaN is skipped, and stands for none."""
+    greatest, filled = np.full(matrix.shape[0], np.nan), np.diff(matrix.indptr) > 0
+    greatest[filled] = np.fmax.reduceat(values, matrix.indptr[:-1][filled])
+    return greatest
+
+
 def row_range(matrix: Sparse, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """The least and the greatest value of each row over the box `lower <= x <= upper`."""
     lower, upper = lower[: matrix.shape[1]], upper[: matrix.shape[1]]

@@ -21,7 +21,7 @@ def test_polyhedron_lies_inside_the_cone_and_within_tolerance(dimension, toleran
 
 
 @pytest.mark.parametrize("backend", ["highs", "pulp"])
-def test_integers_with_a_cone_get_a_labelled_safe_approximation(backend):
+def test_integers_with_a_cone_reach_the_optimum_through_a_labelled_relaxation(backend):
     problem = fw.Problem()
     x = problem.variable("x", 3, lower=0, upper=6, integer=True)
     problem.require("ball", fw.norm(x) <= 5.2)
@@ -29,7 +29,9 @@ def test_integers_with_a_cone_get_a_labelled_safe_approximation(backend):
     result = problem.solve(backend)
     inside = [point for point in itertools.product(range(7), repeat=3) if np.linalg.norm(point) <= 5.2]
     assert result.objective == pytest.approx(max(np.array(inside) @ [3, 2, 1]))
-    assert [record.guarantee for record in result.passes if record.name == "polyhedral cones"] == ["conservative"]
+    assert [record.guarantee for record in result.passes if record.name == "outer approximation"] == ["relaxed"]
+    assert (result.status, result.bound) == ("optimal", pytest.approx(result.objective))
+    assert [record.guarantee for record in problem.compile().write("ball.lp")] == ["conservative"]
 
 
 @pytest.mark.parametrize("backend", ALL_BACKENDS)

@@ -103,12 +103,12 @@ def test_the_tree_search_starts_from_the_pattern_point_and_cannot_lose_it(monkey
     def lose_everything(self, program, settings):
         if not program.columns.integer.any():
             return solve(self, program, settings)
-        starts.append(program.objective(settings.start))
+        starts.append(program.rows.outside(settings.start).max())
         return Outcome("limit")
 
     monkeypatch.setattr(Highs, "solve", lose_everything)
     result = problem.solve(passes={"step_bound": False})
-    assert (result.status, [result.objective]) == ("feasible", pytest.approx(starts))
+    assert (result.status, starts) == ("feasible", [pytest.approx(0, abs=1e-6)])
     assert result.objective == pytest.approx(fast.objective)
 
 

@@ -1,0 +1,71 @@
+"""Checks a solver's point against the program, and then against the model as the user wrote it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flexwright._search.solution import Solution
+from flexwright.compilers._pipeline import Compiled
+from flexwright.compilers._program import TOLERANCE, first_breach
+from flexwright.compilers._scaling import cost_unit
+from flexwright.dsl._algebra.blocks import Cones, Rows, term_sizes
+from flexwright.dsl._base.arrays import Floats, joined
+
+SOURCE_TOLERANCE = 10 * TOLERANCE
+"""Wider than the program's, since the errors of a network's rows add up in its output."""
+
+_RESOLUTION = 1e-5  # of the cost's unit: a little above the solvers' tolerances
+_LAST_DIGITS = 1e-14  # of a cost
+_NOISE = 1e-4  # of a row's unit; smaller terms are an interior point's zero
+_SMALL_STAKE = 0.1  # of the cost's unit, below which the resolution would be a noticeable part
+
+
+def audit(compiled: Compiled, solution: Floats) -> Solution:
+    """The point with its true cost, or else no point, and a note of what it breaks."""
+    source, program = compiled.source, compiled.program
+    units = exact_integers(compiled)
+    if not (breach := first_breach(solution, program.columns, [], compiled.units[compiled.kept])):
+        whole = np.where(program.columns.integer, solution.round(), solution)
+        blocks: list[Rows | Cones] = [program.rows, *program.cones, compiled.cuts(whole)]
+        breach = first_breach(whole, program.columns, blocks, units[compiled.kept])
+    if not breach:
+        point = compiled.settle(solution)
+        blocks = [*source.rows, *source.rarely_binding, *source.cones]
+        breach = first_breach(point, source.columns(), blocks, units, SOURCE_TOLERANCE)
+    if breach:
+        return Solution(note=f"The solver's point was rejected, because {breach}.")
+    total = source.total_cost()
+    cost, prices, columns = float(total.at(point)), abs(total.matrix.data), total.matrix.indices
+    stake = min(prices @ abs(point[columns]), prices @ compiled.spans[columns])
+    resolution = _RESOLUTION * cost_unit(program, compiled.units[compiled.kept]) + _LAST_DIGITS * abs(cost)
+    return Solution("feasible", point, cost, stake=float(stake), resolution=resolution)
+
+
+def exact_integers(compiled: Compiled) -> Floats:
+    """The units for an audit. A rounded integer gets none, or a large M times it would excuse any breach."""
+    units = compiled.units.copy()
+    units[compiled.kept[compiled.program.columns.integer]] *= np.finfo(float).eps
+    return units
+
+
+def leans_on_the_tolerance(compiled: Compiled, point: Floats) -> bool:
+    """Whether one of the user's limits holds only because the variables are far smaller than their ranges."""
+    limits, units = {origin for origin, _ in compiled.source.wordings}, exact_integers(compiled)
+    outputs = joined([call.outputs.ravel() for call in compiled.source.calls], np.int64)
+    rounding = np.zeros(len(units))  # a network multiplies the solver's rounding, however fine the units
+    rounding[outputs] = units[outputs]
+    for rows in compiled.source.rows:
+        width = rows.matrix.shape[1]
+        if len(rows) and rows.origins.origin(0) in limits and ((outside := rows.outside(point)) > 0).any():
+            limit = abs(np.where(rows.matrix @ point[:width] > rows.upper, rows.upper, rows.lower))
+            terms, floor = abs(rows.matrix) @ abs(point[:width]), term_sizes(rows.matrix, units)
+            is_real = (terms > _NOISE * floor) | (limit > _LAST_DIGITS * floor)
+            allowed = TOLERANCE * np.maximum(terms / 4, np.maximum(limit / 4, abs(rows.matrix) @ rounding[:width]))
+            if (is_real & (outside > allowed)).any():
+                return True
+    return False
+
+
+def has_a_small_stake(compiled: Compiled, found: Solution) -> bool:
+    """Whether the cost is so far below what the ranges suggested that the solver could hardly see it."""
+    return 0 < found.stake < _SMALL_STAKE * cost_unit(compiled.program, compiled.units[compiled.kept])

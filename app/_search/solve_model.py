@@ -1,0 +1,90 @@
+"""From a model to its best audited point: compile, search, and compile again if something left out matters."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexwright._search.optimise import optimise
+from flexwright._search.solution import Solution
+from flexwright._search.std2 import Decomposition, without_chains
+from flexwright.backends._backend import BACKENDS, Backend, default_backend, load_backend
+from flexwright.compilers._exclusions import enforce_conflicts, one_way_only
+from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
+from flexwright.compilers._program import CONVEX, Feature, Program
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.errors import under
+from flexwright.dsl._base.progress import Stopwatch, log
+from flexwright.dsl._scheduling.options import SolveOptions
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    compiled: Compiled
+    backend: str
+    solution: Solution
+
+
+def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, Compiled]:
+    name = options.backend or ("pyomo" if options.solver else default_backend(lowered.features, lowered.needs_cuts))
+    with under("solve", "backend"):
+        backend = load_backend(name, options.solver)
+    compiled = fit(lowered, backend.takes)
+    require_features(compiled.program, [features | CONVEX for features in backend.takes], name)
+    return name, backend, compiled
+
+
+def require_features(program: Program, takes: Collection[frozenset[Feature]], name: str) -> None:
+    if not (missing := min((program.features - combination for combination in takes), key=len)):
+        return
+    able = [other for other in BACKENDS.names() if any(missing <= c for c in load_backend(other, None).takes)]
+    culprits = np.concatenate([program.sos1_pairs[:, 0], np.flatnonzero(program.columns.integer), [0]])
+    raise program.columns.origins.origin(int(culprits[0])).refusal(
+        f"this needs {' and '.join(sorted(missing))}, which {name} does not take. Use {', '.join(able)}."
+    )
+
+
+def solve_model(
+    model: Model, options: SolveOptions, deadline: float, watch: Stopwatch | None = None, start: Solution | None = None
+) -> Solved:
+    """`deadline` is on the monotonic clock. `start` solves a looser model, so its bound still holds."""
+    watch, holds_back = watch or Stopwatch(), True
+    while True:
+        with watch.stage("compile"):
+            name, backend, compiled = fit_backend(lower(model, options, lazy=True, holds_back=holds_back), options)
+        columns = compiled.program.columns
+        counts = f"{len(columns):,}", f"{columns.integer.sum():,}"
+        log.info("Solving for %s variables, %s of them integer, on %s", *counts, name)
+        with watch.stage("solve"):
+            solution = optimise(compiled, backend, options, deadline, start)
+        if solution.status == "unbounded" and compiled.ledger.limit_cuts:  # which only the whole problem can be
+            holds_back, start = False, None
+            continue
+        stricter = None if solution.point is None else enforce_conflicts(model, solution.point)
+        if stricter is None:
+            return Solved(compiled, name, solution)
+        if solution.interrupted:
+            return Solved(compiled, name, Solution(note="Stopped by Ctrl-C.", interrupted=True))
+        model, start = stricter, replace(solution, basis=None, first_point_s=None)
+
+
+def solve_by_std2(model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, step_h: float) -> Solved:
+    """It takes no binaries. So a battery that charges and discharges at once keeps the greater, and the first bound."""
+    options, bound = options.changed(backend=options.backend or "clarabel"), None
+    while True:
+        with watch.stage("compile"):
+            name, backend, compiled = fit_backend(lower(without_chains(model), options, lazy=True), options)
+        with watch.stage("solve"):
+            decomposition = Decomposition(model, compiled, backend, options, deadline)
+            solution = decomposition.run(step_h)
+        if bound is not None and solution.point is None:
+            note = "A battery would charge and discharge at once, which std2 cannot forbid. Set `decompose: none`."
+            return Solved(compiled, name, Solution(note=note))
+        if bound is not None:
+            solution.bound = min(bound, solution.cost)
+            solution.status = "optimal" if solution.gap <= decomposition.gap else "feasible"
+        if solution.point is None or (stricter := one_way_only(model, solution.point)) is None:
+            return Solved(compiled, name, solution)
+        model, bound = stricter, solution.bound

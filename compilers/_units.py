@@ -1,0 +1,89 @@
+"""The unit of each variable: a small part of the range that it can be expected to move in.
+
+Units are found from the problem's own numbers, so restating it in other units changes them in proportion.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flexwright.compilers._bounds import implied_bounds
+from flexwright.compilers._scaling import UNITS_A_RANGE, power_of_two
+from flexwright.dsl._algebra.blocks import Columns, Cones, Rows
+from flexwright.dsl._base.arrays import Floats, Sparse, joined, row_maximum, row_of_entry, stack_rows
+
+_SHORT_ROW = 8  # longer rows imply little, and cost the most
+_BOUND_ROUNDS = 3
+_LEAST_RANGE = 1e-3  # of a variable's distance from zero, since its digits go no further
+_LOOSE = 1e3  # a range this many times what any row asks of a variable is only there for want of a better one
+_PINNED = 1e-9  # a range this small against what the rows ask is rounding
+_SPREADING_ROUNDS = 12
+
+
+def column_units(columns: Columns, rows: Rows, cones: Sequence[Cones] = (), asked: Floats | None = None) -> Floats:
+    """A power of two for each column. `asked` gives sizes that are known from elsewhere, and NaN for the rest.
+
+    A bounded variable takes its range, as far as short rows narrow it. A row `Σ a x <= b` asks for a size of `|b / a|`.
+    Where the range is far beyond all that is asked, either could be the true scale, so it takes their geometric mean.
+    An unbounded variable takes the size that lets it balance the other terms of its rows and cones.
+    """
+    short = rows[np.diff(rows.matrix.indptr) <= _SHORT_ROW]
+    lower, upper = implied_bounds([short], columns.lower, columns.upper, _BOUND_ROUNDS)
+    matrix = stack_rows([rows.matrix, *(block.matrix for block in cones)], len(columns))
+    limits = np.fmax(_finite_size(rows.lower), _finite_size(rows.upper))
+    constants = joined([limits, *(_finite_size(block.offset).ravel() for block in cones)])
+    most_asked = np.full(len(columns), np.nan) if asked is None else asked.copy()
+    np.fmax.at(most_asked, matrix.indices, constants[row_of_entry(matrix)] / abs(matrix.data))
+
+    sizes = _ranges(lower, upper)
+    declared = _ranges(columns.lower, columns.upper)
+    sizes = np.where(np.isnan(sizes) | (sizes < _PINNED * most_asked), declared, sizes)
+    sizes = np.where(sizes > _LOOSE * most_asked, np.sqrt(sizes * most_asked), sizes)
+    if asked is not None:
+        sizes = np.where(np.isnan(sizes), asked, sizes)
+    _spread(sizes, matrix, constants, cones)
+    sizes = np.where(np.isnan(sizes), np.fmax(_finite_size(lower), _finite_size(upper)), sizes)
+    _spread(sizes, matrix, constants, cones)
+
+    units = power_of_two(np.where(np.isnan(sizes), 1.0, sizes) / UNITS_A_RANGE)
+    return np.where(columns.integer, np.clip(units, 1 / UNITS_A_RANGE, 1.0), units)
+
+
+def _finite_size(values: Floats) -> Floats:
+    """`|values|`, with NaN for zero and infinity, which say nothing of a scale."""
+    return np.where(np.isfinite(values) & (values != 0), abs(values), np.nan)
+
+
+def _ranges(lower: Floats, upper: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return _finite_size(np.maximum(upper - lower, _LEAST_RANGE * np.maximum(abs(lower), abs(upper))))
+
+
+def _spread(sizes: Floats, matrix: Sparse, constants: Floats, cones: Sequence[Cones]) -> None:
+    """Fill in the NaNs of `sizes`: `size_j = geometric mean over rows i of (greatest known term of i) / |a_ij|`."""
+    row, coefficients = row_of_entry(matrix), abs(matrix.data)
+    for _ in range(_SPREADING_ROUNDS):
+        if not (is_open := np.isnan(sizes)[matrix.indices]).any():
+            return
+        row_sizes = np.fmax(row_maximum(matrix, coefficients * sizes[matrix.indices]), constants)
+        _share_within_cones(row_sizes, cones)
+        entries = np.flatnonzero(is_open & (row_sizes[row] > 0) & (coefficients > 0))
+        if not entries.size:
+            return
+        logs = np.log(row_sizes[row[entries]] / coefficients[entries])
+        counts = np.bincount(matrix.indices[entries], minlength=len(sizes))
+        reached = counts > 0
+        sizes[reached] = np.exp(np.bincount(matrix.indices[entries], logs, len(sizes))[reached] / counts[reached])
+
+
+def _share_within_cones(row_sizes: Floats, cones: Sequence[Cones]) -> None:
+    """The members of a cone, whose rows come last, are all of one size, except that a square's bound is its square."""
+    first = len(row_sizes) - sum(block.offset.size for block in cones)
+    for block in cones:
+        members = row_sizes[first : first + block.offset.size].reshape(block.offset.shape)
+        powers = np.ones(block.dimension)
+        powers[0] = 2.0 if block.kind == "square" else 1.0
+        members[:] = np.fmax.reduce(members ** (1 / powers), axis=1, keepdims=True) ** powers
+        first += block.offset.size
