@@ -9,6 +9,7 @@ from typing import Literal, Protocol
 from flexwright.compilers._splits import Splits
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.errors import Key
 
 Guarantee = Literal["exact", "conservative", "relaxed", "statistical"]
 
@@ -72,7 +73,7 @@ class Ledger:
     limit_cuts: list[Cuts] = field(default_factory=list)
     splits: list[Splits] = field(default_factory=list)
     discards: list[Discards] = field(default_factory=list)
-    binding: dict[tuple[str, int], Callable[[Floats, Floats], bool]] = field(default_factory=dict)  # by chance and step
+    binding: dict[tuple[Key, int], Callable[[Floats, Floats], bool]] = field(default_factory=dict)  # by chance and step
 
     def note(self, record: PassRecord, stand_in: str, *, keeps_bound: bool = False) -> None:
         """Record a pass that may have restricted the problem to `stand_in`."""

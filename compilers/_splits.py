@@ -10,7 +10,7 @@ from flexwright.dsl._algebra.blocks import Columns
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 
-_ROUNDING = 8 * np.finfo(float).eps  # of a feature's terms: what a scaler before the trees may round away
+_ROUNDINGS = 2  # in the model's precision: how far a scaler before the trees may carry a feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +32,18 @@ class Splits:
     def nudge(self, point: Floats, columns: Columns, movable: Mask) -> None:
         """Move `point` until the model itself takes the sides that the binaries chose, as far as one column can."""
         values, is_left = self.features.at(point), point[self.below] > 0.5
-        goes_left = values.astype(self.precision)[:, self.feature] <= self.last_left
-        copies, splits = np.nonzero(goes_left != is_left)
+        matrix, offset = self.features.matrix, self.features.offset
+        is_scaled = (offset != 0) | (np.diff(matrix.indptr) > 1).reshape(offset.shape)
+        is_scaled |= (matrix.sum(axis=1) != 1).reshape(offset.shape)
+        rounding = is_scaled * _ROUNDINGS * float(np.finfo(self.precision).eps) * (abs(offset) + abs(values))
+        pushed = values[:, self.feature] + np.where(is_left, 1, -1) * rounding[:, self.feature]
+        copies, splits = np.nonzero((pushed.astype(self.precision) <= self.last_left) != is_left)
         for copy, feature in set(zip(copies.tolist(), self.feature[splits].tolist(), strict=True)):
-            own = self.feature == feature
+            own, entry = self.feature == feature, self.features[copy, feature]
             floor = self.first_right[own & ~is_left[copy]].max(initial=-np.inf)
             ceiling = self.last_left[own & is_left[copy]].min(initial=np.inf)
-            entry = self.features[copy, feature]
-            if self.precision is np.float64 and (entry.offset or (entry.matrix.data != 1).any()):
-                rounding = _ROUNDING * (abs(entry.offset) + abs(values[copy, feature]))
-                floor, ceiling = floor + rounding, ceiling - rounding
+            clearance = min(rounding[copy, feature], (ceiling - floor) / 2)
+            floor, ceiling = floor + clearance, ceiling - clearance
             for column, weight in zip(entry.matrix.indices, entry.matrix.data, strict=True):
                 if movable[column]:
                     value = float(entry.at(point))

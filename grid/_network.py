@@ -8,9 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, selector
 from flexwright.dsl._base.errors import InputError, suggestion
 
 BASE_KVA = 1000.0
@@ -85,9 +84,3 @@ class Network:
         for level, parents in self._levels:
             sums[level] += sums[parents]
         return np.moveaxis(sums, 0, -1)
-
-
-def selector(targets: Ints, width: int) -> Sparse:
-    """Row `i` has a 1 in column `targets[i]`, or nothing where that is negative."""
-    rows = np.flatnonzero(targets >= 0)
-    return sparse.csr_array((np.ones(len(rows)), (rows, targets[rows])), (len(targets), width))

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.arrays import Floats, Ints, selector
 from flexwright.dsl._scheduling.feeder import TrainingOptions
 from flexwright.grid._grid import Grid
-from flexwright.grid._network import selector
 from flexwright.learning._readings import Readings, simulate_readings
 from flexwright.learning._sampling import InjectionRanges, rankings
 

@@ -36,7 +36,7 @@ from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.series import read_series
 from flexwright.dsl._scheduling.device import Device
 from flexwright.dsl._scheduling.feeder import Feeder, Learned
-from flexwright.dsl._scheduling.fleet import install
+from flexwright.dsl._scheduling.fleet import install, with_traceable_output
 from flexwright.dsl._scheduling.forecast_error import ForecastError
 from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import Market, Regulation, Tariff, read_market
@@ -165,8 +165,9 @@ class Problem:
                 unit = install(case.model, market, name, device, self._surrogates, self._loads)
                 self._check_buses(faults, unit.buses)
             faults.raise_any()
+            unit = with_traceable_output(case.model, unit) if case.forecast_error else unit
         case.fleet.append(unit)
-        arrays = {key: value[..., 0] if unit.is_single else value for key, value in unit.behaviour.quantities.items()}
+        arrays = {key: value[..., 0] if unit.is_single else value for key, value in unit.quantities.items()}
         arrays = {key: by_step_and_bus(value, unit.unit_labels) for key, value in arrays.items()}
         return Quantities(name, arrays, market.scenarios)
 
@@ -290,13 +291,14 @@ class Problem:
                 for key, value in (("epsilon", epsilon), ("scope", scope), ("method", method), ("tune", tune))
                 if value is not None
             }
-            if any(model.is_random(part.body) for part in comparisons):
+            if any(model.is_random(part.body) for part in comparisons) or (given and self._case.has_errors):
                 risk = dict(self._case.risk or {}) | given
                 require_uncertain(model, name, rows, _checked(Risk.read(risk)) if "epsilon" in risk else None)
             elif given:
                 raise InputError(f"this constraint has no random term. Remove `{next(iter(given))}`.")
             else:
                 model.rows += rows
+                self._case.constraints.update(part.origins.arrays[0] for part in rows)
                 model.wordings += [(part.origins.arrays[0], plainly) for part in rows]
 
     def minimize(self, cost: Any) -> None:

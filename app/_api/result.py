@@ -26,8 +26,9 @@ class Result(ResultRecord):
         name: The spec's name, or "problem".
         status: "optimal", "feasible", "infeasible", "unbounded" or "no_solution".
         objective: The model's objective, in the currency of the prices; `None` without a schedule.
-        bound: The proven bound on the objective, or `None`.
-        gap: The distance between the two, over the objective, or `None`.
+        bound: A bound on the objective that is proved for your problem, or `None`.
+        gap: The distance between the two, over the objective or the part of it that decisions can change; or `None`.
+        optimal_for: What was solved in place of your problem, such as a linear feeder model; empty if nothing was.
         costs: The objective's parts, by name.
         plain_control: The `cost` under thermostats alone, whether that is `secure`, and the `saving`; or `None`.
         size: The counts of `variables`, `binaries`, `integers`, `rows`, `cones` and `nonzeros`, before any cuts.
@@ -58,10 +59,13 @@ class Result(ResultRecord):
         """
         if self._solved is None:
             raise InputError(f"this result ({self.status}) holds no point to evaluate. Use `variables` or `schedule`.")
-        model, point = self._solved
+        case, point, substation_kw = self._solved
+        model = case.model
         if model.is_random(own := model.own(expression)):
             raise InputError("a random expression has no single value. Evaluate its decisions.")
         extended = np.append(point, np.full(model.width - len(point), np.nan))
+        if case.substation_kw is not None:  # it may have been named only after the solve
+            extended[case.substation_kw.matrix.indices] = substation_kw.ravel()
         model.evaluate_terms(extended, len(point))
         if np.isnan(value := own.at(extended)).any():
             raise InputError("this expression has variables that were declared after the solve. Solve again.")

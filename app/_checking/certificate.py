@@ -67,6 +67,8 @@ def certify(
     exceeded = least_rate > budget.epsilon
     certified = chance.is_enforced and held_out and bound <= risk.epsilon
 
+    is_soft = chance.as_written is not None
+
     what = _breach_in_words(risk.scope, len(outcomes))
     source = f"{draws:,} held-out draws" if held_out else f"{draws:,} draws"
     if under_ac:
@@ -81,6 +83,8 @@ def certify(
         summary = f"No risk was set: {seen}."
     elif certified:
         summary = f"Certified at {100 * risk.epsilon:g} %: {seen}, so {proven}."
+    elif is_soft:
+        summary = f"Not certified, since these limits are soft and their price is paid: {seen}."
     elif not held_out:
         summary = f"Not certified, since these draws were not held out: {seen}. Use `tune: true` for a certificate."
     elif draws < needed:
@@ -91,7 +95,7 @@ def certify(
         name=chance.name,
         summary=summary,
         certified=certified,
-        exceeded=exceeded and chance.is_enforced,
+        exceeded=exceeded and chance.is_enforced and not is_soft,
         epsilon=risk.epsilon if chance.is_enforced else None,
         scope=risk.scope,
         violation_rate=rate,

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flexwright.compilers._chance.samples import FEW_TAIL_SAMPLES
-from flexwright.dsl._algebra.distributions import Normal, Samples
+from flexwright.dsl._algebra.distributions import Normal, Samples, draw_together, shuffled
 from flexwright.dsl._algebra.model import RandomVector
 from flexwright.dsl._base.arrays import Floats, Ints
 
@@ -37,23 +38,32 @@ class Draws:
 def draw(vectors: list[RandomVector], count: int, rng: np.random.Generator) -> Draws:
     """All the samples that there are, or `count` draws where every vector is normal."""
     sampled = [vector.distribution for vector in vectors if isinstance(vector.distribution, Samples)]
-    count = min((len(samples.values) for samples in sampled), default=count)
-    parts = [
-        vector.distribution.draw(count, rng) for vector in vectors if isinstance(vector.distribution, Normal | Samples)
-    ]
+    known = [vector.distribution for vector in vectors if isinstance(vector.distribution, Normal | Samples)]
     columns = np.concatenate([vector.columns for vector in vectors])
     spans = len(sampled) == len(vectors) and all(
         s.physical_range and (s.values[-1] == s.physical_range[1]).all() for s in sampled
     )
-    return Draws(columns, np.hstack(parts), all(samples.are_paths for samples in sampled), spans)
+    return Draws(columns, draw_together(known, count, rng), all(samples.are_paths for samples in sampled), spans)
 
 
-def hold_out(vector: RandomVector, epsilon: float, rng: np.random.Generator) -> tuple[RandomVector, RandomVector]:
-    """The vector with the samples to tune on, and with the rest. A row is a whole day, so no day is in both."""
-    samples = vector.distribution
-    if not isinstance(samples, Samples):
-        return vector, vector
-    rows = rng.permutation(samples.values)
+def hold_out(
+    epsilons: Mapping[RandomVector, float], rng: np.random.Generator
+) -> dict[RandomVector, tuple[RandomVector, RandomVector]]:
+    """Each sampled vector with the samples to tune on for its risk, and with the rest.
+
+    A row is a whole day, so no day is in both.
+    """
+    sampled = {vector: vector.distribution for vector in epsilons if isinstance(vector.distribution, Samples)}
+    return {
+        vector: _split(vector, replace(samples, values=rows), epsilons[vector], rng)
+        for (vector, samples), rows in zip(sampled.items(), shuffled(list(sampled.values()), rng), strict=True)
+    }
+
+
+def _split(
+    vector: RandomVector, samples: Samples, epsilon: float, rng: np.random.Generator
+) -> tuple[RandomVector, RandomVector]:
+    rows = samples.values
     count = int(_TUNING_SHARE_IF_POOLED * len(rows))
     pool = None if samples.are_paths else _pooled(rows[:count].reshape(count, samples.steps, -1), rng)
     if pool is None:

@@ -2,33 +2,41 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from flexwright._checking.verification import AcCheck
-from flexwright._formulation.case import Case
+from flexwright._checking.ac_check import AcCheck
+from flexwright._checking.judge import Judge, Judgement
+from flexwright.dsl._algebra.expression import stack
+from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._scheduling.fleet import Injections
 
 
-def plain_control(case: Case, costs: dict[str, float], check: AcCheck | None) -> dict[str, Any] | None:
+def plain_control(judge: Judge, scheduled: Judgement) -> dict[str, Any] | None:
     """Thermostats hold the edge of comfort, batteries rest, nothing is curtailed, and no regulation is sold.
 
-    Both days are priced alike, under AC power flow where there is a feeder, and without the user's own objective.
+    Both days are judged alike: under AC power flow where there is a feeder, and with the user's own costs.
     """
-    plain = [unit.behaviour.unmanaged for unit in case.fleet if unit.behaviour.unmanaged]
-    if case.market is None or not plain or len(plain) < len(case.fleet) or (case.feeder and not check):
+    case, market = judge.case, judge.case.market
+    plain = [(unit, unit.behaviour.unmanaged) for unit in case.fleet if unit.behaviour.unmanaged]
+    if market is None or not plain or len(plain) < len(case.fleet) or (case.feeder and not scheduled.check):
         return None
-    market = case.market
-    unit_kva = np.hstack(
-        [np.broadcast_to(one.injection_kva, unit.origin.shape[1:]) for one, unit in zip(plain, case.fleet, strict=True)]
-    )
-    unit_kva = np.broadcast_to(unit_kva, (len(market.scenarios), *unit_kva.shape))
-    scheduled, secure = {name: cost for name, cost in costs.items() if name != "objective"}, None
-    substation_kw, loss_kw = -unit_kva.real.sum(axis=-1), np.zeros(market.shape)
-    if check:
-        other = AcCheck.run(check.grid, market, unit_kva, [bus for unit in case.fleet for bus in unit.buses])
-        substation_kw, loss_kw, secure = other.flows.substation_kw, other.flows.loss_kw, not other.breaches
-        scheduled |= market.costs(check.flows.substation_kw, check.flows.loss_kw)
-    cost = sum(market.costs(substation_kw, loss_kw).values()) + sum(one.cost for one in plain)
-    saving = cost - sum(scheduled.values())
+    unit_kva = np.concatenate([np.broadcast_to(one.injection_kva, unit.origin.shape) for unit, one in plain], axis=-1)
+    injections = Injections.of(case.model, market, case.fleet)
+    if case.constraints or case.variables or len(case.model.costs) > sum(one.cost is not None for _, one in plain):
+        powers = stack([injections.kw - unit_kva.real, injections.kvar - unit_kva.imag])
+        given = case.model.as_rows(Origin("plain control", powers.shape), powers == 0)
+        model = case.model.copy()
+        model.chances, model.uncertain_limits, model.soft_limits = [], [], []
+        judged = replace(judge, case=replace(case, model=model)).of_schedule(given, np.zeros(len(given)))
+        cost, secure = judged.cost if judged.point is not None else np.nan, judged.verification().secure
+    else:  # the devices know their own costs, so the states need not be found
+        substation_kw, loss_kw, secure = -unit_kva.real.sum(axis=-1), np.zeros(market.shape), None
+        if case.grid is not None:
+            check = AcCheck.run(case.grid, market, unit_kva, injections.buses)
+            substation_kw, loss_kw, secure = check.flows.substation_kw, check.flows.loss_kw, not check.breaches
+        cost = sum(market.costs(substation_kw, loss_kw).values()) + sum(one.cost or 0.0 for _, one in plain)
+    saving = cost - scheduled.cost
     return {"cost": cost, "saving": saving, "secure": secure} if np.isfinite(saving) else None

@@ -78,6 +78,8 @@ def verdict(verification: Verification) -> list[tuple[str, str]]:
 def summary(result: Result) -> str:
     size = result.size
     rows: list[tuple[str, str]] = [("Status", result.status)]
+    if result.status == "optimal" and result.optimal_for:
+        rows = [("Status", f"optimal for {result.optimal_for}")]
     if result.objective is not None:
         proof = "" if result.gap is None else f"  (bound {result.bound:,.4f}, gap {100 * result.gap:.2g} %)"
         rows.append(("Objective", f"{result.objective:,.4f}{proof if result.status != 'optimal' else ''}"))
@@ -113,5 +115,5 @@ def summary(result: Result) -> str:
     rows.append(
         ("Seconds", ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in result.seconds.items() if seconds))
     )
-    rows += [("Note", note) for note in result.notes]
+    rows += [("Note", note) for note in result.notes if not note.startswith("This is optimal for")]
     return aligned(rows)

@@ -7,17 +7,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from flexwright._formulation.adjustments import Adjustments
+from flexwright._formulation.exposure import Exposure
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import Chance, Model
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.risk import Risk
 from flexwright.dsl._base.arrays import Floats
-from flexwright.dsl._base.errors import InputError, under
+from flexwright.dsl._base.errors import InputError, Key, under
 from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.dsl._scheduling.fleet import Injections, Installed
 from flexwright.dsl._scheduling.forecast_error import ForecastError
-from flexwright.dsl._scheduling.market import Market
+from flexwright.dsl._scheduling.market import BASELINE, Market
 from flexwright.dsl._scheduling.participation import add_forecast_errors
 from flexwright.grid._grid import Grid
 from flexwright.grid._models.formulation import Formulation, Margins
@@ -26,8 +28,8 @@ from flexwright.grid._models.lindistflow import formulate_lindistflow, lossless_
 from flexwright.grid._models.socp import formulate_socp
 from flexwright.learning._readings import History
 
-LIMITS = "limits"
-"""The name of the chance constraint on the feeder and the devices."""
+LIMITS: Key = ("risk",)
+"""The key of the chance constraint on the feeder, the devices and the user's ordinary constraints."""
 
 
 @dataclass(eq=False)
@@ -44,28 +46,51 @@ class Case:
     risk: Risk | None = None
     fleet: list[Installed] = field(default_factory=list)
     variables: dict[str, Expression] = field(default_factory=dict)
+    constraints: set[Origin] = field(default_factory=set)  # the user's own, with no risk of their own
     substation_kw: Expression | None = None  # exists once the user's algebra names it
 
     def with_errors(self) -> Case:
-        """With the renewables' errors and the generators' response, which need the whole fleet to be known."""
-        if self.forecast_error is None or self.market is None:
+        """With the plants' errors, the generators' response, and what both do to the user's constraints.
+
+        These need the whole problem to be known.
+        """
+        if self.forecast_error is None and not self.model.random_vectors:
             return self
-        model = self.model.copy()
-        with under("forecast_error"):
-            if self.learned and self.risk and self.risk.method not in ("auto", "quantile"):
-                raise InputError(
-                    "a learned feeder carries its risk in a quantile network. Set risk.method to quantile."
-                )
-            if self.feeder and self.feeder.model == "socp" and self.risk:
-                raise InputError("`model: socp` takes no chance constraints. Use lindistflow or learned.")
-            fleet = add_forecast_errors(
-                model,
-                self.market.horizon,
-                self.fleet,
-                self.forecast_error,
-                respond=bool(self.risk and not self.learned),
-            )
+        model, fleet = self.model.copy(), self.fleet
+        if self.forecast_error is not None and self.market is not None:
+            with under("forecast_error"):
+                if self.learned and self.risk and self.risk.method not in ("auto", "quantile"):
+                    raise InputError(
+                        "a learned feeder carries its risk in a quantile network. Set risk.method to quantile."
+                    )
+                if self.feeder and self.feeder.model == "socp" and self.risk:
+                    raise InputError("`model: socp` takes no chance constraints. Use lindistflow or learned.")
+                respond = bool(self.risk and not self.learned)
+                fleet = add_forecast_errors(model, self.market.horizon, fleet, self.forecast_error, respond=respond)
+        exposure, has_risk = Exposure(model, fleet, self.substation_kw), self.risk is not None
+        if self.market is not None:
+            exposure.add_to_limits(self.constraints, self.market.horizon.steps, is_enforced=has_risk)
+        model.chances = [exposure.of_chance(chance, has_risk) for chance in model.chances]
         return replace(self, model=model, fleet=fleet, forecast_error=None)
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether errors move any quantity of a device."""
+        return self.forecast_error is not None or any(unit.behaviour.deviations for unit in self.fleet)
+
+    def chances(self, feeder: Formulation | None = None) -> list[Chance]:
+        """All chance constraints, also those that are only reported."""
+        model, chances = self.model, [*self.model.chances]
+        risk, is_enforced = self.risk or Risk(epsilon=0.05), self.risk is not None
+        if model.uncertain_limits or any(unit.error_kw is not None for unit in self.fleet):
+            on_feeder, discs = (feeder.uncertain_rows, feeder.uncertain_discs) if feeder else ([], None)
+            blocks = [*model.uncertain_limits, *on_feeder]
+            rows = Rows.join(blocks, max([model.width, *(block.matrix.shape[1] for block in blocks)]))
+            chances.append(Chance("limits", LIMITS, risk, rows, discs, sum(map(len, on_feeder)), is_enforced))
+        for key, rows, as_written in model.soft_limits:
+            name = ".".join(map(str, key[1:]))
+            chances.append(Chance(name, key, risk, rows, is_enforced=is_enforced, as_written=as_written))
+        return chances
 
     def risk_level(self, scales: Mapping[int, float]) -> RiskLevel | None:
         """What a learned feeder's quantile network must serve, if there are errors and a risk."""
@@ -77,33 +102,36 @@ class Case:
             self.risk.epsilon / (self.market.horizon.steps if self.risk.scope == "horizon" else 1), plants, scales
         )
 
-    def formulate(self, margins: Margins = 0.0, scales: Mapping[int, float] | None = None) -> Formulated:
-        model = self.model.copy()
-        if self.market is None:
-            return Formulated(model, None, None, [*model.chances])
-        injections = Injections.of(model, self.market, self.fleet)
-        feeder = self._formulate_feeder(model, self.market, injections, margins, scales or {})
-        if self.substation_kw is not None:
-            balance = Origin("substation.balance", self.market.shape, self.market.axes)
-            model.require(balance, self.substation_kw == feeder.substation_kw)
-        self.market.formulate(model, feeder.substation_kw)
-        chances = [*model.chances]
-        if model.uncertain_limits or not injections.error_kw.is_constant:
-            rows = Rows.join([*model.uncertain_limits, *feeder.uncertain_rows], model.width)
-            own = sum(map(len, feeder.uncertain_rows))
-            chances.append(
-                Chance(
-                    LIMITS,
-                    ("risk",),
-                    self.risk or Risk(epsilon=0.05),
-                    rows,
-                    feeder.uncertain_discs,
-                    own,
-                    self.risk is not None,
-                )
-            )
+    def formulate(self, adjustments: Adjustments | None = None) -> Formulated:
+        adjustments, model = adjustments or Adjustments(), self.model.copy()
+        injections = feeder = None
+        if self.market is not None:
+            injections = Injections.of(model, self.market, self.fleet)
+            scales = adjustments.scales_of(LIMITS)
+            feeder = self._formulate_feeder(model, self.market, injections, adjustments.margins, scales)
+            self._formulate_market(model, self.market, injections, feeder, adjustments)
+        model.rows = [_tightened(rows, adjustments) for rows in model.rows]
+        chances = [
+            replace(chance, scales=adjustments.scales_of(chance.key), fitted=adjustments.fitted)
+            for chance in self.chances(feeder)
+        ]
         model.chances = [chance for chance in chances if chance.is_enforced]
         return Formulated(model, injections, feeder, chances)
+
+    def _formulate_market(
+        self, model: Model, market: Market, injections: Injections, feeder: Formulation, adjustments: Adjustments
+    ) -> None:
+        if self.substation_kw is not None:
+            balance = Origin("substation.balance", market.shape, market.axes)
+            model.require(balance, self.substation_kw == feeder.substation_kw + adjustments.unseen_loss_kw)
+        priced_kw = feeder.substation_kw
+        if adjustments.has_lossless_band:
+            priced_kw = priced_kw[BASELINE] - (injections.kw - injections.kw[BASELINE]).sum(-1)
+        market.formulate(model, priced_kw)
+        if adjustments.without_band is not None:
+            for power in (injections.kw, injections.kvar):
+                change = (power - power[BASELINE])[adjustments.without_band]
+                model.require(Origin("regulation.no_band", change.shape), change == 0)
 
     def _formulate_feeder(
         self, model: Model, market: Market, injections: Injections, margins: Margins, scales: Mapping[int, float]
@@ -118,8 +146,17 @@ class Case:
         if self.feeder.model == "socp":
             return formulate_socp(model, market, self.grid, injections, margins)
         if self.feeder.model == "none":
-            return Formulation(lossless_substation_kw(self.grid, injections))
+            return Formulation(
+                lossless_substation_kw(self.grid, injections), stands_for="a feeder with no losses or limits"
+            )
         return formulate_lindistflow(model, market, self.grid, injections, margins)
+
+
+def _tightened(rows: Rows, adjustments: Adjustments) -> Rows:
+    if not len(rows) or (margins := adjustments.own_margins.get(rows.origins.origin(0))) is None:
+        return rows
+    below, above = margins[:, rows.origins.entry]
+    return replace(rows, lower=rows.lower + below, upper=rows.upper - above)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +165,6 @@ class Formulated:
     injections: Injections | None
     feeder: Formulation | None
     chances: list[Chance]  # also those that are only reported
-
-    def costs(self, point: Floats) -> dict[str, float]:
-        costs: dict[str, float] = {}
-        for name, cost in self.model.costs:
-            costs[name] = costs.get(name, 0.0) + float(cost.at(point))
-        return costs
 
     def unit_kva(self, point: Floats) -> np.ndarray:
         assert self.injections is not None

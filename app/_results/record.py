@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flexwright._checking.verification import Verification
+from flexwright._formulation.case import Case
 from flexwright._results.schedule import Schedule
 from flexwright._search.solution import Status
 from flexwright.compilers._passes import PassRecord
-from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats
 
 
@@ -22,6 +22,7 @@ class ResultRecord:
     objective: float | None
     bound: float | None
     gap: float | None
+    optimal_for: str = ""
     costs: dict[str, float]
     plain_control: dict[str, Any] | None  # its `cost`, whether it is `secure`, and the schedule's `saving`
     size: dict[str, int]
@@ -36,7 +37,7 @@ class ResultRecord:
     versions: dict[str, str]
     _schedule: Schedule | None = None
     _charts: dict[str, Any] = field(default_factory=dict)
-    _solved: tuple[Model, Floats] | None = None
+    _solved: tuple[Case, Floats, Floats] | None = None  # as declared, the point, and the substation's power
     _first_point_s: float | None = None
     _interrupted: bool = False
 

@@ -20,9 +20,12 @@ _NOISE = 1e-4  # of a row's unit; smaller terms are an interior point's zero
 _SMALL_STAKE = 0.1  # of the cost's unit, below which the resolution would be a noticeable part
 
 
-def audit(compiled: Compiled, solution: Floats) -> Solution:
-    """The point with its true cost, or else no point, and a note of what it breaks."""
-    source, program = compiled.source, compiled.program
+def audit(compiled: Compiled, solution: Floats, to_beat: float = np.inf) -> Solution:
+    """The point with its true cost, or else no point, and a note of what it breaks.
+
+    The user's own predictors have the last word on a point whose cost is below `to_beat`.
+    """
+    source, program, total = compiled.source, compiled.program, compiled.source.total_cost()
     units = exact_integers(compiled)
     if not (breach := first_breach(solution, program.columns, [], compiled.units[compiled.kept])):
         whole = np.where(program.columns.integer, solution.round(), solution)
@@ -30,11 +33,12 @@ def audit(compiled: Compiled, solution: Floats) -> Solution:
         breach = first_breach(whole, program.columns, blocks, units[compiled.kept])
     if not breach:
         point = compiled.settle(solution)
+        if total.at(point) < to_beat:
+            source.evaluate_terms(point, originals=True)
         blocks = [*source.rows, *source.rarely_binding, *source.cones]
         breach = first_breach(point, source.columns(), blocks, units, SOURCE_TOLERANCE)
     if breach:
         return Solution(note=f"The solver's point was rejected, because {breach}.")
-    total = source.total_cost()
     cost, prices, columns = float(total.at(point)), abs(total.matrix.data), total.matrix.indices
     stake = min(prices @ abs(point[columns]), prices @ compiled.spans[columns])
     resolution = _RESOLUTION * cost_unit(program, compiled.units[compiled.kept]) + _LAST_DIGITS * abs(cost)

@@ -190,7 +190,7 @@ class _Search:
         """Keep a point if it passes the audit and is the best so far."""
         if solution is None:
             return
-        found, best = audit(self._compiled, solution), self.best
+        found, best = audit(self._compiled, solution, self.best.cost), self.best
         if found.point is None:
             best.note = found.note
             return

@@ -2,30 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass
 
+from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.case import LIMITS, Case, Formulated
 from flexwright._search.solution import Solution
 from flexwright._search.solve_model import solve_by_std2, solve_model
 from flexwright.compilers._pipeline import Compiled
 from flexwright.dsl._algebra.model import Exclusion
-from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.errors import InputError, Key
 from flexwright.dsl._base.progress import Stopwatch
 from flexwright.dsl._scheduling.options import SolveOptions
-from flexwright.grid._models.formulation import Margins
-
-
-@dataclass(frozen=True, eq=False)
-class Adjustments:
-    """What repair and tuning have learned so far."""
-
-    margins: Margins = 0.0
-    scales: dict[tuple[str, int], float] = field(default_factory=dict)  # by chance constraint and step
-    fitted: dict[object, Any] = field(default_factory=dict)
-
-    def scales_of(self, chance: str) -> dict[int, float]:
-        return {step: scale for (name, step), scale in self.scales.items() if name == chance and scale != 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +23,7 @@ class Attempt:
     solution: Solution
     adjustments: Adjustments
 
-    def is_binding(self, key: tuple[str, int]) -> bool:
+    def is_binding(self, key: tuple[Key, int]) -> bool:
         """Whether a chance constraint holds the solution back in a step."""
         feeder, tests, point = self.formulated.feeder, self.compiled.ledger.binding, self.solution.point
         assert point is not None
@@ -55,10 +42,8 @@ def attempt(
     exclusions: list[Exclusion] | None = None,
 ) -> Attempt:
     with watch.stage("compile"):
-        formulated = case.formulate(adjustments.margins, adjustments.scales_of(LIMITS))
+        formulated = case.formulate(adjustments)
     model = formulated.model
-    for position, chance in enumerate(model.chances):
-        model.chances[position] = replace(chance, scales=adjustments.scales_of(chance.name), fitted=adjustments.fitted)
     model.exclusions = exclusions or model.exclusions
     if options.decompose == "none":
         solved = solve_model(model, options, deadline, watch, start)

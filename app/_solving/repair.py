@@ -1,106 +1,117 @@
-"""One solve from start to end: attempt, check under AC power flow, tighten what is breached, and attempt again."""
+"""Turns what the judge finds into adjustments of the model, and solves again until it finds nothing."""
 
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from flexwright._checking.verification import AcCheck, Certificate
-from flexwright._formulation.case import Case
-from flexwright._solving.attempt import Adjustments, Attempt, attempt
-from flexwright.dsl._base.progress import Stopwatch, log
-from flexwright.dsl._scheduling.options import SolveOptions
+from flexwright._checking.breaches import Breach
+from flexwright._checking.judge import BAND
+from flexwright._formulation.adjustments import Adjustments
+from flexwright._solving.run import Run, Verified
+from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.progress import log
 from flexwright.grid._models.formulation import Margins
 
 _MOST_ROUNDS = 16
-_FIRST_CUSHION = 2e-6  # pu, or share of a rating: just above the solvers' tolerance
+_FIRST_CUSHION = 2e-6  # pu, or share of a rating or of a row: just above the solvers' tolerance
 _CUSHION_GROWTH = 3.0  # each round
 _OVERSHOOT = 0.05  # of a breach, for each round so far
 _LEAST_STRIDE = 0.1  # of the margins that a breach asks for
-_FIRST_SOLVE_SHARE = 0.85  # of the time limit, where more solves may follow
+_ROUNDS_FOR_LOSSES = 4  # in which the user's limits are left to the better losses alone
+_SETTLED_LOSSES = 1e-6  # of the substation's power
 
 
-@dataclass(eq=False)
-class Verified:
-    attempt: Attempt
-    check: AcCheck | None = None
-    rounds: int = 0
-    notes: list[str] = field(default_factory=list)
-    certificates: list[Certificate] = field(default_factory=list)
+def _overstated(excess: Floats | float, number: int) -> Floats:
+    """In round n, a breach e counts as (1 + overshoot n) e + cushion growthⁿ.
+
+    The next schedule moves the breach elsewhere, so mending exactly e would near the limit without ever reaching it.
+    """
+    return np.asarray((1 + _OVERSHOOT * number) * excess + _FIRST_CUSHION * _CUSHION_GROWTH**number)
 
 
-class Run:
-    """The case, options and clock that all attempts of one solve share."""
+def needed_margins(state: Verified, number: int) -> Margins:
+    """The feeder's margins that would have ruled out the breaches of `state`, in round `number` of repair."""
+    feeder, point = state.attempt.formulated.feeder, state.attempt.solution.point
+    check = state.judgement.check if state.judgement else None
+    if feeder is None or feeder.needed_margins is None or point is None or check is None:
+        return 0.0
+    return feeder.needed_margins(point, np.where(check.excess > 0, _overstated(check.excess, number), check.excess))
 
-    def __init__(self, case: Case, options: SolveOptions, repairs: bool, watch: Stopwatch) -> None:
-        self.case, self.options, self.repairs, self.watch = case, options, repairs, watch
-        self.deadline, self.interrupted = time.monotonic() + options.time_limit_s, False
-        self.latest: Verified | None = None
 
-    def first(self, more_follow: bool) -> Verified:
-        spare_s = (1 - _FIRST_SOLVE_SHARE) * self.options.time_limit_s * more_follow
-        return self.checked(self.attempt(Adjustments(), spare_s=spare_s), 0)
+def unseen_loss_kw(run: Run, state: Verified) -> Floats | float:
+    """What the model's substation power lacked under AC power flow, where the user's algebra names it."""
+    feeder, point, judgement = state.attempt.formulated.feeder, state.attempt.solution.point, state.judgement
+    old_kw = state.attempt.adjustments.unseen_loss_kw
+    if run.case.substation_kw is None or feeder is None or point is None or judgement is None:
+        return old_kw
+    lacking_kw = judgement.substation_kw - feeder.substation_kw.at(point)
+    is_off = abs(lacking_kw - old_kw) > _SETTLED_LOSSES * abs(judgement.substation_kw).max()
+    return np.where(np.isfinite(lacking_kw), lacking_kw, old_kw) if is_off.any() or judgement.breaches else old_kw
 
-    def attempt(self, adjustments: Adjustments, earlier: Attempt | None = None, spare_s: float = 0.0) -> Attempt:
-        # A tree search that an earlier solve could not finish would leave no time for the next round.
-        options = (
-            self.options.changed(effort="fast") if earlier and earlier.solution.status != "optimal" else self.options
-        )
-        start = earlier.solution if earlier else None
-        if earlier and start and adjustments.scales != earlier.adjustments.scales:
-            start = replace(start, bound=-np.inf)  # a bound carries over only while limits get tighter
-        exclusions = earlier.compiled.source.exclusions if earlier else None
-        tried = attempt(self.case, options, adjustments, self.deadline - spare_s, self.watch, start, exclusions)
-        self.interrupted |= tried.solution.interrupted
-        return tried
 
-    def checked(self, tried: Attempt, rounds: int) -> Verified:
-        point, injections, case = tried.solution.point, tried.formulated.injections, self.case
-        self.latest = Verified(tried, rounds=rounds)
-        if point is not None and injections is not None and case.grid is not None and case.market is not None:
-            with self.watch.stage("verify"):
-                self.latest.check = AcCheck.run(
-                    case.grid, case.market, tried.formulated.unit_kva(point), injections.buses
-                )
-        return self.latest
+def _own_margins(old: Adjustments, breaches: list[Breach], number: int, stride: float) -> dict[Origin, Floats]:
+    margins = {origin: values.copy() for origin, values in old.own_margins.items()}
+    for breach in breaches:
+        if not breach.is_equality and breach.origin.name != BAND:
+            own = margins.setdefault(breach.origin, np.zeros((2, breach.origin.size)))
+            share = _overstated(abs(breach.excess) / breach.size, number)
+            own[int(breach.excess > 0), breach.entry] += stride * share * breach.size
+    return margins
 
-    def needed_margins(self, state: Verified, number: int) -> Margins:
-        """The margins that would have ruled out the breaches of `state`, in round `number` of repair.
 
-        A breach e of shape `(scenarios, steps, kinds, buses)` counts as (1 + overshoot n) e + cushion growthⁿ. The
-        next schedule moves the breach elsewhere, so mending exactly e would near the limit without ever reaching it.
-        """
-        feeder, point, check = state.attempt.formulated.feeder, state.attempt.solution.point, state.check
-        if feeder is None or feeder.needed_margins is None or point is None or check is None:
-            return 0.0
-        overstated = (1 + _OVERSHOOT * number) * check.excess + _FIRST_CUSHION * _CUSHION_GROWTH**number
-        return feeder.needed_margins(point, np.where(check.excess > 0, overstated, check.excess))
+def _next_adjustments(run: Run, state: Verified, number: int, stride: float) -> Adjustments | None:
+    """None if nothing that can be adjusted is wrong."""
+    old, judgement, feeder = state.attempt.adjustments, state.judgement, state.attempt.formulated.feeder
+    market, point = run.case.market, state.attempt.solution.point
+    assert judgement is not None and feeder is not None and market is not None and point is not None
+    if len(market.scenarios) > 1 and not old.has_lossless_band and feeder.is_loose(point):
+        return replace(old, has_lossless_band=True)
+    new = old
+    if judgement.check and judgement.check.breaches:
+        raised = np.maximum(needed_margins(state, number) - old.margins, 0.0)
+        new = replace(new, margins=old.margins + stride * raised) if raised.any() else new
+    if number < _ROUNDS_FOR_LOSSES or judgement.breaches:
+        loss_kw = unseen_loss_kw(run, state)
+        if not np.array_equal(loss_kw, old.unseen_loss_kw):
+            new = replace(new, unseen_loss_kw=old.unseen_loss_kw + stride * (loss_kw - old.unseen_loss_kw))
+    if number >= _ROUNDS_FOR_LOSSES and judgement.breaches:
+        new = replace(new, own_margins=_own_margins(old, judgement.breaches, number - _ROUNDS_FOR_LOSSES, stride))
+    if reversed_bands := [breach.entry for breach in judgement.breaches if breach.origin.name == BAND]:
+        without_band = np.zeros(market.shape, bool) if old.without_band is None else old.without_band.copy()
+        without_band.flat[reversed_bands] = True
+        new = replace(new, without_band=without_band)
+    return None if new is old else new
 
-    def repair(self, state: Verified) -> Verified:
-        stride = 1.0
-        for number in range(_MOST_ROUNDS):
-            if not self.repairs or state.check is None or not state.check.breaches or self.interrupted:
-                return state
-            feeder, old = state.attempt.formulated.feeder, state.attempt.adjustments
-            if feeder is None or feeder.needed_margins is None:
-                return replace(
-                    state, notes=["This feeder model has no limits to tighten, so the schedule was not repaired."]
-                )
-            raised = np.maximum(self.needed_margins(state, number) - old.margins, 0.0)
-            if not raised.any() or stride < _LEAST_STRIDE:
-                break
-            log.info("Repairing breaches found by AC power flow: %d", state.check.breaches)
-            tried = self.attempt(replace(old, margins=old.margins + stride * raised), state.attempt)
-            if tried.solution.point is not None:
-                state = self.checked(tried, state.rounds + 1)
-            elif tried.solution.status == "infeasible":
-                stride /= 2  # the model's error shrinks as the load does, so the full margin may be too much
-            elif not self.interrupted:
-                return replace(state, notes=["Repair ran out of time. Raise the time limit."])
-        if state.check is not None and state.check.breaches:
-            return replace(
-                state, notes=["Repair found no schedule within the AC limits. Widen them, or add flexibility."]
-            )
+
+def repair(run: Run, state: Verified) -> Verified:
+    """The last secure schedule, or else the last one, with a note of why it is not."""
+    if not run.repairs or state.judgement is None or state.judgement.check is None:
         return state
+    stride, secure, note = 1.0, None, "Repair found no schedule within the AC limits. Widen them, or add flexibility."
+    for number in range(_MOST_ROUNDS + 1):
+        judgement, feeder = state.judgement, state.attempt.formulated.feeder
+        assert judgement is not None and judgement.check is not None and feeder is not None
+        secure = state if judgement.is_secure else secure
+        if run.interrupted:
+            return secure or state
+        if number == _MOST_ROUNDS or stride < _LEAST_STRIDE:
+            break
+        if (adjustments := _next_adjustments(run, state, number, stride)) is None:
+            if judgement.check.breaches and feeder.needed_margins is None:
+                note = "This feeder model has no limits to tighten, so the schedule was not repaired."
+            break
+        if count := judgement.check.breaches + len(judgement.breaches):
+            log.info("Repairing breaches found by AC power flow: %d", count)
+        tried = run.attempt(adjustments, state.attempt)
+        if tried.solution.point is not None:
+            state = run.checked(tried, state.rounds + 1)
+        elif time.monotonic() >= run.deadline and not run.interrupted:
+            note = "Repair ran out of time. Raise the time limit."
+            break
+        else:
+            stride /= 2  # the model's error shrinks as the load does, so the full margin may be too much
+    return secure or replace(state, notes=[note])

@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from flexwright._checking.ac_check import AcCheck
 from flexwright._checking.plain_control import plain_control
-from flexwright._checking.verification import AcCheck, Verification
+from flexwright._checking.verification import Verification
 from flexwright._formulation.case import Case
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import DeviceSchedule, Schedule
-from flexwright._solving.repair import Run, Verified
+from flexwright._solving.claims import claim
+from flexwright._solving.run import Run, Verified
 from flexwright.compilers._program import size_of
-from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.version import __version__
 
 _STAGES = ("load", "train", "compile", "solve", "verify")
@@ -49,61 +51,69 @@ def versions() -> dict[str, str]:
     return found
 
 
-def gather_result(name: str, declared: Model, run: Run, verified: Verified) -> ResultRecord:
-    case, options, repair, watch = run.case, run.options, run.repairs, run.watch
-    attempt, check = verified.attempt, verified.check
-    solution, formulated, market = attempt.solution, attempt.formulated, case.market
-    point, sign = solution.point, -1.0 if case.model.maximize else 1.0
-    costs = {} if point is None else formulated.costs(point)
-    schedule, charts = None, {}
+def gather_result(name: str, declared: Case, run: Run, state: Verified) -> ResultRecord:
+    case, options, attempt, judgement = run.case, run.options, state.attempt, state.judgement
+    claimed, feeder = claim(run, state), attempt.formulated.feeder
+    solution, point, sign = claimed.solution, claimed.solution.point, -1.0 if case.model.maximize else 1.0
+    schedule, charts, solved, plain, notes = None, {}, None, None, [solution.note, *claimed.notes]
+    verification = Verification(summary="There is no schedule to check.")
     if point is not None:
-        schedule = Schedule()
-        if market and formulated.feeder:
-            devices = [
-                DeviceSchedule.of(unit, point, np.random.default_rng([options.seed, at]))
-                for at, unit in enumerate(case.fleet)
-            ]
-            schedule = Schedule(market.horizon.time_labels(), market.horizon.step_h, list(market.scenarios), devices)
-            charts = {"substation_kw": formulated.feeder.substation_kw.at(point)}
-            charts |= _feeder_charts(check) if check and check.flows.converged.all() else {}
-    caveats = formulated.feeder.caveats(point) if formulated.feeder and point is not None else []
-    unchecked = "There is no schedule to check." if point is None else why_unchecked(case)
-    verification = check.verification(costs, verified.rounds) if check else Verification(summary=unchecked)
+        schedule, substation_kw = _schedule(case, point, options.seed), np.empty(0)
+        verification = Verification(summary="The run was stopped before this schedule was checked.")
+        if feeder is not None:
+            substation_kw = feeder.substation_kw.at(point)
+            charts["substation_kw"] = substation_kw
+            notes = [*feeder.caveats(point), *notes]
+        if judgement is not None:
+            verification, plain = judgement.verification(state.rounds), plain_control(run.judge, judgement)
+            if judgement.check and judgement.check.flows.converged.all():
+                charts |= _feeder_charts(judgement.check)
+                substation_kw = judgement.substation_kw if run.repairs else substation_kw
+        solved = declared, point[: declared.model.width], substation_kw
+        if run.interrupted:
+            notes.insert(0, "Stopped by Ctrl-C: this is the best audited point so far.")
+        notes += [*_comfort_notes(schedule), *_assumptions(case)]
     has_bound = np.isfinite(solution.bound) and solution.status not in ("infeasible", "unbounded")
-    stopped = (
-        ["Stopped by Ctrl-C: this is the best audited point so far."] if run.interrupted and point is not None else []
-    )
     return ResultRecord(
         name=name,
         status=solution.status,
         objective=None if point is None else sign * solution.cost + 0.0,
         bound=sign * solution.bound + 0.0 if has_bound else None,
         gap=solution.gap if has_bound and point is not None else None,
-        costs=costs,
+        optimal_for=claimed.optimal_for,
+        costs=claimed.costs,
         size=size_of(attempt.compiled.program),
-        seconds={stage: watch.seconds[stage] for stage in _STAGES},
+        seconds={stage: run.watch.seconds[stage] for stage in _STAGES},
         variables={} if point is None else {key: value.at(point) + 0.0 for key, value in case.variables.items()},
-        verification=verification._with_certificates(verified.certificates),
-        plain_control=plain_control(case, costs, check) if point is not None else None,
+        verification=verification._with_certificates(state.certificates),
+        plain_control=plain,
         decomposition=solution.decomposition,
         passes=attempt.compiled.ledger.records,
-        notes=[
-            *filter(None, [solution.note]),
-            *stopped,
-            *caveats,
-            *_comfort_notes(schedule),
-            *(case.grid.network.notes if case.grid else ()),
-            *verified.notes,
-        ],
-        options=options.model_dump(exclude={"seed"}) | {"backend": attempt.backend, "repair": repair},
+        notes=[*filter(None, notes), *(case.grid.network.notes if case.grid else ()), *state.notes],
+        options=options.model_dump(exclude={"seed"}) | {"backend": attempt.backend, "repair": run.repairs},
         seed=options.seed,
         versions=versions(),
         _schedule=schedule,
         _charts=charts,
-        _solved=None if point is None else (declared, point[: declared.width]),
+        _solved=solved,
         _first_point_s=solution.first_point_s,
         _interrupted=run.interrupted,
     )
+
+
+def _schedule(case: Case, point: Floats, seed: int) -> Schedule:
+    if (market := case.market) is None:
+        return Schedule()
+    devices = [DeviceSchedule.of(unit, point, np.random.default_rng([seed, at])) for at, unit in enumerate(case.fleet)]
+    return Schedule(market.horizon.time_labels(), market.horizon.step_h, list(market.scenarios), devices)
+
+
+def _assumptions(case: Case) -> Iterator[str]:
+    if case.market is not None and len(case.market.scenarios) > 1:
+        yield (
+            "Regulation capacity can be delivered for one step at a time, starting from the baseline's state. "
+            "Calls in successive steps may break comfort or storage limits, and what a call costs is not charged."
+        )
 
 
 def _feeder_charts(check: AcCheck) -> dict[str, Any]:
@@ -120,12 +130,6 @@ def _feeder_charts(check: AcCheck) -> dict[str, Any]:
         "bus_voltage_pu": np.where(highest - 1 > 1 - lowest, highest, lowest).round(5),
         "bus_loading": flows.loading.max(axis=(0, 1)).round(4),
     }
-
-
-def why_unchecked(case: Case) -> str:
-    if case.learned is None:
-        return "No AC check: the problem has no feeder."
-    return "No AC check was made, since the spec has no network model. The limits rest on the learned networks alone."
 
 
 def _comfort_notes(schedule: Schedule | None) -> Iterator[str]:

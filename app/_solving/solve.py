@@ -3,9 +3,10 @@
 from flexwright._checking.validation import plan_validations
 from flexwright._formulation.case import Case
 from flexwright._results.record import ResultRecord
-from flexwright._solving.diagnosis import diagnose
-from flexwright._solving.repair import Run
+from flexwright._solving.claims import settle_infeasibility
+from flexwright._solving.repair import repair
 from flexwright._solving.result_assembly import gather_result
+from flexwright._solving.run import Run
 from flexwright._solving.training import with_trained_networks
 from flexwright._solving.tuning import tune_and_certify
 from flexwright.dsl._base.progress import Stopwatch
@@ -14,11 +15,11 @@ from flexwright.dsl._scheduling.options import SolveOptions
 
 def solve_case(name: str, declared: Case, options: SolveOptions, repairs: bool, watch: Stopwatch) -> ResultRecord:
     with watch.stage("compile"):
-        case, validations = plan_validations(declared.with_errors(), options.seed)
+        case, validations = plan_validations(whole := declared.with_errors(), options.seed)
     case, _ = with_trained_networks(case, options, watch)
     run = Run(case, options, repairs, watch)
     try:
-        state = run.repair(run.first(more_follow=bool(validations) or (repairs and case.grid is not None)))
+        state = repair(run, run.first(more_follow=bool(validations) or (repairs and case.grid is not None)))
         if validations:
             state = tune_and_certify(run, state, validations)
     except KeyboardInterrupt:
@@ -27,6 +28,5 @@ def solve_case(name: str, declared: Case, options: SolveOptions, repairs: bool, 
         state, run.interrupted = run.latest, True
     if state.attempt.solution.status == "infeasible":
         with watch.stage("verify"):
-            state.notes += diagnose(state.attempt.formulated.model, options)
-        state.attempt.solution.note = ""
-    return gather_result(name, declared.model, run, state)
+            settle_infeasibility(run, state, whole.model)
+    return gather_result(name, declared, run, state)

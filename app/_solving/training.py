@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.case import Case
-from flexwright._solving.attempt import Adjustments, attempt
+from flexwright._solving.attempt import attempt
 from flexwright.dsl._algebra.distributions import Normal, Polyhedron
 from flexwright.dsl._algebra.random_terms import RandomTerms
 from flexwright.dsl._base.arrays import Ints
@@ -39,7 +40,7 @@ def with_trained_networks(case: Case, options: SolveOptions, watch: Stopwatch) -
             else with_only_active_buses(case.learned, [bus for unit in case.fleet for bus in unit.buses])
         )
         found = {state: _networks_for(case, feeder, state, options) for state in feeder.state_steps}
-    trained = replace(feeder, sets={state: _as_set(networks) for state, networks in found.items()})
+    trained = replace(feeder, is_given=False, sets={state: _as_set(networks) for state, networks in found.items()})
     return replace(case, learned=trained), [network for networks in found.values() for network in networks]
 
 

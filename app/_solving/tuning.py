@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 import numpy as np
 
 from flexwright._checking.validation import DOUBT_SHARES, Validation
-from flexwright._solving.attempt import Adjustments, Attempt
-from flexwright._solving.repair import Run, Verified
+from flexwright._solving.attempt import Attempt
+from flexwright._solving.repair import needed_margins, repair, unseen_loss_kw
+from flexwright._solving.run import Run, Verified
 from flexwright.dsl._base.binomial import breaches_allowed, breaches_to_aim_for
+from flexwright.dsl._base.errors import Key
 from flexwright.dsl._base.progress import log
 
 _FREE_ROUNDS, _MOST_ROUNDS = 6, 14  # after the free rounds, margins only grow
@@ -46,7 +48,7 @@ class _MarginScale:
 class _Tuner:
     run: Run
     validations: list[Validation]
-    margin_scales: dict[tuple[str, int], _MarginScale] = field(default_factory=dict)
+    margin_scales: dict[tuple[Key, int], _MarginScale] = field(default_factory=dict)
 
     def _target(self, validation: Validation, attempt: int, events: int) -> tuple[int, float]:
         """How many tuning draws may break a limit, and by how many e-folds of the tail to go beyond them."""
@@ -64,18 +66,16 @@ class _Tuner:
     def _adjust_scales(self, state: Verified, attempt: int, number: int) -> tuple[bool, bool]:
         """Returns whether every event meets its target, and whether any margin_scale moved."""
         tried, passes, moved = state.attempt, True, False
-        point = tried.solution.point
-        assert point is not None
         for validation in self.validations:
             with self.run.watch.stage("verify"):
-                events = validation.budget.events(validation.play(tried.formulated, point, validation.tuning))
+                events = validation.budget.events(validation.play(state.true_point, validation.tuning))
             aim, beyond = self._target(validation, attempt, len(events))
             per_scale = max(1.0, -NormalDist().inv_cdf(validation.budget.epsilon))
             for steps, outcome in events:
                 ranked = np.sort(outcome.distances)[::-1]
                 tail = ranked[:_TAIL_DRAWS]
                 distance = float(ranked[min(aim, len(ranked) - 1)] + beyond * min(1.0, tail.mean() - tail[-1]))
-                keys = [(validation.chance.name, step) for step in steps]
+                keys = [(validation.chance.key, step) for step in steps]
                 margin_scale = self.margin_scales.setdefault(keys[0], _MarginScale())
                 self.margin_scales |= dict.fromkeys(keys, margin_scale)
                 is_binding = any(tried.is_binding(key) for key in keys)
@@ -89,10 +89,13 @@ class _Tuner:
     def _solve_again(self, state: Verified) -> Attempt | None:
         """With the margin_scales' scales, or part of the way to them if those leave no schedule."""
         old = state.attempt.adjustments
-        margins = np.maximum(old.margins, self.run.needed_margins(state, 0))
+        margins = np.maximum(old.margins, needed_margins(state, 0))
+        loss_kw = unseen_loss_kw(self.run, state)
         for _ in range(4):
             scales = {key: margin_scale.scale for key, margin_scale in self.margin_scales.items()}
-            tried = self.run.attempt(Adjustments(margins, scales, old.fitted), state.attempt)
+            tried = self.run.attempt(
+                replace(old, margins=margins, scales=scales, unseen_loss_kw=loss_kw), state.attempt
+            )
             if tried.solution.status != "infeasible":
                 return tried if tried.solution.point is not None else None
             margins = (margins + old.margins) / 2
@@ -115,7 +118,7 @@ class _Tuner:
             state = self.run.checked(
                 tried, state.rounds + (not any(validation.is_tuned for validation in self.validations))
             )
-        return self.run.repair(best or state)
+        return repair(self.run, best or state)
 
 
 def tune_and_certify(run: Run, state: Verified, validations: list[Validation]) -> Verified:
@@ -129,13 +132,9 @@ def tune_and_certify(run: Run, state: Verified, validations: list[Validation]) -
         if state.attempt.solution.point is None or run.interrupted:
             break
         state = tuner.tune(state, attempt) if tuner.validations else state
-        tried = state.attempt
-        assert tried.solution.point is not None
         log.info("Testing the schedule on %s draws", f"{max(len(validation.test) for validation in validations):,}")
         with run.watch.stage("verify"):
-            state.certificates = [
-                validation.certificate(tried.formulated, tried.solution.point, attempt) for validation in validations
-            ]
+            state.certificates = [validation.certificate(state.true_point, attempt) for validation in validations]
         if all(
             found.certified
             for found, validation in zip(state.certificates, validations, strict=True)
@@ -149,10 +148,10 @@ def _from_smaller_margins(tuner: _Tuner, state: Verified) -> Verified:
     """A method's own margins may leave no schedule where tuned ones do."""
     old, market = state.attempt.adjustments, tuner.run.case.market
     steps = range(-1, market.horizon.steps if market else 0)
-    keys = [(validation.chance.name, step) for validation in tuner.validations if validation.is_tuned for step in steps]
+    keys = [(validation.chance.key, step) for validation in tuner.validations if validation.is_tuned for step in steps]
     for scale in (0.75, 0.5, 0.25):
         scales = dict.fromkeys(keys, scale)
-        tried = tuner.run.attempt(Adjustments(old.margins, scales, old.fitted))
+        tried = tuner.run.attempt(replace(old, scales=scales))
         if tried.solution.point is not None:
             tuner.margin_scales = {key: _MarginScale(scale) for key in scales}
             tuned = tuner.tune(tuner.run.checked(tried, 0), 0)

@@ -86,7 +86,7 @@ class _Lowering:
             detail = f"Margins were tuned on draws, to {min(scales):.2f} to {max(scales):.2f} times the method's."
             guarantee = "statistical"
         name = "polyhedron" if isinstance(counterpart, GivenSet) else chance.risk.method
-        words = f"margins tuned on draws for {chance.name}" if chance.scales else f"the `{name}` form of {chance.name}"
+        words = "margins tuned on draws" if chance.scales else f"the `{name}` form of {chance.name}"
         is_empirical = getattr(counterpart, "is_empirical", False) and not chance.scales and sharing_steps == 1
         self.ledger.note(PassRecord(name, chance.name, guarantee, detail), words, keeps_bound=is_empirical)
         if kept < total:
@@ -146,7 +146,7 @@ class _Lowering:
         )
         if len(group):
             counterpart.enforce(group)
-            self.ledger.binding[chance.name, step] = partial(_is_binding, counterpart, group)
+            self.ledger.binding[chance.key, step] = partial(_is_binding, counterpart, group)
         return _LoweredGroup(counterpart, count + len(discs or ()), kept, kept > len(can_bind))
 
     def _fit(self, chance: Chance, request: Request) -> Counterpart:

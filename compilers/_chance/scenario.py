@@ -4,6 +4,7 @@ import numpy as np
 
 from flexwright.compilers._chance.group import Request
 from flexwright.compilers._chance.hull import Hull
+from flexwright.dsl._algebra.distributions import Samples, shuffled
 from flexwright.dsl._base.binomial import draws_needed
 from flexwright.dsl._base.errors import InputError
 
@@ -18,6 +19,6 @@ def scenario(request: Request) -> Hull:
             f"{request.decisions} decisions, and has {len(samples):,}. Give more, or use auto."
         )
     return Hull(
-        np.random.default_rng(request.seed).permutation(samples)[:needed],
+        shuffled([Samples(samples)], np.random.default_rng(request.seed))[0][:needed],
         f"With {100 * request.confidence:g} % confidence, if the samples are independent and the problem is convex.",
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -40,6 +41,7 @@ class Samples:
     steps: int = 1
     are_paths: bool = True
     physical_range: tuple[Floats, Floats] | None = None  # where it is finite
+    source: str = ""  # what numbers the rows: a file, an index, or the column `draw`
 
     @property
     def mean(self) -> Floats:
@@ -53,11 +55,33 @@ class Samples:
         return Normal(self.mean, covariance_factor(covariance, len(covariance)))
 
     def select(self, entries: Ints) -> Samples:
-        return Samples(self.values[:, entries])
+        return Samples(self.values[:, entries], source=self.source)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Some of the samples, each at most once."""
-        return np.asarray(rng.permutation(self.values)[:count])
+    def goes_with(self, other: Samples) -> bool:
+        """Whether row `i` of both may be one outcome, as for two columns of a table.
+
+        Keeping independent rows together does no harm, unless both were sorted.
+        """
+        is_sorted = all(abs(np.sign(np.diff(one.values[:, 0])).sum()) == len(one.values) - 1 for one in (self, other))
+        return len(self.values) == len(other.values) and (not is_sorted or self.source == other.source != "")
+
+
+def shuffled(parts: Sequence[Samples], rng: np.random.Generator) -> list[Floats]:
+    """The values of each part in a random order, which parts that go together share. Their given order is forgotten."""
+    orders: dict[int, Ints] = {}
+    for first, part in enumerate(parts):
+        if first not in orders:
+            group = [at for at in range(first, len(parts)) if at == first or part.goes_with(parts[at])]
+            canonical = np.lexsort(np.hstack([parts[at].values for at in group]).T)
+            orders |= dict.fromkeys(group, rng.permutation(canonical))
+    return [part.values[orders[at]] for at, part in enumerate(parts)]
+
+
+def draw_together(parts: Sequence[Normal | Samples], count: int, rng: np.random.Generator) -> Floats:
+    """Joint draws, one a row: as many as the shortest samples have, or `count` where every part is normal."""
+    sampled = [part for part in parts if isinstance(part, Samples)]
+    count, values = min((len(part.values) for part in sampled), default=count), iter(shuffled(sampled, rng))
+    return np.hstack([next(values)[:count] if isinstance(part, Samples) else part.draw(count, rng) for part in parts])
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,18 @@ from scipy import sparse
 from flexwright.dsl._algebra.blocks import Columns, Cones, Rows
 from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, moderate, shared_model
 from flexwright.dsl._algebra.origins import Origin, Origins
-from flexwright.dsl._base.arrays import Floats, Ints, Mask, Shape, Sparse, row_of_entry, row_range, spread, widen
+from flexwright.dsl._base.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Shape,
+    Sparse,
+    row_of_entry,
+    row_range,
+    spread,
+    touches,
+    widen,
+)
 from flexwright.dsl._base.errors import InputError, Key, Locate, nowhere
 
 if TYPE_CHECKING:
@@ -119,6 +130,7 @@ class Chance:
     feeder_rows: int = 0  # how many of the last rows are the feeder model's
     is_enforced: bool = True  # with no `risk`, the violation rate is only reported
     is_relaxed: bool = False  # to what any method must ask, for a proof that there is no schedule
+    as_written: Rows | None = None  # of soft limits, whose `rows` have a priced slack
     scales: dict[int, float] = field(default_factory=dict)  # of each step's margins, from tuning
     fitted: dict[object, Any] = field(default_factory=dict)  # counterparts, kept between solves
 
@@ -147,6 +159,7 @@ class Model:
     sos1_pairs: list[Ints] = field(default_factory=list)
     indicators: list[Ints] = field(default_factory=list)
     uncertain_limits: list[Rows] = field(default_factory=list)  # of devices, under the problem's `risk`
+    soft_limits: list[tuple[Key, Rows, Rows]] = field(default_factory=list)  # with their slack, and as written
     chains: list[Chain] = field(default_factory=list)  # ensembles, for a decomposition to take out
     wordings: list[tuple[Origin, Wording]] = field(default_factory=list)  # of the limits that a user can change
     definitions: list[tuple[Ints, Rows]] = field(default_factory=list)  # rows that only give these columns a value
@@ -218,8 +231,14 @@ class Model:
             mask[outputs] = True
         return mask
 
+    def inputs_of_terms(self) -> list[tuple[Ints, Expression]]:
+        """For each non-linear term, in the order they were made: `(copies, outputs)` columns, and its arguments."""
+        terms = [(call.outputs, call.inputs) for call in self.calls]
+        terms += [(term.outputs[:, None], term.arguments) for term in self.convex_terms]
+        return sorted(terms, key=lambda term: term[0].min())
+
     def random_rows(self, matrix: Sparse) -> Mask:
-        return np.bincount(row_of_entry(matrix)[self.random_mask()[matrix.indices]], minlength=matrix.shape[0]) > 0
+        return touches(matrix, self.random_mask())
 
     def is_random(self, expression: Expression) -> bool:
         return bool(self.random_vectors) and bool(self.random_mask()[expression.matrix.indices].any())
@@ -304,6 +323,10 @@ class Model:
 
     def product(self, left: Expression, right: Expression) -> Expression:
         """Multiply two linear forms entry by entry: one purely random, one purely of decisions."""
+        for fixed, other in ((left, right), (right, left)):
+            lower, upper = self.columns().lower, self.columns().upper
+            if (lower == upper)[fixed.matrix.indices].all():  # such as the output of a plant that cannot be curtailed
+                return other * fixed.at(np.where(lower == upper, lower, 0.0))
         if self.is_random(right):
             left, right = right, left
         plain_random = np.zeros(self.width, bool)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from flexwright.dsl._algebra.blocks import Cones
-from flexwright.dsl._algebra.distributions import Distribution, Normal, Polyhedron, Samples
+from flexwright.dsl._algebra.distributions import Distribution, Normal, Polyhedron, Samples, draw_together
 from flexwright.dsl._algebra.expression import Expression, concatenate
 from flexwright.dsl._algebra.model import Chance, Model
 from flexwright.dsl._algebra.origins import Origins
@@ -92,16 +92,16 @@ class RandomTerms:
         return concatenate([nominal + exposure @ moments.mean, compressed])
 
     def distribution(self, entries: Ints, seed: int) -> Distribution:
-        """The joint distribution of `entries`. Vectors that were declared apart are independent."""
+        """The joint distribution of `entries`. Vectors are independent, unless their samples go row by row."""
         parts: list[Distribution] = []
         for vector in self._model.random_vectors:
             if (own := np.flatnonzero(np.isin(vector.columns, entries))).size:
                 whole = vector.distribution
                 parts.append(whole if isinstance(whole, Polyhedron) else whole.select(own))
-        return parts[0] if len(parts) == 1 else _independent(parts, np.random.default_rng(seed))
+        return parts[0] if len(parts) == 1 else _joint(parts, np.random.default_rng(seed))
 
 
-def _independent(parts: list[Distribution], rng: np.random.Generator) -> Distribution:
+def _joint(parts: list[Distribution], rng: np.random.Generator) -> Distribution:
     sets = [part for part in parts if isinstance(part, Polyhedron)]
     normals = [part for part in parts if isinstance(part, Normal)]
     if len(sets) == len(parts):
@@ -113,6 +113,4 @@ def _independent(parts: list[Distribution], rng: np.random.Generator) -> Distrib
     if len(normals) == len(parts):
         factor = sparse.csr_array(sparse.block_diag([part.factor for part in normals]))
         return Normal(np.concatenate([part.mean for part in normals]), factor)
-    count = min(len(part.values) for part in parts if isinstance(part, Samples))
-    draws = [part.draw(count, rng) for part in parts if not isinstance(part, Polyhedron)]
-    return Samples(np.hstack(draws))
+    return Samples(draw_together([part for part in parts if not isinstance(part, Polyhedron)], 0, rng))

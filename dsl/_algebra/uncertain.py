@@ -11,7 +11,7 @@ from flexwright.dsl._algebra.risk import Risk
 from flexwright.dsl._base.errors import InputError
 
 
-def _set_columns(model: Model) -> np.ndarray:
+def set_columns(model: Model) -> np.ndarray:
     """Which columns involve a vector that has a set and no distribution."""
     mask = np.zeros(model.width, bool)
     for vector in model.random_vectors:
@@ -22,24 +22,25 @@ def _set_columns(model: Model) -> np.ndarray:
 
 
 def require_uncertain(model: Model, name: str, parts: list[Rows], risk: Risk | None) -> None:
-    """Add a chance constraint, or a robust one where the random vectors are given as sets."""
+    """Add a chance constraint, or a robust one where the random vectors are given as sets.
+
+    Rows with no random term are kept too, since forecast errors may yet move them.
+    """
     rows = Rows.join(parts, model.width)
     if rows.matrix[rows.lower == rows.upper][:, model.random_mask()].nnz:
         raise InputError(
             "a random term in an equality cannot hold for every outcome: something must absorb the error. "
             "Use an inequality, with a variable times the random term if a device is to respond."
         )
-    if risk is None and not _set_columns(model)[rows.matrix.indices].any():
+    if risk is None and not set_columns(model)[rows.matrix.indices].any():
         raise InputError("this constraint has a random term. Give it an `epsilon`, or add a `risk` section.")
-    uncertain = model.random_rows(rows.matrix)
-    model.rows.append(rows[~uncertain])
-    model.chances.append(Chance(name, ("constraints", name), risk or Risk(epsilon=0.5), rows[uncertain]))
+    model.chances.append(Chance(name, ("constraints", name), risk or Risk(epsilon=0.5), rows))
 
 
 def expectation(model: Model, value: Expression) -> Expression:
     if not model.is_random(value):
         return value
-    if _set_columns(model)[value.matrix.indices].any():
+    if set_columns(model)[value.matrix.indices].any():
         raise InputError("a set has no mean. Minimise a new variable, and require the cost to stay below it.")
     mean = np.zeros(model.width)
     for vector in model.random_vectors:

@@ -55,6 +55,17 @@ def row_maximum(matrix: Sparse, values: Floats) -> Floats:
     return greatest
 
 
+def touches(matrix: Sparse, columns: Mask) -> Mask:
+    """Which rows have a term in any of these columns."""
+    return np.bincount(row_of_entry(matrix)[columns[matrix.indices]], minlength=matrix.shape[0]) > 0
+
+
+def selector(targets: Ints, width: int) -> Sparse:
+    """Row `i` has a 1 in column `targets[i]`, or nothing where that is negative."""
+    rows = np.flatnonzero(targets >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (rows, targets[rows])), (len(targets), width))
+
+
 def row_range(matrix: Sparse, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """The least and the greatest value of each row over the box `lower <= x <= upper`."""
     lower, upper = lower[: matrix.shape[1]], upper[: matrix.shape[1]]

@@ -42,3 +42,10 @@ def named_samples(source: Any, columns: list[str] | None = None) -> tuple[Floats
     if values.ndim not in (1, 2) or not values.size or not np.isfinite(values).all():
         raise InputError("give finite samples, one a row.")
     return values.reshape(len(values), -1), []
+
+
+def source_of(samples: Any) -> str:
+    """A name that two sets of samples share if they are columns of one table. Plain numbers have none."""
+    if isinstance(samples, TableFile):
+        return str(samples.file)
+    return f"pandas {id(samples.index)}" if is_pandas(samples) else ""

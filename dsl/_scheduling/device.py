@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -62,7 +62,7 @@ class Unmanaged:
     """What a device injects in each step under plain control, and what that costs it."""
 
     injection_kva: Any
-    cost: float = 0.0
+    cost: float | None = None  # left out where the device has no cost, or its states must tell
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +85,7 @@ class Behaviour:
     derived: Derive | None = None  # more quantities for the schedule, which are not linear in the variables
     forecast: Forecast | None = None
     participates: bool = False  # in making up for errors, within the limits of `p_kw` and `q_kvar`
+    deviations: Sequence[tuple[Expression, Expression]] = ()  # variables, and how far errors carry them from the plan
 
 
 class Device(Placed):

@@ -30,6 +30,16 @@ class Installed:
     behaviour: Behaviour
     error_kw: Expression | None = None  # the random deviation from the scheduled injection
     error_kvar: Expression | None = None
+    output_kw: Expression | None = None  # a fixed variable in place of a constant output, for errors to attach to
+
+    @property
+    def quantities(self) -> Mapping[str, Expression]:
+        """As the user's algebra sees them."""
+        return (
+            self.behaviour.quantities
+            if self.output_kw is None
+            else {**self.behaviour.quantities, "p_kw": self.output_kw}
+        )
 
     @property
     def name(self) -> str:
@@ -59,6 +69,14 @@ def install(
     if built.cost is not None:
         model.add_cost(name, built.cost)
     return Installed(device, site._origin, site.buses, site._is_single, behaviour)
+
+
+def with_traceable_output(model: Model, unit: Installed) -> Installed:
+    """A plant that cannot be curtailed has a constant output, which would leave no trace in a constraint."""
+    output_kw = unit.behaviour.quantities["p_kw"]
+    if unit.behaviour.forecast is None or not output_kw.is_constant:
+        return unit
+    return replace(unit, output_kw=model.variable(unit.origin.part("p_kw"), output_kw.offset, output_kw.offset))
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from flexwright.dsl._base.section import Name, Number, Section
 from flexwright.dsl._data.clock import DAY_S, read_clock
 from flexwright.dsl._data.horizon import Horizon, Moment
 from flexwright.dsl._data.layout import plain
+from flexwright.dsl._data.samples import source_of
 from flexwright.dsl._data.series import Series, step_values
 from flexwright.dsl._data.table import Table, TableSource, read_table
 from flexwright.dsl._data.timestamps import timed_values
@@ -84,7 +85,7 @@ def sampled_errors(declared: ForecastError, horizon: Horizon, names: Sequence[st
         table = read_table(declared.samples, [str(declared.columns.get(name, name)) for name in names])
         values = np.column_stack([table.numbers(str(declared.columns.get(name, name))) for name in names])
         if not table.has("step"):
-            return np.repeat(values[np.lexsort(values.T), None], horizon.steps, axis=1), horizon.steps == 1
+            return np.repeat(values[:, None], horizon.steps, axis=1), horizon.steps == 1
         steps = table.numbers("step").copy()
         if steps.min() == 1 and steps.max() == horizon.steps:  # numbered from 1
             steps -= 1
@@ -205,4 +206,6 @@ def plant_errors(declared: ForecastError, horizon: Horizon, plants: Plants) -> t
     twin = [seen.setdefault(errors[:, :, unit].tobytes(), unit) for unit in range(errors.shape[2])]
     distinct, entry = np.unique(twin, return_inverse=True)
     physical = (lowest[:, distinct].ravel(), highest[:, distinct].ravel()) if np.isfinite(highest).all() else None
-    return Samples(errors[:, :, distinct].reshape(len(errors), -1), horizon.steps, paths, physical), entry
+    return Samples(
+        errors[:, :, distinct].reshape(len(errors), -1), horizon.steps, paths, physical, source_of(declared.samples)
+    ), entry

@@ -47,7 +47,8 @@ def add_forecast_errors(
             if scheduled_kw.is_constant
             else errors[:, own] * scheduled_kw
         )
-        changed[unit] = replace(unit, error_kw=error_kw, error_kvar=error_kw * forecast.q_per_p)
+        behaviour = replace(unit.behaviour, deviations=[(unit.quantities["p_kw"], error_kw)])
+        changed[unit] = replace(unit, behaviour=behaviour, error_kw=error_kw, error_kvar=error_kw * forecast.q_per_p)
     for unit in fleet:
         if unit.behaviour.participates and respond:
             share = model.variable(unit.origin.part("participation"), 0.0, 1.0)
@@ -71,4 +72,10 @@ def _responding(model: Model, unit: Installed, share: Expression, total: dict[st
         if not errors[-1].is_constant:
             model.uncertain_limits.append(model.as_rows(unit.origin.part(f"{name}.limits"), limits))
     quantities = {**behaviour.quantities, "participation": share}
-    return replace(unit, behaviour=replace(behaviour, quantities=quantities), error_kw=errors[0], error_kvar=errors[1])
+    deviations = [(behaviour.quantities[name], error) for name, error in zip(total, errors, strict=True)]
+    return replace(
+        unit,
+        behaviour=replace(behaviour, quantities=quantities, deviations=deviations),
+        error_kw=errors[0],
+        error_kvar=errors[1],
+    )

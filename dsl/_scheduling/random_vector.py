@@ -15,7 +15,7 @@ from flexwright.dsl._base.errors import InputError, under
 from flexwright.dsl._base.section import Name, Section
 from flexwright.dsl._data.bounds import open_labels
 from flexwright.dsl._data.horizon import Horizon
-from flexwright.dsl._data.samples import SampleSource, named_samples
+from flexwright.dsl._data.samples import SampleSource, named_samples, source_of
 from flexwright.dsl._data.series import LabelledNumbers
 
 
@@ -41,10 +41,11 @@ class Random(Section):
         if self.samples is not None:
             with under("samples"):
                 values, names = named_samples(self.samples, self.columns)
+            samples = Samples(values, source=source_of(self.samples))
             keys, size = tuple(map(key_of, names)), values.shape[1]
             if size == 1 or keys in ((), tuple(range(size))):
-                return Samples(values), size, open_labels((size,), horizon)
-            return Samples(values), size, (Labels(Role.PICKED if self.columns else Role.NAMED, keys),)
+                return samples, size, open_labels((size,), horizon)
+            return samples, size, (Labels(Role.PICKED if self.columns else Role.NAMED, keys),)
         if self.mean is not None and self.cov is not None:
             mean, cov = np.atleast_1d(np.asarray(self.mean, float)), np.atleast_2d(np.asarray(self.cov, float))
             entries = open_labels((mean.size,), horizon)

@@ -188,6 +188,12 @@ class Site(Scope):
             if parameter:
                 self._model.wordings.append((origin, wording))
 
+    def _require_softly(self, name: str, excess: Expression, slack: Expression) -> None:
+        """Keep a random `excess` within a priced `slack` at the problem's risk, and report how often it is above 0."""
+        origin = self._part(name, excess.shape)
+        rows, as_written = (self._model.as_rows(origin, excess <= limit) for limit in (slack, 0.0))
+        self._model.soft_limits.append(((*self._key, name), rows, as_written))
+
     def error(self, name: str, *, shared: bool) -> Expression:
         """The `ForecastError` parameter `name`, as a random `(steps, units)` array; zero if it is not given.
 
@@ -205,7 +211,7 @@ class Site(Scope):
                 values, are_paths = sampled_errors(declared, self.horizon, [name])
                 if not are_paths:
                     raise InputError("errors add up over the steps, so the samples need `step` and `draw` columns.")
-                distribution = Samples(values[:, :, 0], self.horizon.steps)
+                distribution = Samples(values[:, :, 0], self.horizon.steps, source="draw")
             else:
                 distribution = normal_errors(declared, self.horizon, units)
         origin = Origin(f"{self._origin.name}.{name}", (self.horizon.steps, units))

@@ -28,6 +28,9 @@ class Formulation:
     uncertain_discs: Cones | None = None
     binding_steps: Callable[[Floats], Mask] | None = None  # where a quantile network holds a solution back
     caveats: Callable[[Floats], list[str]] = lambda point: []  # what the user must know of a solution
+    stands_for: str = ""  # the model, in words that follow "optimal for"; none where it is the feeder itself
+    bounds_the_truth: bool = False  # whether its bound holds for every schedule that repair can reach
+    is_loose: Callable[[Floats], bool] = lambda point: False  # whether a relaxation's point is no power flow
 
 
 def model_error(predicted: Floats, excess: Floats) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from flexwright.dsl._algebra.expression import Expression, as_expression, between, concatenate
 from flexwright.dsl._algebra.model import Model, plainly
 from flexwright.dsl._algebra.origins import Axis, Origin, Origins
-from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, selector
 from flexwright.dsl._base.errors import InputError, listing
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
@@ -18,7 +18,6 @@ from flexwright.dsl._surrogates.card import Card
 from flexwright.dsl._surrogates.surrogate import Surrogate
 from flexwright.grid._models.attribution import margins_for_breaches
 from flexwright.grid._models.formulation import Formulation, Margins
-from flexwright.grid._network import selector
 
 _KEY = ("feeder", "learned")
 _BINDING = 1e-6  # a solver meets a limit only to about this
@@ -41,6 +40,7 @@ class LearnedFeeder:
     state_steps: dict[str, Ints]
     has_ac_check: bool
     sets: dict[str, NetworkSet] = field(default_factory=dict)  # empty until trained
+    is_given: bool = True  # whether the networks are the user's own, and so part of the problem
 
     def require_sees(self, buses: list[str]) -> None:
         if unseen := [bus for bus in dict.fromkeys(buses) if bus not in self.buses]:
@@ -100,7 +100,12 @@ def formulate_learned(
 
     substation_kw = feeder.lossless_substation_kw(injections) + loss_kw
     return Formulation(
-        substation_kw, needed_margins if distance.size else None, caveats=writer.caveats, binding_steps=binding_steps
+        substation_kw,
+        needed_margins if distance.size else None,
+        caveats=writer.caveats,
+        binding_steps=binding_steps,
+        stands_for="the networks that stand in for the feeder",
+        bounds_the_truth=feeder.is_given,
     )
 
 

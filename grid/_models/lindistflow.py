@@ -11,13 +11,13 @@ from flexwright.dsl._algebra.expression import Expression, between, concatenate,
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Axis, Origin
 from flexwright.dsl._algebra.random_terms import RandomTerms
-from flexwright.dsl._base.arrays import Floats, Sparse
+from flexwright.dsl._base.arrays import Floats, Sparse, selector
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._models.formulation import Formulation, Margins, current_wording, model_error, voltage_wording
 from flexwright.grid._models.segments import find_segments
-from flexwright.grid._network import BASE_KVA, Network, selector
+from flexwright.grid._network import BASE_KVA, Network
 
 # Squared voltages are held in thousandths of a pu², or short lines would get coefficients that solvers drop.
 PER_SQUARED_PU = 1000.0
@@ -116,7 +116,13 @@ def formulate_lindistflow(
         loading = np.hypot(flow_kw.at(point), flow_kvar.at(point)) / rating_kva
         return model_error(grid.excess(voltage_pu, loading), excess)
 
-    return Formulation(lossless_substation_kw(grid, injections), needed_margins, uncertain_rows, discs)
+    return Formulation(
+        lossless_substation_kw(grid, injections),
+        needed_margins,
+        uncertain_rows,
+        discs,
+        stands_for="the lossless LinDistFlow model",
+    )
 
 
 def _magnitude_pu(squared_voltage: Floats) -> Floats:

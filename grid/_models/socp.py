@@ -10,13 +10,13 @@ import numpy as np
 from flexwright.dsl._algebra.expression import Expression, between, stack
 from flexwright.dsl._algebra.model import Model, plainly
 from flexwright.dsl._algebra.origins import Axis, Origin
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, selector
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._models.formulation import Formulation, Margins, model_error, voltage_wording
 from flexwright.grid._models.lindistflow import Linearised
-from flexwright.grid._network import BASE_KVA, selector
+from flexwright.grid._network import BASE_KVA
 
 _TIGHT_KW = 0.1  # invented losses in one step that are too small to warn of
 
@@ -88,7 +88,13 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
         return [
             f"The SOCP relaxation is not tight in {(invented_kw > _TIGHT_KW).any(axis=0).sum()} steps: "
             f"it invents up to {invented_kw.max():,.1f} kW of losses (step {step}, {market.scenarios[scenario]}). "
-            "Its objective is only a bound; trust the cost under AC."
+            "So it gives only the bound, and the objective is the cost under AC."
         ]
 
-    return Formulation(BASE_KVA * demand_pu[..., network.is_slack].sum(-1), needed_margins, caveats=caveats)
+    return Formulation(
+        BASE_KVA * demand_pu[..., network.is_slack].sum(-1),
+        needed_margins,
+        caveats=caveats,
+        bounds_the_truth=True,
+        is_loose=lambda point: bool(caveats(point)),
+    )

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from flexwright.dsl._algebra.expression import Expression, as_expression, between, stack
+from flexwright.dsl._algebra.expression import Expression, between, stack
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.section import Number
@@ -86,7 +86,12 @@ class Building(Device):
             if cop is not None:
                 thermostat = Unmanaged(-(1 + 1j * q_per_p) * self._thermostat_kw(site, cop, max_kw, drivers))
         temperature_c = site.advance("dynamics", state_c, after_c)
-        cost = self._require_comfort(site, temperature_c, *comfort_c)
+        drift_c = self._drift_c(site) if self.outdoor_error_c or self.gains_error_kw else None
+        cost = None
+        if site.given("discomfort_per_c_h"):
+            cost = self._price_comfort(site, temperature_c, drift_c, *comfort_c)
+        else:
+            self._require_comfort(site, temperature_c, drift_c, *comfort_c)
 
         def breaches(value_of: Callable[[Expression], Floats], _: object) -> dict[str, Floats]:
             actual_c = value_of(temperature_c)
@@ -100,13 +105,12 @@ class Building(Device):
             limits={"temperature_c": comfort_c},
             unmanaged=thermostat,
             derived=None if cost is None else breaches,
+            deviations=[] if drift_c is None else [(state_c, drift_c)],
         )
 
     def _require_comfort(
-        self, site: Site, temperature_c: Expression, lower_c: Floats, upper_c: Floats
-    ) -> Expression | None:
-        """Returns the cost of soft comfort, which is paid on the worst scenario."""
-
+        self, site: Site, temperature_c: Expression, drift_c: Expression | None, lower_c: Floats, upper_c: Floats
+    ) -> None:
         def out_of_reach(index: tuple[int, ...], excess_c: float) -> str:
             limit_c = (upper_c if excess_c > 0 else lower_c)[index[1:]]
             side = "above" if excess_c > 0 else "below"
@@ -115,19 +119,23 @@ class Building(Device):
                 "Widen comfort_c by that much, raise max_kw, or set discomfort_per_c_h for a recovery plan."
             )
 
-        give_c, cost = as_expression(0.0), None
-        if site.given("discomfort_per_c_h"):
-            under_c, over_c = (site.variable(name, site.shape[1:], 0.0) for name in ("too_cold_c", "too_warm_c"))
-            cost = (under_c + over_c) * site.horizon.step_h * site.series("discomfort_per_c_h", least=0)
-            give_c = site.variable("give_c", site.shape)
-            site.require("give", between(0.0, stack([give_c + over_c, under_c - give_c], axis=-1), np.inf))
-        site.require(
-            "comfort", between(lower_c, temperature_c + give_c, upper_c), parameter="comfort_c", wording=out_of_reach
-        )
-        if self.outdoor_error_c or self.gains_error_kw:
-            actual_c = temperature_c + give_c + self._drift_c(site)
-            site.require("uncertain_comfort", between(lower_c, actual_c, upper_c), parameter="comfort_c")
-        return cost
+        site.require("comfort", between(lower_c, temperature_c, upper_c), parameter="comfort_c", wording=out_of_reach)
+        if drift_c is not None:
+            site.require("uncertain_comfort", between(lower_c, temperature_c + drift_c, upper_c), parameter="comfort_c")
+
+    def _price_comfort(
+        self, site: Site, temperature_c: Expression, drift_c: Expression | None, lower_c: Floats, upper_c: Floats
+    ) -> Expression:
+        """The cost of soft comfort. It is paid on the worst scenario, and under a risk on the margins as well."""
+        slack_c = site.variable("discomfort_c", (*site.shape[1:], 2), 0.0)  # too cold, and too warm
+
+        def excess_c(actual_c: Expression) -> Expression:
+            return stack([lower_c - actual_c, actual_c - upper_c], axis=-1)
+
+        site.require("comfort", excess_c(temperature_c) <= slack_c)
+        if drift_c is not None:
+            site._require_softly("comfort", excess_c(temperature_c + drift_c), slack_c)
+        return slack_c.sum(-1) * site.horizon.step_h * site.series("discomfort_per_c_h", least=0)
 
     def _thermal(self, site: Site) -> tuple[Floats, Floats]:
         """R in °C/kW, and the decay a = exp(-Δt / RC), or 1 - Δt / RC under `euler`. Both are `(units,)`."""

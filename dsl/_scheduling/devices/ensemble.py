@@ -92,7 +92,7 @@ class Ensemble(Device):
         freed_kva = site._replace_fixed_load() if self.replaces_load else np.zeros(1)
         unsteered_shares = list(accumulate(defaults, np.matmul, initial=initial))[1:]
         unsteered_level = np.array(unsteered_shares) @ self.levels
-        alone = Unmanaged(freed_kva - unsteered_level[:, None] * nominal_kva)
+        alone = Unmanaged(freed_kva - unsteered_level[:, None] * nominal_kva, cost=0.0)
         quantities = {"p_kw": p_kw, "q_kvar": q_kvar} | {
             f"state_{state}": shares[..., state] for state in range(states)
         }

@@ -1,0 +1,91 @@
+"""What may be said of the user's problem, given what was solved in its place.
+
+A point comes from anywhere, and the judge decides on it. A bound and "infeasible" come only from a relaxation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexwright._search.solution import Solution
+from flexwright._search.solve_model import solve_model
+from flexwright._solving.diagnosis import diagnose
+from flexwright._solving.run import Run, Verified
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """`solution` has the status, the cost and a bound that holds, or none."""
+
+    solution: Solution
+    costs: dict[str, float]
+    optimal_for: str
+    notes: list[str]
+
+
+def claim(run: Run, state: Verified) -> Claim:
+    attempt, judgement = state.attempt, state.judgement
+    solution, feeder, adjustments = replace(attempt.solution), attempt.formulated.feeder, attempt.adjustments
+    stand_ins, notes = attempt.compiled.ledger.stand_ins, []
+    if not all(stand_in.keeps_bound for stand_in in stand_ins):
+        solution.bound = -np.inf
+    if solution.point is None:
+        return Claim(solution, {}, "", [])
+
+    is_loose = feeder is not None and feeder.is_loose(solution.point)
+    is_priced_otherwise = is_loose or adjustments.has_lossless_band
+    solution.point = state.true_point if run.repairs or is_loose else solution.point
+    parts = _model_costs(attempt.formulated.model, solution.point)
+    if is_priced_otherwise and judgement is not None and np.isfinite(judgement.cost):
+        parts = judgement.costs
+    solution.cost = sum(cost for _, cost in parts)
+
+    words = [feeder.stands_for] if feeder and feeder.stands_for else []
+    words += [stand_in.words for stand_in in stand_ins]
+    if adjustments.tightens:
+        words.append("limits tightened by repair")
+    if np.any(adjustments.unseen_loss_kw):
+        words.append("losses held at their last values")
+    is_adjusted = adjustments.tightens or np.any(adjustments.unseen_loss_kw) or adjustments.has_lossless_band
+    if is_adjusted and np.isfinite(solution.bound):
+        holds = feeder is not None and feeder.bounds_the_truth and not np.any(adjustments.unseen_loss_kw)
+        solution.bound = run.first_bound if holds else -np.inf
+    if is_priced_otherwise:
+        solution.status = "optimal" if solution.gap <= run.options.gap else "feasible"
+    elif is_adjusted and solution.status == "optimal" and solution.gap > run.options.gap:
+        solution.bound = -np.inf  # it would be read as the gap of what `optimal` is for
+    solution.bound = min(solution.bound, solution.cost)
+
+    optimal_for = ", with ".join(filter(None, [words[0], " and ".join(dict.fromkeys(words[1:]))])) if words else ""
+    if solution.status == "optimal" and (adjustments.tightens or adjustments.scales):
+        notes.append(f"This is optimal for {optimal_for}. A cheaper schedule may also keep the limits.")
+    costs: dict[str, float] = {}
+    for name, cost in parts:
+        costs[name] = costs.get(name, 0.0) + cost
+    return Claim(solution, costs, optimal_for, notes)
+
+
+def _model_costs(model: Model, point: Floats) -> list[tuple[str, float]]:
+    return [(name, float(cost.at(point))) for name, cost in model.costs]
+
+
+def settle_infeasibility(run: Run, state: Verified, declared: Model) -> None:
+    """Explain it. If only a restriction has no point, the status is `no_solution`."""
+    solution, model = state.attempt.solution, state.attempt.formulated.model
+    solution.note = ""
+    if stand_ins := state.attempt.compiled.ledger.stand_ins:
+        relaxed = model.copy()
+        relaxed.chances = [replace(chance, is_relaxed=True, scales={}) for chance in model.chances]
+        relaxed.random_vectors, relaxed.costs = declared.random_vectors, []  # with the samples that were held out
+        relaxed.convex_terms = [term for term in model.convex_terms if term.kind != "relative_entropy"]
+        options = run.options.changed(backend=None, solver=None, effort="fast", decompose="none", formulation="big_m")
+        proof = solve_model(relaxed, options, run.judge.deadline)
+        is_proved = proof.solution.status == "infeasible" and not proof.compiled.ledger.stand_ins
+        if not is_proved and not all(stand_in.keeps_bound for stand_in in stand_ins):
+            solution.status = "no_solution"
+            solution.note = f"There is no schedule for {stand_ins[0].words}. Your problem itself may still have one."
+    state.notes += diagnose(model, run.options)
