@@ -4,7 +4,7 @@ Each small random problem is solved through the public API, and judged by SciPy,
 library or a separate AC power flow. The backends, and five ways to state a problem (plain, in other units, with shifted
 constants, with looser bounds, and permuted), rotate over the seeds. The code is in `tests/crosscheck`.
 
-A problem has *failed* if anything said of it is false, or if it ends in a traceback. It is *witnessed* if the oracle has
+A problem has *failed* if anything said of it is false, or it ends in a traceback. It is *witnessed* if the oracle has
 a point to hold the status and the bound against, and *unproven* if it then ends as `feasible` or `no_solution`, or if
 the solver gives up. *Tolerated* counts a known fault: LinDistFlow can say `infeasible` where AC power flow has a point.
 A certificate is *wrong* if fresh draws break the limits more often than ε; its confidence allows that for 5 % of

@@ -1,5 +1,6 @@
 """What must be true of a site's schedule, its verification and its saving."""
 
+from crosscheck.devices import Building
 from crosscheck.trial import ROW_TOLERANCE, Truth, claims_the_optimum
 
 
@@ -35,6 +36,7 @@ def check_site(site, *, model="lindistflow", repair=True, **options):
 def describe(site, model):
     own = ("contract_kw", "cap_kw", "peak_price", "wear_price", "square_price", "loss_price")
     parts = [type(device).__name__ for device in site.devices] + [key for key in own if getattr(site, key)]
+    parts += ["soft comfort" for device in site.devices if isinstance(device, Building) and device.price]
     return ", ".join(parts + [model] * bool(site.feeder) + ["regulation"] * (site.shape[0] > 1))
 
 

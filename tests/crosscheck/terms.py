@@ -156,10 +156,10 @@ class Network(Learned):
 
 
 class Trees(Learned):
-    """Fitted to whole or to even numbers, so that thresholds lie between whole numbers or on them."""
+    """Fitted on a lattice, so that thresholds are exact in float32, and lie between whole numbers or on them."""
 
     def __init__(self, rng, size, path):
-        inputs = rng.integers(-3, 4, (40, size)) * rng.choice([1.0, 2.0, 0.7])
+        inputs = rng.integers(-3, 4, (40, size)) * rng.choice([1.0, 2.0, 0.75])
         model = (
             DecisionTreeRegressor(max_depth=4, random_state=0),
             RandomForestRegressor(2, max_depth=3, random_state=0),
