@@ -72,7 +72,7 @@ class _Scaled:
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
         scaling = scale(program)
-        start = None if settings.start is None else settings.start / scaling.columns
+        start = None if settings.start is None else (settings.start - scaling.origin) / scaling.columns
         outcome = scaling.restored(self.backend.solve(scaling.program, replace(settings, start=start)))
         if outcome.stop == "optimal" and outcome.bound is None and outcome.point is not None:
             cost, gap = program.objective(outcome.point), settings.gap if program.columns.integer.any() else 0.0

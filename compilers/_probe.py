@@ -19,7 +19,8 @@ class Probe:
 
     def __init__(self, columns: Columns, rows: Rows) -> None:
         scaling = scale(Program(columns, rows, np.zeros(len(columns)), units=column_units(columns, rows)))
-        self._highs, self._size, self._units = load_highs(scaling.program), len(columns), scaling.columns
+        self._highs, self._size = load_highs(scaling.program), len(columns)
+        self._origin, self._units = scaling.origin, scaling.columns
         self._highs.setOptionValue("presolve", "off")
         self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)  # new costs leave the basis feasible
 
@@ -33,7 +34,7 @@ class Probe:
         if self._highs.getModelStatus().name != "kOptimal":
             return np.inf
         point = np.array(self._highs.getSolution().col_value)
-        return float(-cost @ point + _MARGIN * (abs(cost) @ np.maximum(abs(point), 1.0)))
+        return float(weights @ self._origin[columns] - cost @ point + _MARGIN * (abs(cost) @ np.maximum(abs(point), 1.0)))
 
 
 def bound_by_lp(model: Model, columns: Ints, lower: Floats, upper: Floats) -> None:

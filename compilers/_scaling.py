@@ -18,6 +18,7 @@ UNITS_A_RANGE = 128.0
 """A variable spans about this many of its units, which puts solvers' tolerances near 1e-9 of its range."""
 
 _SMALLEST, _LARGEST = 2.0**-20, 2.0**10  # scaled coefficients stay between these, as far as a row allows
+_FAR = 2.0**10  # units from zero, beyond which a variable is measured from its bound, to keep its digits
 _COST_SPREAD = 2.0**20  # the greatest scaled cost
 
 
@@ -41,9 +42,10 @@ def cost_unit(program: Program, units: Floats) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """With `x = columns * x'`, row `i` is divided by `rows[i]` and the cost by `cost`."""
+    """With `x = origin + columns * x'`, row `i` is divided by `rows[i]` and the cost by `cost`."""
 
     program: Program  # in `x'`
+    origin: Floats
     columns: Floats
     rows: Floats
     cost: float
@@ -52,7 +54,7 @@ class Scaling:
         """An outcome of the scaled program, in the units of the original."""
         return replace(
             outcome,
-            point=None if outcome.point is None else outcome.point * self.columns,
+            point=None if outcome.point is None else self.origin + outcome.point * self.columns,
             bound=None if outcome.bound is None else outcome.bound * self.cost,
             row_duals=None if outcome.row_duals is None else outcome.row_duals * self.cost / self.rows,
         )
@@ -64,23 +66,28 @@ def scale(program: Program) -> Scaling:
     assert units is not None, "a program is given its units when it is assembled"
     factors = np.where(columns.integer, 1.0, units)
     factors[program.indicators[:, 0]] = 1.0  # a binary even where a pattern has fixed it
+    origin = np.clip(0.0, columns.lower, columns.upper)
+    origin[abs(origin) <= _FAR * factors] = 0.0
+    if program.quadratic is not None:
+        origin[program.quadratic.indices] = 0.0
+    at_origin = rows.matrix @ origin
     row_units, money = _row_units(rows.matrix, units), cost_unit(program, units)
     scaled = replace(
         program,
-        columns=replace(columns, lower=columns.lower / factors, upper=columns.upper / factors),
+        columns=replace(columns, lower=(columns.lower - origin) / factors, upper=(columns.upper - origin) / factors),
         rows=replace(
             rows,
             matrix=_divided(rows.matrix, row_units, factors),
-            lower=rows.lower / row_units,
-            upper=rows.upper / row_units,
+            lower=(rows.lower - at_origin) / row_units,
+            upper=(rows.upper - at_origin) / row_units,
         ),
         cost=program.cost * factors / money,
-        offset=program.offset / money,
+        offset=(program.offset + program.cost @ origin) / money,
         quadratic=None if program.quadratic is None else _divided(program.quadratic, money / factors, factors),
-        cones=tuple(_scaled_cones(cones, units, factors) for cones in program.cones),
+        cones=tuple(_scaled_cones(replace(cones, offset=cones.members(origin)), units, factors) for cones in program.cones),
         units=None,
     )
-    return Scaling(scaled, factors, row_units, money)
+    return Scaling(scaled, origin, factors, row_units, money)
 
 
 def _divided(matrix: Sparse, row_units: Floats, column_units: Floats) -> Sparse:

@@ -27,6 +27,7 @@ _ROUNDS_ALONE = 4  # for line ratings, which a few warm LPs mostly settle before
 _INSIDE = TOLERANCE / 10  # a cone that is broken by less needs no plane
 _RESOLUTION = 1e-6  # of the cost's unit
 _LAST_POINT_S = 1.0  # for a point on the integers that a search out of time ends with
+_STALLED = 1e-9  # of a unit
 _WIDENING = 30.0
 
 
@@ -178,6 +179,7 @@ class OuterApproximation:
 
         offer(settings.start)
         guide: Outcome | None = None
+        last: Floats | None = None
         is_alone = all(isinstance(block, Discs) for block in self._blocks)
         stop: Stop = "limit"
         for number in range(_MOST_ROUNDS):
@@ -216,7 +218,12 @@ class OuterApproximation:
             if is_within(settings.gap, bound) and is_within(max(settings.gap, self._tolerance), own_bound):
                 stop = "optimal"
                 break
-            has_cut = self._cut_off(outcome.point)
+            if last is not None and (abs(outcome.point - last) <= _STALLED * self._units).all():
+                # The planes are lost in the solver's tolerance. An integer that leaks is the search's to branch on.
+                integers = point[program.columns.integer]
+                stop, best = outcome.stop, point if best is None or (integers != integers.round()).any() else best
+                break
+            last, has_cut = outcome.point, self._cut_off(outcome.point)
             assignment = point[program.columns.integer].round().tobytes()
             if has_cut and not is_convex and (assignment not in tried or len(program.sos1_pairs)):
                 tried.add(assignment)

@@ -14,6 +14,7 @@ from flexwright.dsl._algebra.origins import Origins
 from flexwright.dsl._base.arrays import Floats, Ints, widen
 
 _WIDEST_LOG_RATIO = 12.0  # keeps a tangent's coefficient exp(log_ratio) within what solvers handle
+_LEAST_RATIO = 1e-4  # any ratio gives a valid plane, and the square of a smaller one only troubles the solver
 _TINY = np.finfo(float).tiny
 
 
@@ -74,6 +75,7 @@ class Parabolas:
             heights = members[:, :1]
             ratios = ratios / np.maximum(np.linalg.norm(ratios, axis=1, keepdims=True), _TINY)
             ratios = ratios + offset / np.sqrt(ratios.shape[1])
+            ratios[abs(ratios) < _LEAST_RATIO] = 0.0
         planes = members[:, 1:] * (2 * ratios) - heights * ratios**2 - self.shares[picked]
         origins = cones.origins[np.repeat(np.arange(len(cones)), ratios.shape[1])]
         return at_most_zero(planes, origins, len(point))

@@ -37,14 +37,17 @@ def claim(run: Run, state: Verified) -> Claim:
         return Claim(solution, {}, "", [])
 
     is_loose = feeder is not None and feeder.is_loose(solution.point)
-    is_priced_otherwise = is_loose or adjustments.has_lossless_band
-    solution.point = state.true_point if run.repairs or is_loose else solution.point
+    # A relaxation's own cost is not that of its schedule. With repair off, the user asked for the model's.
+    is_priced_otherwise = run.repairs and (is_loose or adjustments.has_lossless_band)
+    solution.point = state.true_point if run.repairs else solution.point
     parts = _model_costs(attempt.formulated.model, solution.point)
     if is_priced_otherwise and judgement is not None and np.isfinite(judgement.cost):
         parts = judgement.costs
     solution.cost = sum(cost for _, cost in parts)
 
     words = [feeder.stands_for] if feeder and feeder.stands_for else []
+    if is_loose and not is_priced_otherwise:
+        words.append("the SOCP relaxation, which is not tight")
     words += [stand_in.words for stand_in in stand_ins]
     if adjustments.tightens:
         words.append("limits tightened by repair")
@@ -55,7 +58,8 @@ def claim(run: Run, state: Verified) -> Claim:
         holds = feeder is not None and feeder.bounds_the_truth and not np.any(adjustments.unseen_loss_kw)
         solution.bound = run.first_bound if holds else -np.inf
     if is_priced_otherwise:
-        solution.status = "optimal" if solution.gap <= run.options.gap else "feasible"
+        is_secure = judgement is not None and judgement.is_secure
+        solution.status = "optimal" if is_secure and solution.gap <= run.options.gap else "feasible"
     elif is_adjusted and solution.status == "optimal" and solution.gap > run.options.gap:
         solution.bound = -np.inf  # it would be read as the gap of what `optimal` is for
     solution.bound = min(solution.bound, solution.cost)

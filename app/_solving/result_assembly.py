@@ -55,7 +55,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
     case, options, attempt, judgement = run.case, run.options, state.attempt, state.judgement
     claimed, feeder = claim(run, state), attempt.formulated.feeder
     solution, point, sign = claimed.solution, claimed.solution.point, -1.0 if case.model.maximize else 1.0
-    schedule, charts, solved, plain, notes = None, {}, None, None, [solution.note, *claimed.notes]
+    schedule, charts, solved, plain, notes = None, {}, None, None, [solution.note, *state.notes, *claimed.notes]
     verification = Verification(summary="There is no schedule to check.")
     if point is not None:
         schedule, substation_kw = _schedule(case, point, options.seed), np.empty(0)
@@ -89,7 +89,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         plain_control=plain,
         decomposition=solution.decomposition,
         passes=attempt.compiled.ledger.records,
-        notes=[*filter(None, notes), *(case.grid.network.notes if case.grid else ()), *state.notes],
+        notes=[*filter(None, notes), *(case.grid.network.notes if case.grid else ())],
         options=options.model_dump(exclude={"seed"}) | {"backend": attempt.backend, "repair": run.repairs},
         seed=options.seed,
         versions=versions(),

@@ -18,7 +18,7 @@ from flexwright.grid._models.formulation import Formulation, Margins, model_erro
 from flexwright.grid._models.lindistflow import Linearised
 from flexwright.grid._network import BASE_KVA
 
-_TIGHT_KW = 0.1  # invented losses in one step that are too small to warn of
+_TIGHT = 1e-5  # invented losses in one step, as a share of the greatest flow
 
 
 def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injections, margins: Margins) -> Formulation:
@@ -82,13 +82,14 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
     def caveats(point: Floats) -> list[str]:
         invented_current2 = current2.at(point) - (p.at(point) ** 2 + q.at(point) ** 2) / sending2.at(point)
         invented_kw = BASE_KVA * invented_current2 @ impedance.real
-        if invented_kw.max() <= _TIGHT_KW:
+        tight_kw = _TIGHT * BASE_KVA * np.hypot(p.at(point), q.at(point)).max()
+        if (BASE_KVA * invented_current2 @ abs(impedance)).max() <= tight_kw:
             return []
         scenario, step = np.unravel_index(invented_kw.argmax(), invented_kw.shape)
         return [
-            f"The SOCP relaxation is not tight in {(invented_kw > _TIGHT_KW).any(axis=0).sum()} steps: "
+            f"The SOCP relaxation is not tight in {max(1, (invented_kw > tight_kw).any(axis=0).sum())} steps: "
             f"it invents up to {invented_kw.max():,.1f} kW of losses (step {step}, {market.scenarios[scenario]}). "
-            "So it gives only the bound, and the objective is the cost under AC."
+            "So its own cost is only a bound; trust the cost under AC."
         ]
 
     return Formulation(
