@@ -34,7 +34,9 @@ class Probe:
         if self._highs.getModelStatus().name != "kOptimal":
             return np.inf
         point = np.array(self._highs.getSolution().col_value)
-        return float(weights @ self._origin[columns] - cost @ point + _MARGIN * (abs(cost) @ np.maximum(abs(point), 1.0)))
+        return float(
+            weights @ self._origin[columns] - cost @ point + _MARGIN * (abs(cost) @ np.maximum(abs(point), 1.0))
+        )
 
 
 def bound_by_lp(model: Model, columns: Ints, lower: Floats, upper: Floats) -> None:

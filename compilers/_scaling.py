@@ -84,7 +84,9 @@ def scale(program: Program) -> Scaling:
         cost=program.cost * factors / money,
         offset=(program.offset + program.cost @ origin) / money,
         quadratic=None if program.quadratic is None else _divided(program.quadratic, money / factors, factors),
-        cones=tuple(_scaled_cones(replace(cones, offset=cones.members(origin)), units, factors) for cones in program.cones),
+        cones=tuple(
+            _scaled_cones(replace(cones, offset=cones.members(origin)), units, factors) for cones in program.cones
+        ),
         units=None,
     )
     return Scaling(scaled, origin, factors, row_units, money)

@@ -17,6 +17,13 @@ SHIFT_S = 1.0
 _TOLERANCE = {False: 1e-5, True: 5e-3}  # between exact programs, and where one is an approximation
 
 
+def _range(row: Row) -> list[float]:
+    """An optimum of a chance method's counterpart has no bound, but all runs of the method share it."""
+    if row.get("bound") is not None:
+        return sorted([row["objective"], row["bound"]])
+    return [row["objective"]] * 2 if row["status"] == "optimal" else []
+
+
 def _contradict(first: Row, second: Row) -> bool:
     """The optimum lies between a run's objective and its bound, so two runs' ranges must meet."""
     claims = [row["status"].replace("optimal", "feasible") for row in (first, second)]
@@ -24,7 +31,7 @@ def _contradict(first: Row, second: Row) -> bool:
         return False
     if claims != ["feasible"] * 2:
         return len(set(claims)) > 1
-    ranges = [sorted([row["objective"], row["bound"]]) for row in (first, second) if row.get("bound") is not None]
+    ranges = [found for row in (first, second) if (found := _range(row))]
     allowed = _TOLERANCE[bool(first["approximated"] or second["approximated"])] * max(1.0, abs(first["objective"]))
     return len(ranges) == 2 and bool(max(ranges[0][0], ranges[1][0]) - min(ranges[0][1], ranges[1][1]) > allowed)
 

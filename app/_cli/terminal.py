@@ -104,12 +104,8 @@ def summary(result: Result) -> str:
     ]
     if (found := result.decomposition) and found["iterations"]:
         problems = f"{found['iterations']} iterations of {found['power_flow_problems']} power flow problems"
-        rows.append(
-            (
-                "ST-D2",
-                f"{problems}, ending {found['residuals_kw'][-1]:.2g} kW apart; gap {100 * (result.gap or 0):.2g} %",
-            )
-        )
+        gap = "" if result.gap is None else f"; gap {100 * result.gap:.2g} %"
+        rows.append(("ST-D2", f"{problems}, ending {found['residuals_kw'][-1]:.2g} kW apart{gap}"))
     counts = f"{size['variables']:,} variables ({size['binaries']:,} binary), {size['rows']:,} rows"
     rows.append(("Model", f"{counts}, on {result.options['backend']}"))
     rows.append(

@@ -107,3 +107,9 @@ def test_a_format_1_network_keeps_its_buses_domain_and_prediction():
     problem = fw.Problem(fw.Horizon(steps=1, step="1h"), feeder=feeder, tariff=fw.Tariff(buy_per_kwh=1, sell_per_kwh=1))
     problem.add("wind", fw.Renewable(bus=680, forecast_kw=3000))
     assert problem.solve(repair=False).verification.max_voltage_pu == pytest.approx(1.02, abs=0.002)
+
+
+def test_a_stored_result_keeps_what_it_is_optimal_for():
+    result = fw.load_result(STORED / "optimal_for")
+    assert (result.status, result.bound, result.gap) == ("optimal", None, None)
+    assert result.optimal_for == "the lossless LinDistFlow model, with limits tightened by repair"
