@@ -6,6 +6,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
+
 from flexwright.compilers._program import Feature, Outcome, Program
 from flexwright.compilers._scaling import scale
 from flexwright.dsl._base.arrays import Floats
@@ -65,6 +67,7 @@ class _Scaled:
     """Stands before every backend, so that none sees the user's units."""
 
     backend: Backend
+    needs_confirming: bool
 
     @property
     def takes(self) -> Collection[frozenset[Feature]]:
@@ -73,15 +76,24 @@ class _Scaled:
     def solve(self, program: Program, settings: Settings) -> Outcome:
         scaling = scale(program)
         start = None if settings.start is None else (settings.start - scaling.origin) / scaling.columns
-        outcome = scaling.restored(self.backend.solve(scaling.program, replace(settings, start=start)))
+        outcome = self.backend.solve(scaling.program, replace(settings, start=start))
+        if outcome.stop == "infeasible" and self.needs_confirming and program.features <= LINEAR:
+            outcome = _confirmed(scaling.program, settings)
+        outcome = scaling.restored(outcome)
         if outcome.stop == "optimal" and outcome.bound is None and outcome.point is not None:
             cost, gap = program.objective(outcome.point), settings.gap if program.columns.integer.any() else 0.0
             return replace(outcome, bound=cost - gap * abs(cost))
         return outcome
 
 
+def _confirmed(program: Program, settings: Settings) -> Outcome:
+    """Through an interface, "infeasible" may also mean unbounded, out of time, or a fault. HiGHS says which."""
+    found: Outcome = BACKENDS.load("highs")(None).solve(program, Settings(settings.time_limit_s, gap=np.inf))
+    return Outcome(found.stop if found.stop != "optimal" else "limit", found.point)
+
+
 def load_backend(name: str, solver: str | None) -> Backend:
-    return _Scaled(BACKENDS.load(name)(solver))
+    return _Scaled(BACKENDS.load(name)(solver), needs_confirming=name in ("pulp", "pyomo"))
 
 
 def default_backend(features: frozenset[Feature], has_cuts: bool) -> str:

@@ -14,6 +14,7 @@ from flexwright.compilers._program import Feature, Outcome, Program, Stop
 from flexwright.dsl._base.errors import SolverError
 
 _TOLERANCE = 1e-9  # relative to the greatest number in the program, where the audit goes row by row
+_FAR = 1e7  # units
 _STOPS: dict[str, Stop] = {
     "Solved": "optimal",
     "AlmostSolved": "optimal",  # the audit, and the gap to the dual bound, judge it
@@ -35,6 +36,17 @@ class Clarabel:
         only_solver("clarabel", solver)
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
+        """Distant bounds spoil an interior point's accuracy, so they are left out until they are seen to matter."""
+        lower, upper = program.columns.lower, program.columns.upper
+        is_far = [np.isfinite(ends) & (ends > _FAR) for ends in (-lower, upper)]
+        if np.any(is_far):
+            near = {"lower": np.where(is_far[0], -np.inf, lower), "upper": np.where(is_far[1], np.inf, upper)}
+            outcome = self._solve(program.with_columns(**near), settings)
+            if outcome.stop == "interrupted" or (outcome.point is not None and abs(outcome.point).max() < _FAR):
+                return outcome
+        return self._solve(program, settings)
+
+    def _solve(self, program: Program, settings: Settings) -> Outcome:
         size = len(program.columns)
         matrix = sparse.vstack([program.rows.matrix, sparse.eye_array(size)], format="csr")
         lower = np.concatenate([program.rows.lower, program.columns.lower])

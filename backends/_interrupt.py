@@ -4,15 +4,38 @@ from __future__ import annotations
 
 import contextlib
 import math
+import queue
 import signal
 import threading
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 T = TypeVar("T")
 
 _GRACE_S = 3.0
+
+
+class _Worker(threading.Thread):
+    """Threads are used again, since SCIP's derivatives crash once they have seen 64 of them."""
+
+    idle: ClassVar[list[_Worker]] = []
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self.tasks: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self.start()
+
+    def run(self) -> None:
+        while True:
+            self.tasks.get()()
+
+    @staticmethod
+    def take() -> _Worker:
+        with contextlib.suppress(IndexError):
+            if (worker := _Worker.idle.pop()).is_alive():  # a forked process has none of its parent's
+                return worker
+        return _Worker()
 
 
 def run_interruptibly(run: Callable[[], T], cancel: Callable[[], object], limit_s: float = math.inf) -> tuple[T, bool]:
@@ -29,7 +52,8 @@ def run_interruptibly(run: Callable[[], T], cancel: Callable[[], object], limit_
         finally:
             finished.set()
 
-    threading.Thread(target=work, daemon=True).start()
+    worker = _Worker.take()
+    worker.tasks.put(work)
     while not finished.is_set():
         try:
             if interrupted or time.monotonic() - started > limit_s + _GRACE_S:
@@ -37,6 +61,7 @@ def run_interruptibly(run: Callable[[], T], cancel: Callable[[], object], limit_
             finished.wait(0.1)
         except KeyboardInterrupt:
             interrupted = True
+    _Worker.idle.append(worker)
     if errors:
         raise KeyboardInterrupt if interrupted else errors[0]
     return results[0], interrupted

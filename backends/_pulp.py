@@ -22,8 +22,8 @@ from flexwright.dsl._base.errors import SolverError, suggestion
 
 _IS_PULP_4 = hasattr(pulp, "LpSolveStats")
 # CBC judges feasibility on its scaled model, which lets through points that the audit rejects.
-# Its preprocessing cuts off optima of big-M models, and calls some infeasible.
-CBC_OPTIONS = {"scaling": "off", "primalTolerance": "1e-9", "preprocess": "off"}
+# Its preprocessing and probing cut off optima of big-M models, and call some infeasible.
+CBC_OPTIONS = {"scaling": "off", "primalTolerance": "1e-9", "preprocess": "off", "probing": "off"}
 
 
 def to_pulp(program: Program, *, readable: bool = True) -> tuple[Any, list[Any]]:

@@ -19,7 +19,7 @@ from flexwright.compilers._networks.patterns import Patterns
 from flexwright.compilers._passes import Ledger, PassRecord
 from flexwright.compilers._program import CONVEX, TOLERANCE, Feature, Program
 from flexwright.compilers._screening import hold_back_limits, is_too_many, screen_limits
-from flexwright.compilers._units import column_units
+from flexwright.compilers._units import column_units, sizes_of_priced_squares
 from flexwright.dsl._algebra.blocks import Columns, Rows
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import Model
@@ -147,11 +147,14 @@ def native_features(needed: frozenset[Feature], takes: Collection[frozenset[Feat
 def _units(model: Model, columns: Columns, roots: Expression) -> Floats:
     """A cost `q x² + c x` asks for a size of `|c| / q`, which may be all that is known of `x`."""
     squares = np.bincount(roots.matrix.indices, roots.matrix.data**2, model.width)
-    asked = np.full(model.width, np.nan)
+    asked, known = np.full(model.width, np.nan), None
+    rows = Rows.join([*model.rows, *model.rarely_binding], model.width)
     if squares.any():
         prices = abs(model.total_cost().matrix.toarray()[0])
         np.divide(prices, squares, out=asked, where=(squares > 0) & (prices > 0))
-    return column_units(columns, Rows.join([*model.rows, *model.rarely_binding], model.width), model.cones, asked)
+    if any(cones.kind == "square" for cones in model.cones):
+        known = sizes_of_priced_squares(columns, rows, model.cones, model.total_cost().matrix.toarray()[0])
+    return column_units(columns, rows, model.cones, asked, known)
 
 
 def _over(rows: Rows, kept: Ints) -> Rows:

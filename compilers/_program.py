@@ -66,6 +66,7 @@ class Program:
     indicators: Ints = field(default_factory=lambda: np.empty((0, 3), np.int64))  # a binary; zero if it is 0; if 1
     maximize: bool = False
     units: Floats | None = None  # of each column, for scaling
+    centre: Floats | None = None  # a point near the optimum, for scaling; it may lack the last columns
 
     @property
     def features(self) -> frozenset[Feature]:

@@ -66,7 +66,10 @@ def scale(program: Program) -> Scaling:
     assert units is not None, "a program is given its units when it is assembled"
     factors = np.where(columns.integer, 1.0, units)
     factors[program.indicators[:, 0]] = 1.0  # a binary even where a pattern has fixed it
-    origin = np.clip(0.0, columns.lower, columns.upper)
+    origin = np.zeros(len(columns))
+    if program.centre is not None:
+        origin[: len(program.centre)] = np.nan_to_num(program.centre)
+    origin = np.clip(np.where(columns.integer, origin.round(), origin), columns.lower, columns.upper)
     origin[abs(origin) <= _FAR * factors] = 0.0
     if program.quadratic is not None:
         origin[program.quadratic.indices] = 0.0
@@ -82,12 +85,13 @@ def scale(program: Program) -> Scaling:
             upper=(rows.upper - at_origin) / row_units,
         ),
         cost=program.cost * factors / money,
-        offset=(program.offset + program.cost @ origin) / money,
+        offset=float(program.offset + program.cost @ origin) / money,
         quadratic=None if program.quadratic is None else _divided(program.quadratic, money / factors, factors),
         cones=tuple(
             _scaled_cones(replace(cones, offset=cones.members(origin)), units, factors) for cones in program.cones
         ),
         units=None,
+        centre=None,
     )
     return Scaling(scaled, origin, factors, row_units, money)
 

@@ -22,8 +22,10 @@ _PINNED = 1e-9  # a range this small against what the rows ask is rounding
 _SPREADING_ROUNDS = 12
 
 
-def column_units(columns: Columns, rows: Rows, cones: Sequence[Cones] = (), asked: Floats | None = None) -> Floats:
-    """A power of two for each column. `asked` gives sizes that are known from elsewhere, and NaN for the rest.
+def column_units(
+    columns: Columns, rows: Rows, cones: Sequence[Cones] = (), asked: Floats | None = None, known: Floats | None = None
+) -> Floats:
+    """A power of two for each column. `asked` suggests sizes and `known` sets them; both have NaN for the rest.
 
     A bounded variable takes its range, as far as short rows narrow it. A row `Σ a x <= b` asks for a size of `|b / a|`.
     Where the range is far beyond all that is asked, either could be the true scale, so it takes their geometric mean.
@@ -43,12 +45,36 @@ def column_units(columns: Columns, rows: Rows, cones: Sequence[Cones] = (), aske
     sizes = np.where(sizes > _LOOSE * most_asked, np.sqrt(sizes * most_asked), sizes)
     if asked is not None:
         sizes = np.where(np.isnan(sizes), asked, sizes)
+    if known is not None:  # what these imply for the others comes before a range that was only loose
+        implied = known.copy()
+        _spread(implied, matrix, np.full(len(constants), np.nan), cones)
+        sizes = np.where(np.isnan(known) & (sizes < _LOOSE * np.nan_to_num(implied, nan=np.inf)), sizes, implied)
     _spread(sizes, matrix, constants, cones)
     sizes = np.where(np.isnan(sizes), np.fmax(_finite_size(lower), _finite_size(upper)), sizes)
     _spread(sizes, matrix, constants, cones)
 
     units = power_of_two(np.where(np.isnan(sizes), 1.0, sizes) / UNITS_A_RANGE)
     return np.where(columns.integer, np.clip(units, 1 / UNITS_A_RANGE, 1.0), units)
+
+
+def sizes_of_priced_squares(columns: Columns, rows: Rows, cones: Sequence[Cones], prices: Floats) -> Floats:
+    """Under `(a x)² <= t`, the cost `c x + d t` is least at `|x| = |c| / (2 d a²)`. NaN where `x` cannot go far beyond.
+
+    A variable with no price of its own takes one from the rows that tie it to others.
+    """
+    sizes, prices, matrix = np.full(len(columns), np.nan), _finite_size(prices), rows.matrix
+    for _ in range(_BOUND_ROUNDS):
+        of_rows = row_maximum(matrix, np.nan_to_num(prices[matrix.indices] / abs(matrix.data)))
+        passed_on = np.full(len(columns), np.nan)
+        np.fmax.at(passed_on, matrix.indices, _finite_size(of_rows[row_of_entry(matrix)] * matrix.data))
+        prices = np.where(np.isnan(prices), passed_on, prices)
+    for block in (block for block in cones if block.kind == "square"):
+        cone, member = np.divmod(row_of_entry(block.matrix), block.dimension)
+        of_squares, column = np.full(len(block), np.nan), block.matrix.indices
+        np.fmax.at(of_squares, cone[member == 0], prices[column[member == 0]])
+        least_at = prices[column] / (of_squares[cone] * block.matrix.data**2)
+        np.fmax.at(sizes, column[member > 0], least_at[member > 0])
+    return np.where(columns.upper - columns.lower > _LOOSE * sizes, sizes, np.nan)
 
 
 def _finite_size(values: Floats) -> Floats:

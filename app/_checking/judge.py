@@ -20,7 +20,7 @@ from flexwright._search.audit import SOURCE_TOLERANCE
 from flexwright.compilers._program import TOLERANCE
 from flexwright.compilers._units import column_units
 from flexwright.dsl._algebra.blocks import Rows
-from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Floats, Mask, joined, touches
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, LOWER, UPPER, Market
@@ -30,6 +30,7 @@ BAND = "regulation.band"
 """The name of the limit that keeps the scenarios in order."""
 
 _LISTED_BREACHES = 10
+_FINEST = 2.0**-12  # of a unit
 _BAND_TOLERANCE_KW = 0.01  # less than a meter shows
 
 
@@ -203,6 +204,8 @@ class Judge:
     def _breaches(self, point: Floats, rounding: Floats, is_changed: Mask, tolerance: float) -> list[Breach]:
         model, columns = self.case.model, self.case.model.columns()
         units = column_units(columns, Rows.join(model.rows, model.width)) * ~columns.integer
+        if is_changed.all():  # a generous range must not excuse a breach
+            units = np.clip(_greatest_of_its_array(point, columns.origins), _FINEST * units, units)
         rows = [block[touches(block.matrix, is_changed) | is_changed.all()] for block in model.rows]
         return [
             *broken_bounds(columns, point, units, rounding, SOURCE_TOLERANCE),
@@ -225,6 +228,12 @@ class Judge:
         substation_kw = formulated.feeder.substation_kw.at(point)
         loss_kw = substation_kw - learned.lossless_substation_kw(formulated.injections).at(point)
         return substation_kw, loss_kw, list(breaches)
+
+
+def _greatest_of_its_array(point: Floats, origins: Origins) -> Floats:
+    greatest = np.zeros(len(origins.arrays))
+    np.maximum.at(greatest, origins.array, abs(point))
+    return np.asarray(greatest[origins.array])
 
 
 def _reversed_bands(market: Market, substation_kw: Floats, doubt_kw: Floats) -> Sequence[Breach]:

@@ -11,6 +11,7 @@ from flexwright._checking.ac_check import AcCheck
 from flexwright._checking.judge import Judge, Judgement
 from flexwright.dsl._algebra.expression import stack
 from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._base.arrays import joined
 from flexwright.dsl._scheduling.fleet import Injections
 
 
@@ -23,6 +24,9 @@ def plain_control(judge: Judge, scheduled: Judgement) -> dict[str, Any] | None:
     plain = [(unit, unit.behaviour.unmanaged) for unit in case.fleet if unit.behaviour.unmanaged]
     if market is None or not plain or len(plain) < len(case.fleet) or (case.feeder and not scheduled.check):
         return None
+    own = joined([variable.matrix.indices for variable in case.variables.values()], np.int64)
+    if any(chance.is_enforced and np.isin(chance.rows.matrix.indices, own).any() for chance in case.chances()):
+        return None  # such a variable has a tuned margin, which plain control would get for nothing
     unit_kva = np.concatenate([np.broadcast_to(one.injection_kva, unit.origin.shape) for unit, one in plain], axis=-1)
     injections = Injections.of(case.model, market, case.fleet)
     if case.constraints or case.variables or len(case.model.costs) > sum(one.cost is not None for _, one in plain):

@@ -17,7 +17,6 @@ SOURCE_TOLERANCE = 10 * TOLERANCE
 _RESOLUTION = 1e-5  # of the cost's unit: a little above the solvers' tolerances
 _LAST_DIGITS = 1e-14  # of a cost
 _NOISE = 1e-4  # of a row's unit; smaller terms are an interior point's zero
-_SMALL_STAKE = 0.1  # of the cost's unit, below which the resolution would be a noticeable part
 
 
 def audit(compiled: Compiled, solution: Floats, to_beat: float = np.inf) -> Solution:
@@ -52,7 +51,7 @@ def exact_integers(compiled: Compiled) -> Floats:
     return units
 
 
-def leans_on_the_tolerance(compiled: Compiled, point: Floats) -> bool:
+def leans_on_the_tolerance(compiled: Compiled, point: Floats, tolerance: float = TOLERANCE) -> bool:
     """Whether one of the user's limits holds only because the variables are far smaller than their ranges."""
     limits, units = {origin for origin, _ in compiled.source.wordings}, exact_integers(compiled)
     outputs = joined([call.outputs.ravel() for call in compiled.source.calls], np.int64)
@@ -64,12 +63,7 @@ def leans_on_the_tolerance(compiled: Compiled, point: Floats) -> bool:
             limit = abs(np.where(rows.matrix @ point[:width] > rows.upper, rows.upper, rows.lower))
             terms, floor = abs(rows.matrix) @ abs(point[:width]), term_sizes(rows.matrix, units)
             is_real = (terms > _NOISE * floor) | (limit > _LAST_DIGITS * floor)
-            allowed = TOLERANCE * np.maximum(terms / 4, np.maximum(limit / 4, abs(rows.matrix) @ rounding[:width]))
+            allowed = tolerance * np.maximum(terms / 4, np.maximum(limit / 4, abs(rows.matrix) @ rounding[:width]))
             if (is_real & (outside > allowed)).any():
                 return True
     return False
-
-
-def has_a_small_stake(compiled: Compiled, found: Solution) -> bool:
-    """Whether the cost is so far below what the ranges suggested that the solver could hardly see it."""
-    return 0 < found.stake < _SMALL_STAKE * cost_unit(compiled.program, compiled.units[compiled.kept])

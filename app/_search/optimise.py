@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexwright._search.audit import audit, has_a_small_stake, leans_on_the_tolerance
+from flexwright._search.audit import audit, leans_on_the_tolerance
 from flexwright._search.outer_approximation import OuterApproximation
+from flexwright._search.rescaling import is_blurred, with_prices_capped, with_squares_refitted, zoomed
 from flexwright._search.solution import Solution
 from flexwright._search.step_bound import split_by_step
 from flexwright.backends._backend import Backend, Settings, load_backend
@@ -30,8 +31,9 @@ _CLOCK_SLACK_S = 0.1  # a solver may stop this much before its time limit
 _FAST_GAP = 0.01  # for `effort: fast`, where a tree search cannot be avoided
 
 _MOST_NODES = 200  # of our own branching
-_ZOOM = 2.0**-10
-_MOST_ZOOMS = 2
+_MOST_ZOOMS, _MOST_REFITS = 2, 3
+_GROSS = 1e-3  # of the terms of a limit
+_NOISE = 1e-6  # of a cost
 
 
 def optimise(
@@ -43,26 +45,51 @@ def optimise(
     """
     search = _Search(compiled, backend, options, deadline, earlier)
     best = search.run()
+
+    def repeated(changed: Compiled) -> _Search | None:
+        if best.interrupted or time.monotonic() > deadline:
+            return None
+        again = _Search(changed, backend, options, deadline, None)
+        try:
+            again.run()
+        except SolverError:
+            return None
+        return again
+
+    for refits in range(_MOST_REFITS + 1):
+        refitted = with_squares_refitted(compiled, search.latest)
+        if refitted and refits == _MOST_REFITS and (refitted.units > compiled.units).any():
+            best = best.without_bound("The solution grows without end. Bound the variables.")
+        elif refitted and refits < _MOST_REFITS and (again := repeated(refitted)):
+            if best.point is None or again.best.point is not None:
+                compiled, search, best = refitted, again, again.best
+                continue
+            best = best.without_bound()
+        break
+    if best.point is not None and (capped := with_prices_capped(compiled, best)):
+        again = repeated(capped)
+        if again and again.best.point is not None and again.best.cost <= best.cost:
+            return again.best
+        best = replace(best, bound=again.best.bound if again else -np.inf, resolution=0.0)
+        return replace(best, status="optimal" if best.gap <= options.gap else "feasible")
     for _ in range(_MOST_ZOOMS):
         is_doubtful = best.point is not None and leans_on_the_tolerance(compiled, best.point)
-        is_blurred = search.is_blurred or (best.status == "optimal" and has_a_small_stake(compiled, best))
-        if not (is_doubtful or is_blurred) or best.interrupted or time.monotonic() > deadline:
+        if not (is_doubtful or search.is_blurred or (best.status == "optimal" and is_blurred(compiled, best))):
             break
-        compiled = compiled.with_units(compiled.units * _ZOOM)
-        search = _Search(compiled, backend, options, deadline, None)
-        try:
-            finer = search.run()
-        except SolverError:
+        if (again := repeated(compiled := zoomed(compiled, search.latest))) is None:
             break
+        search, finer = again, again.best
         if best.point is None or is_doubtful:
             is_better = finer.status != "no_solution"
         else:
             is_as_good = finer.status == "optimal" and finer.cost <= best.cost + best.resolution
-            is_better = is_as_good or finer.cost < best.cost - best.resolution
+            is_better = is_as_good or finer.cost < best.cost - _NOISE * abs(best.cost) - finer.resolution
         if is_better:
             best = finer
         elif best.point is not None:
             break
+    if best.point is not None and leans_on_the_tolerance(compiled, best.point, _GROSS):
+        return Solution(note="The solver's point was rejected, since it breaks a limit. Tighten very wide bounds.")
     return best
 
 
@@ -79,6 +106,7 @@ class _Search:
         self._incumbent: Floats | None = None
         self._started, self._nodes = time.monotonic(), 0
         self._gap = max(options.gap, _FAST_GAP) if options.effort == "fast" else options.gap  # for a tree search
+        self.latest: Floats | None = None  # the incumbent, or else the last point that the audit rejected
         self.is_blurred = False  # whether the solver's optimum failed to be the true one
         self.best = (
             Solution(bound=earlier.bound, basis=earlier.basis, first_point_s=earlier.first_point_s)
@@ -123,12 +151,15 @@ class _Search:
         best = self.best
         if best.point is not None:
             best.bound = min(best.bound, best.cost)
+            if time.monotonic() >= self._deadline - _CLOCK_SLACK_S:  # only a finished search may blame the rounding
+                best.resolution = 0.0
             best.status, best.note = "optimal" if best.gap <= self._options.gap else "feasible", ""
         elif best.status == "no_solution" and best.interrupted:
             best.note = "Stopped by Ctrl-C."
         elif best.status == "no_solution" and time.monotonic() >= self._deadline - _CLOCK_SLACK_S:
             best.note = "No point was found in time. Raise the time limit."
         elif best.status == "no_solution":
+            best.bound = -np.inf  # from a solver in numerical trouble
             best.note = f"{best.note or 'The solver gave up without a point.'} Try another backend{self._or_std2()}."
         return best
 
@@ -192,13 +223,13 @@ class _Search:
             return
         found, best = audit(self._compiled, solution, self.best.cost), self.best
         if found.point is None:
-            best.note = found.note
+            best.note, self.latest = found.note, solution if self._incumbent is None else self.latest
             return
         if best.first_point_s is None:
             best.first_point_s = found_s or time.monotonic() - self._started
         if found.cost < best.cost:
             self._incumbent, best.point, best.cost = solution, found.point, found.cost
-            best.stake, best.resolution = found.stake, found.resolution
+            self.latest, best.stake, best.resolution = solution, found.stake, found.resolution
 
     def _solve_pattern(self, active: Mask) -> tuple[Floats, float] | None:
         columns, values = self._compiled.patterns.fixings(active)

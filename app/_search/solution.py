@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -42,3 +42,7 @@ class Solution:
             return np.inf
         distance = self.cost - bound
         return 0.0 if distance <= self.resolution else distance / self.scale
+
+    def without_bound(self, note: str = "") -> Solution:
+        status: Status = "no_solution" if self.point is None else "feasible"
+        return replace(self, status=status, bound=-np.inf, note=note or self.note)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -58,7 +59,7 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
         return patterns
     lower, upper = model.ranges()
     if not all(call.built_in and np.isfinite(interval(call.inputs, lower, upper)).all() for call in model.calls):
-        lower, upper = implied_bounds(model.rows, lower, upper)
+        lower, upper = implied_bounds([*model.rows, *_rows_of_norms(model)], lower, upper)
     # A call can only take the outputs of earlier ones, so bounds are passed forwards and polarities backwards.
     while model.calls:
         call = model.calls.pop(0)
@@ -182,3 +183,12 @@ def _apply_polarity(plan: _Plan, polarity: Polarity) -> None:
     else:
         up = down = np.ones(call.inputs.size, bool)
     polarity.add(call.inputs.matrix, up, down)
+
+
+def _rows_of_norms(model: Model) -> Iterator[Rows]:
+    """No entry of a vector is larger than its norm."""
+    for term in model.convex_terms:
+        if term.kind == "norm":
+            for sign in (-1, 1):
+                within = sign * term.arguments <= model.column(term.outputs)[:, None]
+                yield model.as_rows(Origin("norm", term.arguments.shape), within)

@@ -249,6 +249,10 @@ class Expression:
     def __neg__(self) -> Expression:
         return Expression(self.model, -self.matrix, -self.offset)._labelled(self._labels)
 
+    def __abs__(self) -> Expression:
+        absolute: Expression = np.absolute(self)  # type: ignore[call-overload]
+        return absolute
+
     def __pos__(self) -> Expression:
         return self
 
@@ -421,6 +425,8 @@ def _refuse_timestamps(value: Any) -> None:
 
 def as_numbers(value: Any, *, finite: bool = True) -> Floats:
     _refuse_timestamps(value)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError("this array has masked entries. Give them values, with filled().")
     try:
         numbers = np.asarray(value, dtype=float)
     except (InputError, TypeError, ValueError):

@@ -161,3 +161,12 @@ def test_native_gurobi_model_has_readable_names():
     model = knapsack(True).compile().to_gurobi()
     model.optimize()
     assert (model.ObjVal, model.getVarByName("x_2").X) == (pytest.approx(118), 2)
+
+
+def test_scip_survives_many_nonlinear_solves():
+    pytest.importorskip("pyscipopt")
+    problem = fw.Problem()
+    x = problem.variable("x", 3, lower=-1, upper=2)
+    problem.require("total", x.sum() >= 1)
+    problem.minimize(((x - [0.1, 0.2, 0.3]) ** 2).sum())
+    assert [problem.solve("scip").objective for _ in range(70)] == pytest.approx([0.4**2 / 3] * 70, rel=1e-4)

@@ -82,3 +82,9 @@ def test_regulation_sells_only_what_the_devices_can_move(model):
     band_kw = drawn_kw(0.3, 18, -50) - drawn_kw(0.3, 18, 50)
     assert result.verification.cost == pytest.approx(0.1 * drawn_kw(0.3, 18, 0) - 0.02 * band_kw, abs=1e-3)
     assert np.any(["one step" in note for note in result.notes])
+
+
+def test_a_generous_capacity_does_not_excuse_an_overdrawn_battery():
+    problem = fw.Problem(fw.Horizon(steps=2, step="1h"))
+    problem.add("store", fw.Battery(capacity_kwh=1e9, max_kw=1e9, efficiency=0.9))
+    assert "2.111 kWh under" in problem.verify(schedule_of("store", [10, -10])).summary

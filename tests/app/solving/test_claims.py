@@ -146,3 +146,41 @@ def test_std2_keeps_a_battery_from_wasting_a_surplus():
     problem.add("pv", fw.Renewable(forecast_kw=[500, 0, 0]))
     problem.add("store", fw.Battery(capacity_kwh=100, max_kw=200, efficiency=0.9))
     assert problem.solve(decompose="std2").objective == pytest.approx(problem.solve().objective, rel=1e-3)
+
+
+@pytest.mark.parametrize("backend", [None, "pulp"])
+@pytest.mark.parametrize(("price", "upper", "integer"), [(10, 1e7, True), (10, 1e9, False), (1e4, np.inf, True)])
+def test_a_generous_bound_on_a_squared_variable_changes_nothing(backend, price, upper, integer):
+    problem = fw.Problem()
+    x, y = problem.variable("x", lower=0, upper=upper, integer=integer), problem.variable("y")
+    problem.require("curve", x**2 <= y)
+    problem.minimize(y - price * x)
+    result = problem.solve(backend)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-(price**2) / 4, rel=1e-5))
+
+
+@pytest.mark.parametrize("backend", ["highs", "pulp", "clarabel"])
+def test_a_penalty_that_is_never_paid_changes_nothing(backend):
+    def cost(**keys):
+        problem = fw.Problem(fw.Horizon(steps=3, step="1h"), tariff=fw.Tariff(buy_per_kwh=[0.1, 0.13, 0.12]))
+        keys |= {"capacity_kwh_per_c": 150, "resistance_c_per_kw": 0.04, "cop": 3.6, "max_kw": 300}
+        problem.add("office", fw.Building(comfort_c=(22, 26), initial_c=25, outdoor_c=33, gains_kw=100, **keys))
+        return problem.solve(backend).objective
+
+    assert cost(discomfort_per_c_h=1e10) == pytest.approx(cost(), rel=1e-5)
+
+
+def test_a_ball_far_from_the_origin():
+    problem = fw.Problem()
+    x = problem.variable("x", 2) - 1e7
+    problem.require("ball", (x**2).sum() <= 1)
+    problem.minimize(x.sum())
+    assert problem.solve().objective == pytest.approx(-np.sqrt(2), rel=1e-5)
+
+
+def test_an_unbounded_relaxation_is_not_infeasible_on_cbc():
+    problem = fw.Problem()
+    x, z = problem.variable("x", 2), problem.variable("z", lower=0, upper=3, integer=True)
+    problem.require("cone", fw.norm(x) <= z, x[0] >= 1)
+    problem.minimize(z + abs(x[1]) / 4 + x[1] / 4)
+    assert problem.solve("pulp").objective == pytest.approx(1, abs=1e-5)
