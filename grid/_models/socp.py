@@ -80,7 +80,8 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
         return model_error(grid.excess(np.sqrt(np.maximum(bus_voltage2.at(point), 0.0)), loading), excess)
 
     def caveats(point: Floats) -> list[str]:
-        invented_current2 = current2.at(point) - (p.at(point) ** 2 + q.at(point) ** 2) / sending2.at(point)
+        # On a feeder of a few watts, a solver's tolerance can also hide losses.
+        invented_current2 = abs(current2.at(point) - (p.at(point) ** 2 + q.at(point) ** 2) / sending2.at(point))
         invented_kw = BASE_KVA * invented_current2 @ impedance.real
         tight_kw = _TIGHT * BASE_KVA * np.hypot(p.at(point), q.at(point)).max()
         if (BASE_KVA * invented_current2 @ abs(impedance)).max() <= tight_kw:
