@@ -9,23 +9,35 @@ import numpy as np
 
 from flexwright.dsl._base.arrays import Floats
 from flexwright.grid._network import Network
+from flexwright.grid._powerflow import Flows, power_flow
 
 LOW_VOLTAGE, HIGH_VOLTAGE, CURRENT = range(3)
-"""The kinds of limit. An array of excesses has them on its last axis but one, and the buses on its last."""
+"""The kinds of limit. An array of excesses has them on its last axis but one, and on its last the
+buses or the branches, of which there are at least as many."""
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     network: Network
     load_kva: np.ndarray  # complex, (steps, buses)
-    voltage_pu: tuple[float, float]
+    voltage_pu: Floats  # (2, buses): the floor and the ceiling; 0 and infinity where there is none
+    slack_pu: Floats | None = None  # (steps,), where it is not the network's own throughout
+
+    @property
+    def has_voltage_limits(self) -> bool:
+        return bool((self.voltage_pu[0] > 0).any() or np.isfinite(self.voltage_pu[1]).any())
 
     @property
     def fixed_injection_kva(self) -> np.ndarray:
         return np.asarray(self.network.generation_kva - self.load_kva)
 
     def at_step(self, step: int) -> Grid:
-        return replace(self, load_kva=self.load_kva[step : step + 1])
+        slack_pu = None if self.slack_pu is None else self.slack_pu[step : step + 1]
+        return replace(self, load_kva=self.load_kva[step : step + 1], slack_pu=slack_pu)
+
+    def flows(self, unit_kva: np.ndarray, buses: Sequence[str]) -> Flows:
+        """The AC power flow for the units' injections `(..., steps, units)`."""
+        return power_flow(self.network, self.injection_kva(unit_kva, buses), self.slack_pu)
 
     def injection_kva(self, unit_kva: np.ndarray, buses: Sequence[str]) -> np.ndarray:
         """Net injections `(..., steps, buses)`, given those of units `(..., steps, units)`."""
@@ -34,7 +46,9 @@ class Grid:
 
     def excess(self, voltage_pu: Floats, loading: Floats) -> Floats:
         """How far each limit is exceeded: in pu of voltage, and as a share of a line's rating."""
-        lower, upper = self.voltage_pu
-        excess = np.stack([lower - voltage_pu, voltage_pu - upper, loading - 1.0], axis=-2)
-        excess[..., self.network.is_slack] = -np.inf
+        (lower, upper), buses = self.voltage_pu, len(self.network)
+        excess = np.full((*loading.shape[:-1], 3, loading.shape[-1]), -np.inf)
+        excess[..., LOW_VOLTAGE, :buses], excess[..., HIGH_VOLTAGE, :buses] = lower - voltage_pu, voltage_pu - upper
+        excess[..., CURRENT, :] = loading - 1.0
+        excess[..., np.flatnonzero(self.network.is_slack)] = -np.inf
         return excess

@@ -1,129 +1,133 @@
-"""AC power flow for many operating points at once, on power-grid-model."""
+"""AC power flow for many operating points at once."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-import power_grid_model as pgm
 
 from flexwright.dsl._base.arrays import Floats, Mask
-from flexwright.grid._network import BASE_KVA, Network
+from flexwright.grid._circuit import BASE_KVA, Circuit, read
+from flexwright.grid._network import Network
+from flexwright.grid._slopes import Slopes
 
-# All voltage levels are mapped to this one, so that a transformer is a branch with a ratio.
-_BASE_V = 10_000.0
-_BASE_OHM = _BASE_V**2 / (BASE_KVA * 1000)
-_BASE_A = BASE_KVA * 1000 / (np.sqrt(3) * _BASE_V)
-_BATCH_VALUES = 2_000_000  # points times buses in one call, which bounds the memory
-_THREADED_VALUES = 50_000  # a smaller batch is not worth starting threads for
-_ALL_CORES, _NO_THREADS = 0, -1  # power-grid-model's codes
-_SHORT_CIRCUIT_VA = 1e30  # so great that the source has no impedance, and holds its voltage
+_BATCH_VALUES = 30_000  # points times nodes at a time, so that they stay in the processor's cache
 _TOLERANCE_PU = 1e-10  # far below any breach that is reported
-_MOST_ITERATIONS = 60
-_OUTPUTS = {"node": ["u_pu"], "generic_branch": ["i_from", "i_to", "p_from", "p_to"]}
+_FIXED_POINT_ROUNDS, _NEWTON_ROUNDS = 40, 25
+_DIVERGED_PU = 10.0
+_STALLED_PU = 1e-8  # switches of almost no impedance leave Newton's steps this much rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Flows:
     """Leading axes are those of the operating points. Values are NaN where there is no solution."""
 
-    voltage_pu: Floats
-    current_ka: Floats  # in the branch that feeds each bus, at the bus's end
-    loading: Floats  # that branch's current as a share of its rating
-    substation_kw: Floats
-    loss_kw: Floats
+    network: Network
+    phasor_pu: np.ndarray  # the complex voltage of each bus
+    injection_kva: np.ndarray  # with the reactive power of generators that hold a voltage
+
+    @cached_property
+    def converged(self) -> Mask:
+        return np.asarray(np.isfinite(self.phasor_pu[..., 0]))
+
+    @cached_property
+    def voltage_pu(self) -> Floats:
+        return np.asarray(abs(self.phasor_pu))
+
+    @cached_property
+    def current_ka(self) -> Floats:
+        """In each branch, at its second end."""
+        network, branches = self.network, len(self.network.ratio)
+        current_pu = abs(read(network.circuit.currents[branches:], self.phasor_pu))
+        return np.asarray(current_pu * BASE_KVA / (np.sqrt(3) * network.vn_kv[network.ends[1]] * 1000))
+
+    @cached_property
+    def loading(self) -> Floats:
+        """Each branch's current as a share of its rating, at the end where that is higher."""
+        branch, gauges = self.network.rated_ends
+        loading = np.zeros((*self.converged.shape, len(self.network.ratio)))
+        shares, is_first = abs(read(gauges, self.phasor_pu)), np.diff(branch, prepend=-1) > 0
+        loading[..., branch[is_first]] = shares[..., is_first]
+        loading[..., branch[~is_first]] = np.maximum(loading[..., branch[~is_first]], shares[..., ~is_first])
+        loading[~self.converged] = np.nan
+        return loading
+
+    @cached_property
+    def _dissipated_kw(self) -> Floats:
+        """In the branches, and in all: `(..., 2)`."""
+        circuit = self.network.circuit
+        weights = BASE_KVA * np.column_stack([circuit.conductance_pu * circuit.is_loss, circuit.conductance_pu])
+        drops = read(circuit.drops, self.phasor_pu)
+        return np.where(self.converged[..., None], (drops.real**2 + drops.imag**2) @ weights, np.nan)
 
     @property
-    def converged(self) -> Mask:
-        return np.asarray(np.isfinite(self.loss_kw))
+    def loss_kw(self) -> Floats:
+        return self._dissipated_kw[..., 0]
+
+    @property
+    def substation_kw(self) -> Floats:
+        return np.asarray(self._dissipated_kw[..., 1] - self.injection_kva.real.sum(axis=-1))
+
+    def slopes(self) -> Slopes:
+        """With the points in one row. Each must have a solution."""
+        voltage, power = (values.reshape(-1, values.shape[-1]) for values in (self.phasor_pu, self.injection_kva))
+        return Slopes(self.network.circuit, voltage, power / BASE_KVA)
 
 
-def power_flow(network: Network, injection_kva: np.ndarray) -> Flows:
-    """Solve for net constant-power injections of shape `(..., buses)`."""
-    points = injection_kva.reshape(-1, len(network))
-    model = pgm.PowerGridModel(_components(network))
-    size = max(1, _BATCH_VALUES // len(network))
-    batches = [_solve(model, network, points[first : first + size]) for first in range(0, len(points), size)]
-    voltage_pu, current_pu, loss_kw = (np.concatenate(parts) for parts in zip(*batches, strict=True))
-    loading = (current_pu * BASE_KVA / network.rating_kva).max(axis=1)
-    current_ka = current_pu[:, 1] * BASE_KVA / (np.sqrt(3) * network.vn_kv * 1000)
-    substation_kw = loss_kw + voltage_pu**2 @ network.shunt_kva.real - points.real.sum(axis=1)
-    return Flows(
-        voltage_pu=voltage_pu.reshape(injection_kva.shape),
-        current_ka=current_ka.reshape(injection_kva.shape),
-        loading=loading.reshape(injection_kva.shape),
-        substation_kw=substation_kw.reshape(injection_kva.shape[:-1]),
-        loss_kw=loss_kw.reshape(injection_kva.shape[:-1]),
-    )
+def power_flow(network: Network, injection_kva: np.ndarray, slack_pu: Floats | None = None) -> Flows:
+    """Solve for constant-power injections `(..., buses)`. `slack_pu`, as `(...)`, replaces the network's own."""
+    circuit, power = network.circuit, injection_kva.reshape(-1, len(network)).astype(complex) / BASE_KVA
+    slack_pu = None if slack_pu is None else np.broadcast_to(slack_pu, injection_kva.shape[:-1]).ravel()
+    voltage, size = np.empty(power.shape, complex), max(8, _BATCH_VALUES // len(network))
+    with np.errstate(all="ignore"):
+        for batch in (slice(first, first + size) for first in range(0, len(power), size)):
+            no_load = circuit.no_load(None if slack_pu is None else slack_pu[batch])
+            start, given = np.broadcast_to(no_load, voltage[batch].shape), power[batch].copy()
+            voltage[batch] = _fixed_point(circuit, start, power[batch])
+            if (pending := np.flatnonzero(np.isnan(voltage[batch, 0]))).size:
+                voltage[batch][pending], power[batch][pending] = _newton(circuit, start[pending], given[pending])
+    return Flows(network, voltage.reshape(injection_kva.shape), BASE_KVA * power.reshape(injection_kva.shape))
 
 
-def _components(network: Network) -> dict[Any, Any]:
-    """The network as power-grid-model's input, in SI units. No two components may share an id."""
-    count = len(network)
-    fed, slack = np.flatnonzero(~network.is_slack), np.flatnonzero(network.is_slack)
-    buses = np.arange(count)
-    impedance = network.impedance_pu[fed] * _BASE_OHM
-    charging = network.charging_pu[fed] / _BASE_OHM
-    shunt = network.shunt_kva.conj() * 1000 / _BASE_V**2
-    values: dict[str, dict[str, Any]] = {
-        "node": {"id": buses, "u_rated": _BASE_V},
-        "sym_gen": {"id": count + buses, "node": buses, "status": 1, "type": pgm.LoadGenType.const_power},
-        "shunt": {"id": 2 * count + buses, "node": buses, "status": 1, "g1": shunt.real, "b1": shunt.imag},
-        "source": {
-            "id": 3 * count + slack,
-            "node": slack,
-            "status": 1,
-            "u_ref": network.slack_pu[slack],
-            "sk": _SHORT_CIRCUIT_VA,
-        },
-        "generic_branch": {
-            "id": 3 * count + fed,
-            "from_node": network.parent[fed],
-            "to_node": fed,
-            "from_status": 1,
-            "to_status": 1,
-            "k": network.ratio[fed],
-            "theta": 0.0,
-            "r1": impedance.real,
-            "x1": impedance.imag,
-            "g1": charging.real,
-            "b1": charging.imag,
-        },
-    }
-    components = {}
-    for kind, attributes in values.items():
-        components[kind] = pgm.initialize_array("input", kind, len(attributes["id"]))
-        for attribute, value in attributes.items():
-            components[kind][attribute] = value
-    return components
+def _fixed_point(circuit: Circuit, no_load: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """V ← V₀ + Z Cᵀ conj(S / C V), as `(points, nodes)`; NaN where that does not settle.
+
+    Held terminals move their Q in `power` by X⁻¹ times their voltage errors, where X = ∂|U|/∂Q with no load.
+    """
+    voltage, held = no_load, circuit.held
+    if len(held):
+        across = circuit.across(no_load[0])[held]
+        rises = circuit.voltage_rise(circuit.terminals[held].toarray() * (1j / across[:, None]).conj())
+        per_pu = np.linalg.pinv((circuit.across(rises)[:, held] * across.conj() / abs(across)).real)
+    for _ in range(_FIXED_POINT_ROUNDS):
+        before = voltage
+        voltage = no_load + circuit.voltage_rise(circuit.into_nodes((power / circuit.across(voltage)).conj()))
+        change = abs((voltage - before).view(float))
+        if len(held):
+            error_pu = circuit.held_pu - abs(circuit.across(voltage)[:, held])
+            power[:, held] += 1j * error_pu @ per_pu
+            change = np.hstack([change, abs(error_pu)])
+        if change.max() < _TOLERANCE_PU:
+            return np.asarray(voltage)
+    return np.where(change.max(axis=1, keepdims=True) < _TOLERANCE_PU, voltage, np.nan)
 
 
-def _solve(model: Any, network: Network, points: np.ndarray) -> tuple[Floats, Floats, Floats]:
-    """Voltages `(points, buses)`, currents at both ends `(points, 2, buses)`, and losses `(points,)`."""
-    voltage_pu, loss_kw = np.full(points.shape, np.nan), np.full(len(points), np.nan)
-    current_pu = np.full((len(points), 2, len(network)), np.nan)
-    fed, pending = np.flatnonzero(~network.is_slack), np.arange(len(points))
-    # The fixed-point method is several times faster; Newton's is kept for the points it leaves unsolved.
-    for method in ("iterative_current", "newton_raphson"):
-        if not len(pending):
+def _newton(circuit: Circuit, no_load: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Voltages and powers by Newton's method, which reaches nearer to collapse; NaN where it fails too."""
+    voltage, solved, pending = no_load.copy(), np.full(no_load.shape, np.nan, complex), np.arange(len(power))
+    for _ in range(_NEWTON_ROUNDS):
+        across = circuit.across(voltage[pending])
+        mismatch = read(circuit.admittance, voltage[pending]) - circuit.into_nodes((power[pending] / across).conj())
+        try:
+            slopes = Slopes(circuit, voltage[pending], power[pending])
+        except RuntimeError:  # singular
             break
-        injections = {"p_specified": points[pending].real * 1000, "q_specified": points[pending].imag * 1000}
-        output = model.calculate_power_flow(
-            update_data={"sym_gen": {name: np.ascontiguousarray(watts) for name, watts in injections.items()}},
-            calculation_method=method,
-            error_tolerance=_TOLERANCE_PU,
-            max_iterations=_MOST_ITERATIONS,
-            output_component_types=_OUTPUTS,
-            continue_on_batch_error=True,
-            threading=_ALL_CORES if points.size > _THREADED_VALUES else _NO_THREADS,
-        )
-        solved = np.isfinite(output["node"]["u_pu"]).all(axis=1)
-        if model.batch_error is not None:
-            solved[model.batch_error.failed_scenarios] = False
-        done, branches = pending[solved], output["generic_branch"]
-        voltage_pu[done] = output["node"]["u_pu"][solved]
-        current_pu[done] = 0.0
-        for end, name in enumerate(("i_from", "i_to")):
-            current_pu[done[:, None], end, fed] = branches[name][solved] / _BASE_A
-        loss_kw[done] = (branches["p_from"] + branches["p_to"])[solved].sum(axis=1) / 1000
-        pending = pending[~solved]
-    return voltage_pu, current_pu, loss_kw
+        change, reactive = slopes.newton_step(mismatch, abs(across[:, circuit.held]) - circuit.held_pu)
+        voltage[pending] += change
+        power[np.ix_(pending, circuit.held)] += 1j * reactive
+        length = abs(change).max(axis=1)
+        solved[pending[length < _STALLED_PU]] = voltage[pending[length < _STALLED_PU]]
+        if not (pending := pending[(length >= _STALLED_PU) & (length < _DIVERGED_PU)]).size:
+            break
+    return solved, power

@@ -59,7 +59,7 @@ def simulate_readings(grid: Grid, buses: Ints, points: Floats) -> Readings:
     flows = power_flow(grid.network, injection_kva)
     excess = grid.excess(flows.voltage_pu, flows.loading).max(axis=-1)
     labels = {"loss": flows.loss_kw}
-    if np.isfinite(grid.voltage_pu[1]):
+    if grid.has_voltage_limits:
         labels["voltage"] = -excess[:, :CURRENT].max(axis=1)
     if np.isfinite(grid.network.rating_kva).any():
         labels["current"] = -excess[:, CURRENT]

@@ -67,7 +67,7 @@ class TrainingTask:
         distance, position = rng.random((2, len(self.unit_ranges.buses)))
         if self.grid is not None:
             network, at = self.grid.network, self.grid.network.index(self.unit_ranges.buses)
-            distance = network.from_slack(network.impedance_pu.real)[at]
+            distance = network.from_slack(network.impedance_pu.real[: len(network)])[at]
             position = at / len(network)
         steps = rng.choice(self.steps, count)
         return steps, self.unit_ranges.draw(steps, rankings(distance, position, rng), rng)

@@ -10,7 +10,7 @@ import numpy as np
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._scheduling.market import BASELINE, Market
 from flexwright.grid._grid import CURRENT, LOW_VOLTAGE, Grid
-from flexwright.grid._powerflow import Flows, power_flow
+from flexwright.grid._powerflow import Flows
 
 BREACH_TOLERANCE = 1e-9
 
@@ -24,7 +24,7 @@ class AcCheck:
 
     @staticmethod
     def run(grid: Grid, market: Market, unit_kva: np.ndarray, buses: Sequence[str]) -> AcCheck:
-        flows = power_flow(grid.network, grid.injection_kva(unit_kva, buses))
+        flows = grid.flows(unit_kva, buses)
         return AcCheck(grid, market, flows, grid.excess(flows.voltage_pu, flows.loading))
 
     @property
@@ -39,7 +39,7 @@ class AcCheck:
         if kind == CURRENT:
             return f"line {network.branch_labels()[bus]} is {100 * excess:.3g} % over its rating in {when}"
         side = "below the floor" if kind == LOW_VOLTAGE else "above the ceiling"
-        return f"bus {network.buses[bus]} is {excess:.2g} pu {side} of {self.grid.voltage_pu[kind]:g} pu in {when}"
+        return f"bus {network.buses[bus]} is {excess:.2g} pu {side} of {self.grid.voltage_pu[kind, bus]:g} pu in {when}"
 
     def worst(self, count: int) -> list[str]:
         """The worst breaches in words, after any power flow that has no solution."""
@@ -49,7 +49,7 @@ class AcCheck:
 
     @property
     def has_limits(self) -> bool:
-        return bool(np.isfinite(self.grid.voltage_pu[1]) or np.isfinite(self.grid.network.rating_kva).any())
+        return bool(self.grid.has_voltage_limits or np.isfinite(self.grid.network.rating_kva).any())
 
     def figures(self) -> dict[str, float]:
         """Those of a `Verification`, if every power flow has a solution."""

@@ -17,7 +17,6 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.executor import run_all
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.grid._grid import Grid
-from flexwright.grid._powerflow import power_flow
 
 _FAR = 1e6  # standard deviations: the distance of a limit that errors do not move, or of a collapse
 _NEAR = 10.0  # standard deviations, beyond which a limit cannot be among the worst
@@ -64,7 +63,7 @@ class StepOutcome:
 
 def play_step(step: StepDraws) -> tuple[StepOutcome, Floats]:
     """The outcome for the feeder's limits, and the substation's power as `(draws, scenarios)`."""
-    flows = power_flow(step.grid.network, step.grid.injection_kva(step.unit_kva, step.buses))
+    flows = step.grid.flows(step.unit_kva, step.buses)
     excess = step.grid.excess(flows.voltage_pu, flows.loading).reshape(len(step.unit_kva), -1) - BREACH_TOLERANCE
     return StepOutcome.of(excess[:, ~np.isneginf(excess).any(axis=0)], step.kept), flows.substation_kw
 

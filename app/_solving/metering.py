@@ -22,6 +22,8 @@ def simulate_meters(case: Case, rows: int, noise: float, gaps: float, seed: int)
 
     if (grid := case.grid) is None:
         raise InputError("simulating meters needs a feeder with a `source`. Add one.")
+    if grid.slack_pu is not None:
+        raise InputError("a meter history needs one voltage at the substation. Give slack_pu as a number.")
     network, rng, steps = grid.network, np.random.default_rng(seed), len(grid.load_kva)
     if not (0 < rows * len(network) <= _MOST_READINGS and 0 <= noise < 1 and 0 <= gaps < 1):
         raise InputError(f"give 1 to {_MOST_READINGS // len(network):,} rows, and noise and gaps from 0 to below 1.")
@@ -32,12 +34,13 @@ def simulate_meters(case: Case, rows: int, noise: float, gaps: float, seed: int)
     injection_kva = np.zeros((rows, len(network)), complex)
     injection_kva[:, at] = points[:, : len(at)] + 1j * points[:, len(at) :]
     flows, fed = power_flow(network, injection_kva), ~network.is_slack
+    is_line = network.ends[0] >= 0
 
     names = [f"{kind}_{bus}" for kind in ("p_kw", "q_kvar") for bus in feeder.buses]
     names += [f"v_pu_{bus}" for bus in np.array(network.buses)[fed]] + [
-        f"i_ka_{line}" for line in np.array(network.branch_labels())[fed]
+        f"i_ka_{line}" for line in np.array(network.branch_labels())[is_line]
     ]
-    values = np.column_stack([points, flows.voltage_pu[:, fed], flows.current_ka[:, fed], flows.substation_kw])[
+    values = np.column_stack([points, flows.voltage_pu[:, fed], flows.current_ka[:, is_line], flows.substation_kw])[
         flows.converged
     ]
     values = np.where(rng.random(values.shape) < gaps, np.nan, values * (1 + noise * rng.normal(size=values.shape)))

@@ -35,7 +35,6 @@ _PACKAGES = (
     "gurobipy",
     "pyscipopt",
     "omlt",
-    "power_grid_model",
 )
 
 
@@ -122,7 +121,7 @@ def _feeder_charts(check: AcCheck) -> dict[str, Any]:
     lowest, highest = flows.voltage_pu.min(axis=(0, 1)), flows.voltage_pu.max(axis=(0, 1))
     return {
         "substation_kw": flows.substation_kw,
-        "voltage_limits_pu": np.array(check.grid.voltage_pu),
+        "voltage_limits_pu": np.array([check.grid.voltage_pu[0, fed].min(), check.grid.voltage_pu[1, fed].max()]),
         "step_voltage_pu": np.array([voltage_pu.min(axis=(0, 2)), voltage_pu.max(axis=(0, 2))]),
         "step_loading": flows.loading.max(axis=(0, 2)),
         "parent": check.grid.network.parent,

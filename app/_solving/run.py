@@ -27,6 +27,7 @@ class Verified:
     rounds: int = 0
     notes: list[str] = field(default_factory=list)
     certificates: list[Certificate] = field(default_factory=list)
+    prices_per_kwh: Floats | None = None  # (steps, buses): what one more kWh of load would cost; under `model: ac`
 
     @property
     def true_point(self) -> Floats:

@@ -1,14 +1,24 @@
 """The declaration of a feeder. The `grid` package gives it meaning."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, field_validator, model_validator
+import numpy as np
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 from pydantic.json_schema import SkipJsonSchema
 
 from flexwright.dsl._algebra.risk import Probability
 from flexwright.dsl._base.section import Count, Name, Positive, Section, as_list, nested, resolve_path
-from flexwright.dsl._data.series import Series
+from flexwright.dsl._data.series import Series, check_series
 from flexwright.dsl._data.table import TableSource
 from flexwright.dsl._surrogates.surrogate import SurrogateFile
 
@@ -25,6 +35,24 @@ def _path_or_object(value: Any, info: ValidationInfo) -> Any:
 
 def _source(value: Any, info: ValidationInfo) -> Any:
     return value if isinstance(value, str) and value in BUILT_IN_FEEDERS else _path_or_object(value, info)
+
+
+def _slack(value: Any, info: ValidationInfo) -> Any:
+    """A number, a series, or a tuple of two series. Only the horizon can tell a list of two numbers from a range."""
+    has_series = isinstance(value, list) and any(isinstance(end, list | dict) for end in value)
+    if (isinstance(value, tuple) or has_series) and len(value) == 2:
+        return tuple(check_series(end, info) for end in value)
+    series = None if value is None else check_series(value, info)
+    if isinstance(series, np.ndarray) and (series <= 0).any():
+        raise ValueError("must be above 0.")
+    return float(series) if isinstance(series, np.ndarray) and not series.ndim else series
+
+
+_Band = tuple[Positive, Positive] | Literal["source"] | None
+
+
+def _or_the_sources(value: Any, check_band: Callable[[Any], Any]) -> Any:
+    return value if isinstance(value, str) and value == "source" else check_band(value)
 
 
 def _network(value: Any, info: ValidationInfo) -> Any:
@@ -113,15 +141,18 @@ class Learned(Networks):
 
 
 class Feeder(Section):
-    """A radial feeder, its limits, and the model of it that the optimiser sees.
+    """A feeder, its limits, and the model of it that the optimiser sees.
 
     Args:
         source: "ieee13", "ieee33", "ieee37", "ieee123", "ieee8500", a folder of CSV files, a pandapower or MATPOWER
             file, or a pandapower network. Required unless the model is learned.
-        model: "lindistflow", "socp", "learned", or "none" for no limits. Default: "lindistflow", unless `learned`.
-        slack_pu: The substation's voltage, in pu. Default: the source's, or 1.
+        model: "ac", "lindistflow", "socp", "learned", or "none" for no limits. Default: "learned" if that is given;
+            else "ac" for a solve with repair, and "lindistflow" for the rest where it can describe the feeder.
+        slack_pu: The substation's voltage, in pu: a series, or a (lower, upper) range of two for the optimiser to
+            choose in. Default: the source's, or 1.
         load_scale: A factor on the fixed loads, p and q alike; a series. Default: 1.
-        voltage_pu: The (lower, upper) voltage at every bus but the slack, in pu. Default: no limit.
+        voltage_pu: The (lower, upper) voltage at every bus but the slack, in pu, or "source" for the limits in
+            its file. Default: no limit.
         max_current_ka: The rating of every line, in kA. Default: the source's ratings.
         learned: The `Learned` networks, or what to train them on. Only `model` "learned" uses them. Default: none.
     """
@@ -129,10 +160,10 @@ class Feeder(Section):
     positional = ("source",)
 
     source: Annotated[Any, PlainValidator(_source, json_schema_input_type=str)] = None
-    model: Literal["lindistflow", "socp", "learned", "none"] = "lindistflow"
-    slack_pu: Positive | None = None
+    model: Literal["ac", "lindistflow", "socp", "learned", "none"] = "lindistflow"
+    slack_pu: Annotated[Any, PlainValidator(_slack, json_schema_input_type=Series | tuple[Series, Series])] = None
     load_scale: Series = 1.0
-    voltage_pu: tuple[Positive, Positive] | None = None
+    voltage_pu: Annotated[tuple[Positive, Positive] | None, WrapValidator(_or_the_sources, _Band)] = None
     max_current_ka: Positive | None = None
     learned: Learned | None = None
 
@@ -143,8 +174,10 @@ class Feeder(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.voltage_pu and self.voltage_pu[0] >= self.voltage_pu[1]:
+        if isinstance(self.voltage_pu, tuple) and self.voltage_pu[0] >= self.voltage_pu[1]:
             raise ValueError("voltage_pu must be [lower, upper], with the lower limit first.")
         if self.source is None and self.model != "learned":
             raise ValueError(f"give a `source`: a path, or one of {', '.join(BUILT_IN_FEEDERS)}.")
+        if self.source is None and isinstance(self.voltage_pu, str):
+            raise ValueError("there is no source to take voltage limits from. Give [lower, upper].")
         return self

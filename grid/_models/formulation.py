@@ -39,12 +39,14 @@ def model_error(predicted: Floats, excess: Floats) -> Floats:
     return np.asarray(np.subtract(excess, predicted, out=np.zeros(excess.shape), where=limited))
 
 
-def voltage_wording(limits_pu: tuple[float, float], per_squared_pu: float, unmanaged_pu: Floats | None) -> Wording:
+def voltage_wording(limits_pu: Floats, per_squared_pu: float | None, unmanaged_pu: Floats | None) -> Wording:
+    """For rows in squared voltages, or else in magnitudes. `limits_pu` is `(2, buses)`."""
+
     def wording(index: tuple[int, ...], excess: float) -> str:
-        floor_pu, ceiling_pu = limits_pu
+        floor_pu, ceiling_pu = limits_pu[:, index[-1]]
         limit_pu = ceiling_pu if excess > 0 else floor_pu
         side = "above the ceiling" if excess > 0 else "below the floor"
-        reached_pu = np.sqrt(max(limit_pu**2 + excess / per_squared_pu, 0.0))
+        reached_pu = np.sqrt(max(limit_pu**2 + excess / per_squared_pu, 0.0)) if per_squared_pu else limit_pu + excess
         alone = "" if unmanaged_pu is None else f"; the fixed load alone gives {unmanaged_pu[index[1:]]:.4f} pu"
         return (
             f"is at best {reached_pu:.4f} pu, {side} of {limit_pu:g} pu{alone}. "

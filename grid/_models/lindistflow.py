@@ -14,10 +14,11 @@ from flexwright.dsl._algebra.random_terms import RandomTerms
 from flexwright.dsl._base.arrays import Floats, Sparse, selector
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
+from flexwright.grid._circuit import BASE_KVA
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._models.formulation import Formulation, Margins, current_wording, model_error, voltage_wording
 from flexwright.grid._models.segments import find_segments
-from flexwright.grid._network import BASE_KVA, Network
+from flexwright.grid._network import Network
 
 # Squared voltages are held in thousandths of a pu², or short lines would get coefficients that solvers drop.
 PER_SQUARED_PU = 1000.0
@@ -34,14 +35,15 @@ class Linearised:
     where v is the squared voltage. Methods take and return `(..., buses)`, in kVA and thousandths of a pu².
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, slack_pu: Floats | None = None) -> None:
         self.network = network
         self.gain = np.exp(network.from_slack(-2 * np.log(network.ratio)))  # of squared voltage, through taps
-        self.slack_pu = network.from_slack(network.slack_pu)
+        own_pu = network.from_slack(network.slack_pu)
+        self.slack_pu = own_pu if slack_pu is None else slack_pu[:, None]  # by bus, or by step
+        typical_pu = own_pu if slack_pu is None else slack_pu.mean()
         self.drop_per_kva = 2 * PER_SQUARED_PU * network.impedance_pu / (BASE_KVA * self.gain)
-        self.loss_per_kva2 = network.impedance_pu.real / (BASE_KVA * self.slack_pu**2)
-        charging_kva = BASE_KVA * network.charging_pu.conj() / 2
-        self.shunt_kva = network.shunt_kva + charging_kva + charging_kva @ selector(network.parent, len(network))
+        self.loss_per_kva2 = network.impedance_pu.real / (BASE_KVA * typical_pu**2)
+        self.shunt_kva = network.nominal_shunt_kva
 
     def flow_kva(self, injection_kva: Any) -> Any:
         """Into each bus and all below it."""
@@ -70,7 +72,7 @@ def formulate_lindistflow(
         (floor + m_low)² ≤ v ≤ (ceiling - m_high)²
         ‖(P, Q)‖ ≤ rating (1 - m_current)
     """
-    network, linear = grid.network, Linearised(grid.network)
+    network, linear = grid.network, Linearised(grid.network, grid.slack_pu)
     fixed_kva = linear.flow_kva(grid.injection_kva(injections.constant_kva, injections.buses))
     decided = _DecidedFlows(model, market, linear, injections.decided())
     on_lines = selector(decided.segments.of_line, len(decided.segments)).T
@@ -86,13 +88,15 @@ def formulate_lindistflow(
         axes = (*market.axes, Axis(axis, labels))
         return Origin(f"feeder.{name}", (*market.shape, len(labels)), axes, model.locate(("feeder", key)))
 
-    if np.isfinite(grid.voltage_pu[1]):
+    if grid.has_voltage_limits:
         fed = np.flatnonzero(~network.is_slack)
-        lower = PER_SQUARED_PU * (grid.voltage_pu[0] + margin[:, :, LOW_VOLTAGE, fed]) ** 2
-        upper = PER_SQUARED_PU * (grid.voltage_pu[1] - margin[:, :, HIGH_VOLTAGE, fed]) ** 2
+        lower = PER_SQUARED_PU * (grid.voltage_pu[0, fed] + margin[:, :, LOW_VOLTAGE, fed]) ** 2
+        upper = PER_SQUARED_PU * (grid.voltage_pu[1, fed] - margin[:, :, HIGH_VOLTAGE, fed]) ** 2
         voltages = origin("voltage", "bus", np.take(network.buses, fed), "voltage_pu")
         unmanaged_pu = _magnitude_pu(linear.squared_voltage(linear.flow_kva(grid.fixed_injection_kva)))
-        model.wordings.append((voltages, voltage_wording(grid.voltage_pu, PER_SQUARED_PU, unmanaged_pu[:, fed])))
+        model.wordings.append(
+            (voltages, voltage_wording(grid.voltage_pu[:, fed], PER_SQUARED_PU, unmanaged_pu[:, fed]))
+        )
         model.rarely_binding.append(model.as_rows(voltages, between(lower, squared_voltage[..., fed], upper)))
         if is_uncertain:
             rows = model.as_rows(voltages, between(lower, (squared_voltage + decided.voltage_error())[..., fed], upper))
@@ -130,7 +134,7 @@ def _magnitude_pu(squared_voltage: Floats) -> Floats:
 
 
 def lossless_substation_kw(grid: Grid, injections: Injections) -> Expression:
-    fixed_kw: Floats = (Linearised(grid.network).shunt_kva - grid.fixed_injection_kva).real.sum(axis=-1)
+    fixed_kw: Floats = (grid.network.nominal_shunt_kva - grid.fixed_injection_kva).real.sum(axis=-1)
     return -injections.kw.sum(-1) + fixed_kw
 
 

@@ -13,10 +13,9 @@ from flexwright.dsl._algebra.origins import Axis, Origin
 from flexwright.dsl._base.arrays import Floats, selector
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
+from flexwright.grid._circuit import BASE_KVA
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._models.formulation import Formulation, Margins, model_error, voltage_wording
-from flexwright.grid._models.lindistflow import Linearised
-from flexwright.grid._network import BASE_KVA
 
 _TIGHT = 1e-5  # invented losses in one step, as a share of the greatest flow
 
@@ -44,7 +43,8 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
 
     p, q = model.variable(origin.part("p_pu")), model.variable(origin.part("q_pu"))
     current2, voltage2 = model.variable(origin.part("current2_pu")), model.variable(origin.part("voltage2_pu"))
-    bus_voltage2 = voltage2 @ at_child + network.slack_pu**2
+    slack_pu = network.slack_pu if grid.slack_pu is None else grid.slack_pu[:, None] * network.is_slack
+    bus_voltage2 = voltage2 @ at_child + slack_pu**2
     sending2 = bus_voltage2[..., network.parent[fed]] / network.ratio[fed] ** 2
     drop = 2 * (impedance.real * p + impedance.imag * q) - abs(impedance) ** 2 * current2
     model.require(origin.part("ohms_law"), voltage2 == sending2 - drop)
@@ -52,7 +52,7 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
         model.as_cones(origin.part("power"), stack([current2 + sending2, 2 * p, 2 * q, current2 - sending2], -1))
     )
 
-    shunt_kva = Linearised(network).shunt_kva
+    shunt_kva = network.nominal_shunt_kva
     placement = network.placement(injections.buses)
 
     def balance(name: str, flow: Expression, power: Expression, part: Callable[[Any], Floats]) -> Expression:
@@ -65,10 +65,10 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
     demand_pu = balance("p", p, injections.kw, np.real)
     balance("q", q, injections.kvar, np.imag)
 
-    lower = grid.voltage_pu[0] + margin[:, :, LOW_VOLTAGE]
-    upper = grid.voltage_pu[1] - margin[:, :, HIGH_VOLTAGE]
+    lower = grid.voltage_pu[0, fed] + margin[:, :, LOW_VOLTAGE]
+    upper = grid.voltage_pu[1, fed] - margin[:, :, HIGH_VOLTAGE]
     voltages, currents = origin.part("voltage"), origin.part("current")
-    model.wordings += [(voltages, voltage_wording(grid.voltage_pu, 1.0, None)), (currents, plainly)]
+    model.wordings += [(voltages, voltage_wording(grid.voltage_pu[:, fed], 1.0, None)), (currents, plainly)]
     model.require(voltages, between(lower**2, voltage2, upper**2))
     model.require(currents, between(-np.inf, current2, (rating[fed] * (1 - margin[:, :, CURRENT])) ** 2))
     if market.loss_per_kwh.any():

@@ -8,7 +8,7 @@ import numpy as np
 
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
-from flexwright.grid._network import BASE_KVA
+from flexwright.grid._circuit import BASE_KVA
 from flexwright.grid._readers.assembly import Branch, Bus
 
 # MATPOWER's own names for the columns of the bus matrix, counted from 0.

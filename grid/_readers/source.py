@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, suggestion, under
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.series import step_values
@@ -43,14 +44,62 @@ def read_network(source: Any) -> Network:
 def read_grid(feeder: Feeder, horizon: Horizon) -> Grid:
     with under("source"):
         network = read_network(feeder.source)
-    if feeder.slack_pu is not None:
+    slack_pu = None
+    if isinstance(feeder.slack_pu, float):
         network = replace(network, slack_pu=np.where(network.is_slack, feeder.slack_pu, 0.0))
+    elif (band := slack_range_pu(feeder, horizon)) is not None:
+        slack_pu = np.clip(network.slack_pu[0], *band)  # where plain control leaves it
+    elif feeder.slack_pu is not None:
+        with under("slack_pu"):
+            slack_pu = _voltages_pu(feeder.slack_pu, horizon)
     if feeder.max_current_ka is not None:
-        end_kv = np.stack([network.vn_kv[network.parent], network.vn_kv])
+        end_kv = network.vn_kv[network.ends]
+        is_line = (network.ends[0] >= 0) & (end_kv[0] == end_kv[1])
         rating_kva = np.sqrt(3) * end_kv * feeder.max_current_ka * 1000
-        network = replace(
-            network, rating_kva=np.where(network.is_slack | (end_kv[0] != end_kv[1]), network.rating_kva, rating_kva)
-        )
+        network = replace(network, rating_kva=np.where(is_line, rating_kva, network.rating_kva))
     with under("load_scale"):
         load_kva = step_values(feeder.load_scale, horizon)[:, None] * network.load_kva
-    return Grid(network, load_kva, feeder.voltage_pu or (0.0, np.inf))
+    voltage_pu = network.voltage_limits_pu
+    if not (is_own := isinstance(feeder.voltage_pu, str)):
+        voltage_pu = np.tile(np.array(feeder.voltage_pu or (0.0, np.inf))[:, None], len(network))
+    grid = Grid(network, load_kva, voltage_pu, slack_pu)
+    if is_own and not grid.has_voltage_limits:
+        raise InputError("the source has no voltage limits. Give [lower, upper].", ("voltage_pu",))
+    _require_fitting_model(feeder, grid, horizon)
+    return grid
+
+
+def slack_range_pu(feeder: Feeder, horizon: Horizon) -> Floats | None:
+    """`(2, steps)`, if the optimiser is to choose the substation's voltage. On two steps, a list of two is a series."""
+    given = feeder.slack_pu
+    is_pair = isinstance(given, np.ndarray) and given.ndim > 0 and len(given) == 2
+    if not isinstance(given, tuple) and not (is_pair and (horizon.steps != 2 or given.shape == (2, 2))):
+        return None
+    with under("slack_pu"):
+        band = np.array([_voltages_pu(end, horizon) for end in given])
+        if (band[0] > band[1]).any():
+            raise InputError("a range must be [lower, upper], with the lower limit first.")
+    return band
+
+
+def _voltages_pu(series: Any, horizon: Horizon) -> Floats:
+    if ((values := step_values(series, horizon)) <= 0).any():
+        raise InputError("must be above 0. Correct the value.")
+    return np.array(values)
+
+
+def _require_fitting_model(feeder: Feeder, grid: Grid, horizon: Horizon) -> None:
+    reason = ""
+    if "model" in feeder.model_fields_set and feeder.model in ("lindistflow", "socp"):
+        reason = why_only_ac(feeder, grid, horizon)
+    elif feeder.model in ("learned", "none") and slack_range_pu(feeder, horizon) is not None:
+        reason = "slack_pu is a range"
+    elif feeder.model == "learned" and (grid.slack_pu is not None or isinstance(feeder.voltage_pu, str)):
+        reason = "slack_pu is a series" if grid.slack_pu is not None else "the voltage limits are the source's"
+    if reason:
+        raise InputError(f"{reason}, which `{feeder.model}` cannot describe. Use `model: ac`.", ("model",))
+
+
+def why_only_ac(feeder: Feeder, grid: Grid, horizon: Horizon) -> str:
+    """Why neither LinDistFlow nor its cone relaxation can stand for this feeder; empty if they can."""
+    return grid.network.why_not_radial() or "slack_pu is a range" * (slack_range_pu(feeder, horizon) is not None)

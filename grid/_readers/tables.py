@@ -10,7 +10,8 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, suggestion
 from flexwright.dsl._data.layout import plain
 from flexwright.dsl._data.table import Table, read_table
-from flexwright.grid._network import BASE_KVA, Network
+from flexwright.grid._circuit import BASE_KVA
+from flexwright.grid._network import Network
 from flexwright.grid._readers.assembly import Branch, Bus, assemble
 
 NO_RATING_KA = 99999  # what pandapower's cases give an unlimited line

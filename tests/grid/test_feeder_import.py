@@ -113,7 +113,6 @@ def test_the_feeder_models_follow_taps(model):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda net: net.switch.update({"closed": [True, True]}), r"meshed: line \d"),
         (lambda net: pp.create_gen(net, 3, 1, name="CHP"), r"gen 0 \(CHP\)"),
         (lambda net: pp.create_dcline(net, 3, 4, 1, 1, 0, 1, 1), "dcline 0"),
         (lambda net: pp.create_load(net, 3, 1, const_z_p_percent=50), "voltage-dependent load 6"),

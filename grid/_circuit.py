@@ -1,0 +1,94 @@
+"""A network as nodes and terminals, which is all that the power flow equations need to know of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse
+
+BASE_KVA = 1000.0
+
+_DENSE_NODES = 200  # up to here a dense inverse is the faster way to many solutions
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """In per unit, with the voltages V of the nodes and the powers S injected at the terminals::
+
+        Y V = Cᵀ conj(S / C V)    at every node but the sources
+
+    A terminal lies between a node and earth, or between two nodes. The other matrices read quantities off V.
+    """
+
+    admittance: Sparse  # Y
+    terminals: Sparse  # C
+    sources: Ints  # nodes whose voltage is given
+    source_pu: np.ndarray  # complex
+    held: Ints  # terminals whose reactive power is whatever holds their voltage
+    held_pu: Floats
+    currents: Sparse  # (2 branches, nodes): at each branch's first end, then at each one's second
+    drops: Sparse  # the voltage across each conductance
+    conductance_pu: Floats
+    is_loss: Mask  # whether a conductance is in a branch, as against a shunt load
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_impedance"}  # factors do not pickle
+
+    @cached_property
+    def free(self) -> Ints:
+        return np.setdiff1d(np.arange(self.admittance.shape[0]), self.sources)
+
+    @cached_property
+    def _impedance(self) -> Any:
+        """Z = Y⁻¹ over the free nodes: as factors, or transposed and dense with zeros at the sources."""
+        from scipy.sparse.linalg import splu
+
+        own = self.admittance[self.free][:, self.free]
+        if len(self.free) > _DENSE_NODES:
+            return splu(sparse.csc_array(own), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        dense = np.zeros(self.admittance.shape, complex)
+        dense[np.ix_(self.free, self.free)] = np.linalg.inv(own.toarray()).T
+        return dense
+
+    def voltage_rise(self, current_pu: np.ndarray) -> np.ndarray:
+        """Z I, for currents into the nodes as `(points, nodes)`."""
+        if isinstance(self._impedance, np.ndarray):
+            return np.asarray(current_pu @ self._impedance)
+        rise = np.zeros(current_pu.shape, complex)
+        rise[:, self.free] = self._impedance.solve(current_pu[:, self.free].T).T
+        return rise
+
+    @cached_property
+    def _per_source(self) -> np.ndarray:
+        """`(sources, nodes)`: the voltages with no load, for 1 pu at each source in turn."""
+        alone = sparse.eye_array(self.admittance.shape[0], format="csr")[self.sources]
+        return np.asarray(alone.toarray() - self.voltage_rise((alone @ self.admittance.T).toarray()))
+
+    def no_load(self, slack_pu: Floats | None) -> np.ndarray:
+        """`(points, nodes)` voltages. `slack_pu`, as `(points,)`, replaces the magnitude at every source."""
+        at_sources = self.source_pu if slack_pu is None else slack_pu[:, None] * self.source_pu / abs(self.source_pu)
+        return np.atleast_2d(at_sources @ self._per_source)
+
+    @cached_property
+    def _is_single_phase(self) -> bool:
+        rows, nodes = self.terminals.shape
+        return bool(rows == nodes and not (self.terminals - sparse.eye_array(nodes)).count_nonzero())
+
+    def across(self, at_nodes: np.ndarray) -> np.ndarray:
+        """C V, along the last axis."""
+        return at_nodes if self._is_single_phase else read(self.terminals, at_nodes)
+
+    def into_nodes(self, at_terminals: np.ndarray) -> np.ndarray:
+        """Cᵀ I, along the last axis."""
+        return at_terminals if self._is_single_phase else read(self.terminals.T, at_terminals)
+
+
+def read(matrix: Sparse, values: np.ndarray) -> np.ndarray:
+    """`matrix @ v` for each vector `v` along the last axis."""
+    flat = values.reshape(-1, matrix.shape[1])
+    return np.asarray((matrix @ flat.T).T.reshape(*values.shape[:-1], matrix.shape[0]))
