@@ -12,7 +12,7 @@ from flexwright.dsl._algebra.blocks import Columns, Rows, term_sizes
 from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Floats
 
-_UNITS = {"kw": "kW", "kvar": "kvar", "kwh": "kWh", "c": "°C"}
+_UNITS = {"kw": "kW", "kvar": "kvar", "kva": "kVA", "kwh": "kWh", "c": "°C"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,7 +63,8 @@ def simulate_forwards(model: Model, partial: Partial, equations: Rows) -> None:
             is_waiting = touches(arguments.matrix, partial.is_open).reshape(arguments.shape).any(axis=1)
             if (is_ready := partial.is_open[outputs[:, 0]] & ~is_waiting).any():
                 known = np.nan_to_num(partial.values)
-                values, shaken = (term.value(at).reshape(outputs.shape) for at in (known, known + partial.rounding))
+                outwards = known + np.copysign(partial.rounding, known)  # so that roundings do not cancel in a norm
+                values, shaken = (term.value(at).reshape(outputs.shape) for at in (known, outwards))
                 partial.values[outputs[is_ready]] = values[is_ready]
                 partial.rounding[outputs[is_ready]] = abs(shaken - values)[is_ready]
                 has_moved = True

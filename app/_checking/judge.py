@@ -25,6 +25,7 @@ from flexwright.dsl._base.arrays import Floats, Mask, joined, touches
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, LOWER, UPPER, Market
 from flexwright.dsl._scheduling.options import SolveOptions
+from flexwright.dsl._scheduling.participation import with_all_room
 
 BAND = "regulation.band"
 """The name of the limit that keeps the scenarios in order."""
@@ -129,6 +130,7 @@ class Judge:
                 return Judgement(self.case, None, None, np.empty(0), [], [])
             columns = np.union1d(injections.kw.matrix.indices, injections.kvar.matrix.indices)
             partial.values[columns] = found[columns]
+        partial.values = with_all_room(self.case.fleet, partial.values)
         return judge._judged(partial, np.ones(model.width, bool), SOURCE_TOLERANCE)
 
     def _injections(self) -> Injections:

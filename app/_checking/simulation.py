@@ -16,6 +16,7 @@ from flexwright.dsl._algebra.random_terms import RandomTerms
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.executor import run_all
 from flexwright.dsl._scheduling.fleet import Injections
+from flexwright.dsl._scheduling.participation import with_all_room
 from flexwright.grid._grid import Grid
 
 _FAR = 1e6  # standard deviations: the distance of a limit that errors do not move, or of a collapse
@@ -70,7 +71,7 @@ def play_step(step: StepDraws) -> tuple[StepOutcome, Floats]:
 
 def simulate(case: Case, chance: Chance, grid: Grid | None, point: Floats, draws: Draws) -> dict[int, StepOutcome]:
     """Each step's outcome. With a `grid`, AC power flow gives the substation's power and the feeder's part."""
-    player = _Player(case.model, point, draws)
+    player = _Player(case.model, with_all_room(case.fleet, point), draws)
     kept = len(draws) // 2 + 1 if chance.risk.scope == "individual" else None
     as_written = chance.without_feeder() if chance.as_written is None else replace(chance, rows=chance.as_written)
     groups = {step: values for step, (values, _, _) in player.terms.by_step(as_written).items()}

@@ -55,6 +55,7 @@ class Forecast:
     kw: Floats
     capacity_kw: Floats
     q_per_p: Floats
+    max_kva: Floats | None = None  # (units,), where `q_kvar` is a decision
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,7 @@ class Installed:
     error_kw: Expression | None = None  # the random deviation from the scheduled injection
     error_kvar: Expression | None = None
     output_kw: Expression | None = None  # a fixed variable in place of a constant output, for errors to attach to
+    room_kw: Expression | None = None  # the output that an inverter's rating leaves beside its reactive power
 
     @property
     def quantities(self) -> Mapping[str, Expression]:

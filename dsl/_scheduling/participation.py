@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexwright.dsl._algebra.expression import Expression, between
+from flexwright.dsl._algebra.expression import Expression, between, stack
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._scheduling.fleet import Installed
@@ -49,6 +50,8 @@ def add_forecast_errors(
         )
         behaviour = replace(unit.behaviour, deviations=[(unit.quantities["p_kw"], error_kw)])
         changed[unit] = replace(unit, behaviour=behaviour, error_kw=error_kw, error_kvar=error_kw * forecast.q_per_p)
+        if forecast.max_kva is not None:
+            changed[unit] = _within_rating(model, changed[unit], error_kw, forecast.max_kva)
     for unit in fleet:
         if unit.behaviour.participates and respond:
             share = model.variable(unit.origin.part("participation"), 0.0, 1.0)
@@ -58,6 +61,30 @@ def add_forecast_errors(
         summed = sum((share.sum(-1) for share in shares[1:]), shares[0].sum(-1))
         model.require(Origin("participation", summed.shape, fleet[0].origin.axes[:2]), summed <= 1)
     return [changed.get(unit, unit) for unit in fleet]
+
+
+def _within_rating(model: Model, unit: Installed, error_kw: Expression, max_kva: Floats) -> Installed:
+    """q keeps its schedule, so (p + Δp)² + q² ≤ max_kva² is p + Δp ≤ room, with room² + q² ≤ max_kva².
+
+    Only the first has errors, and it is linear, so every chance method takes it.
+    """
+    behaviour, origin = unit.behaviour, unit.origin
+    room_kw = model.variable(origin.part("room_kw"), 0.0, max_kva)
+    full_kva = model.convex("norm", stack([room_kw, behaviour.quantities["q_kvar"]], axis=-1), origin.part("full_kva"))
+    model.require(origin.part("max_kva.room"), full_kva <= max_kva)
+    limits = behaviour.injection_kw + error_kw <= room_kw
+    model.uncertain_limits.append(model.as_rows(origin.part("max_kva.under_errors"), limits))
+    return replace(unit, room_kw=room_kw)
+
+
+def with_all_room(fleet: list[Installed], point: Floats) -> Floats:
+    """The point with room = √(max_kva² - q²). A solver may leave less, which would count as breaches what are none."""
+    filled = point.copy()
+    for unit in fleet:
+        if unit.room_kw is not None and (forecast := unit.behaviour.forecast) and forecast.max_kva is not None:
+            squares = forecast.max_kva**2 - unit.quantities["q_kvar"].at(point) ** 2
+            filled[unit.room_kw.matrix.indices] = np.sqrt(squares.clip(0)).ravel()
+    return filled
 
 
 def _responding(model: Model, unit: Installed, share: Expression, total: dict[str, Expression]) -> Installed:

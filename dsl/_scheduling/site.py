@@ -253,6 +253,10 @@ class Site(Scope):
             self._model.convex_terms.append(ConvexTerm("relative_entropy", self._model.own(pairs), columns, origins))
         return self._model.column(columns)
 
+    def _norm(self, name: str, vectors: Expression) -> Expression:
+        """The length of each vector along the last axis."""
+        return self._model.convex("norm", vectors, self._part(name, vectors.shape[:-1]))
+
     def _replace_fixed_load(self) -> np.ndarray:
         if self._loads is None:
             raise InputError("there is no feeder with a load to replace. Remove this key.", ("replaces_load",))

@@ -5,6 +5,7 @@ from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._base.section import Number
 from flexwright.dsl._data.series import Series
 from flexwright.dsl._scheduling.device import Behaviour, Device, Unmanaged
+from flexwright.dsl._scheduling.inverter import reactive_power
 from flexwright.dsl._scheduling.market import BASELINE
 from flexwright.dsl._scheduling.site import Site
 
@@ -22,6 +23,7 @@ class Battery(Device):
         efficiency: The share of energy that is kept each way, above 0 and up to 1. Default: 1.
         initial_kwh: The energy before the first step, in kWh. Default: 0.
         final_kwh: The least energy after the last step, in kWh. Default: `initial_kwh`.
+        max_kva: The inverter's rating, in kVA. It adds the decision `q_kvar` (drawn). Default: no reactive power.
     """
 
     capacity_kwh: Number | None = None
@@ -29,6 +31,7 @@ class Battery(Device):
     efficiency: Number = 1.0
     initial_kwh: Number = 0.0
     final_kwh: Number | None = None
+    max_kva: Number | None = None
 
     def build(self, site: Site) -> Behaviour:
         capacity_kwh = site.number("capacity_kwh", above=0)
@@ -36,6 +39,7 @@ class Battery(Device):
         efficiency = site.number("efficiency", above=0, most=1)
         initial_kwh = site.number("initial_kwh", least=0)
         final_kwh = site.number("final_kwh", least=0) if site.given("final_kwh") else initial_kwh
+        max_kva = site.number("max_kva", above=0) if site.given("max_kva") else None
         site.checked()
         initial_kwh, final_kwh = snapped(initial_kwh, most=capacity_kwh), snapped(final_kwh, most=capacity_kwh)
         for name, level_kwh in (("initial_kwh", initial_kwh), ("final_kwh", final_kwh)):
@@ -65,9 +69,11 @@ class Battery(Device):
         site.require("final", energy_kwh[BASELINE, -1] >= final_kwh, parameter="final_kwh", wording=too_little)
         steady_kwh = (final_kwh - initial_kwh).clip(0) / efficiency / site.horizon.steps
         quantities = {"p_kw": p_kw, "energy_kwh": energy_kwh}
+        if max_kva is not None:
+            quantities["q_kvar"] = reactive_power(site, p_kw, max_kva)
         return Behaviour(
             -p_kw,
-            0.0,
+            -quantities.get("q_kvar", 0.0),
             quantities,
             limits={"energy_kwh": (0.0, capacity_kwh)},
             unmanaged=Unmanaged(-steady_kwh / site.horizon.step_h),
