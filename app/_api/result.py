@@ -51,6 +51,39 @@ class Result(ResultRecord):
         """A DataFrame with the columns of `schedule.csv`. It is empty where there is no schedule."""
         return (self._schedule or Schedule()).to_frame()
 
+    @cached_property
+    def voltages_pu(self) -> Any:
+        """A DataFrame of the voltages under AC power flow, in pu, with a column for each bus; `None` without one.
+
+        Its index is the step, or the scenario and the step where there are several scenarios.
+        """
+        return self._frame("voltages_pu", "bus")
+
+    @cached_property
+    def loadings(self) -> Any:
+        """Like `voltages_pu`: each line's current over its rating, so 1 at the limit, and NaN with no rating."""
+        return self._frame("loadings", "line")
+
+    @cached_property
+    def losses_kw(self) -> Any:
+        """Like `voltages_pu`, with one column: the losses of all lines and transformers, in kW."""
+        return self._frame("losses_kw")
+
+    @cached_property
+    def substation_kw(self) -> Any:
+        """Like `voltages_pu`, with one column: the power drawn from the upstream grid, in kW, losses included."""
+        return self._frame("substation_kw")
+
+    @cached_property
+    def prices_per_kwh(self) -> Any:
+        """A DataFrame of what one more kWh of load would cost, by step and bus; `None` except under `model: ac`."""
+        return self._frame("prices_per_kwh", "bus")
+
+    def _frame(self, name: str, column_name: str | None = None) -> Any:
+        if self._schedule is None or name not in self._tables:
+            return None
+        return self._tables[name].to_frame(self._schedule, column_name)
+
     def value(self, expression: Any) -> Floats:
         """The value of an expression at the solution, in its shape and unit.
 
@@ -85,7 +118,7 @@ class Result(ResultRecord):
         return f'<iframe sandbox srcdoc="{html.escape(render_report(self))}" style="{style}"></iframe>'
 
     def save(self, folder: str | Path) -> None:
-        """Write `result.json`, `report.html` and, if there is one, `schedule.csv`.
+        """Write `result.json`, `report.html` and, where the result has them, `schedule.csv` and the feeder's tables.
 
         Args:
             folder: Where they go. An earlier result there is replaced.

@@ -75,7 +75,7 @@ def solve(
     out: Out = None,
     cluster: Cluster = None,
 ) -> None:
-    """Write result.json, schedule.csv and report.html.
+    """Write result.json, schedule.csv, the feeder's tables and report.html.
 
     Many specs each get a folder under DIR, and a second run does only those that failed or changed.
     """

@@ -63,27 +63,34 @@ def aligned(rows: list[tuple[str, str]]) -> str:
     return "\n".join(f"{label:<{width}} {text}" for label, text in rows)
 
 
-def verdict(verification: Verification) -> list[tuple[str, str]]:
+def verdict(verification: Verification, *, with_cost: bool = True) -> list[tuple[str, str]]:
     rounds = verification.repair_rounds
     repaired = f" Repaired in {rounds} round{'s' * (rounds > 1)}." if rounds and verification.secure else ""
     rows = [("AC check", verification.summary + repaired)]
     if verification.cost is not None:
         voltages = f"{verification.min_voltage_pu:.4f} to {verification.max_voltage_pu:.4f} pu"
         loading = f", lines up to {100 * verification.max_loading:.1f} %" if verification.max_loading else ""
-        rows.append(("Under AC", f"cost {verification.cost:,.2f}, voltages {voltages}{loading}"))
+        cost = f"cost {verification.cost:,.2f}, " if with_cost else ""
+        rows.append(("Under AC", f"{cost}voltages {voltages}{loading}"))
     several = len(verification.certificates) > 1
     return rows + [("Risk", f"{found.name}: " * several + found.summary) for found in verification.certificates]
 
 
 def summary(result: Result) -> str:
+    from flexwright._results.record import costs_otherwise_under_ac
+
     size = result.size
     rows: list[tuple[str, str]] = [("Status", result.status)]
     if result.status == "optimal" and result.optimal_for:
         rows = [("Status", f"optimal for {result.optimal_for}")]
     if result.objective is not None:
         proof = "" if result.gap is None else f"  (bound {result.bound:,.4f}, gap {100 * result.gap:.2g} %)"
-        rows.append(("Objective", f"{result.objective:,.4f}{proof if result.status != 'optimal' else ''}"))
-        rows += verdict(result.verification)
+        objective = f"{result.objective:,.4f}{proof if result.status != 'optimal' else ''}"
+        if costs_otherwise_under_ac(result):
+            rows.append(("Cost", f"{result.verification.cost:,.4f} under AC; the model's objective is {objective}"))
+        else:
+            rows.append(("Objective", objective))
+        rows += verdict(result.verification, with_cost=False)
     if plain := result.plain_control:
         breaks = ", and breaks limits" * (plain["secure"] is False)
         rows.append(

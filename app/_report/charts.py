@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from flexwright._checking.verification import Certificate
-from flexwright._report.feeder_map import draw_feeder
+from flexwright._report.feeder_map import draw_feeder, draw_prices
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import DeviceSchedule, Schedule
 from flexwright.dsl._base.arrays import Floats
@@ -44,10 +44,13 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
         yield Chart("Use of renewables", partial(_renewables, schedule, plants))
     for device in [device for device in schedule.devices if "simulated_p_kw" in device.quantities][:_MOST_DEVICES]:
         yield Chart(f"A finite population follows the policy: {device.name}", partial(_tracking, schedule, device))
-    if schedule.devices:
-        yield Chart("Power of the devices", partial(_power, schedule))
+    if powered := [device for device in schedule.devices if "p_kw" in device.quantities]:
+        yield Chart("Power of the devices", partial(_power, schedule, powered))
     if "step_voltage_pu" in data:
         yield Chart("The feeder", partial(draw_feeder, data))
+        if "bus_price_per_kwh" in data:
+            title = f"Nodal prices in step {data['price_step']}, where they differ most"
+            yield Chart(title, partial(draw_prices, data))
         yield Chart("Lowest and highest voltage", partial(_voltages, schedule, data))
         if data["step_loading"].any():
             yield Chart("Most loaded line", partial(_loading, schedule, data))
@@ -141,10 +144,10 @@ def _tracking(schedule: Schedule, device: DeviceSchedule, axes: Any) -> None:
     _finish(axes, schedule, "kW")
 
 
-def _power(schedule: Schedule, axes: Any) -> None:
+def _power(schedule: Schedule, devices: list[DeviceSchedule], axes: Any) -> None:
     totals: dict[str, Floats] = {}
-    for device in schedule.devices:
-        name = device.name[:16] if len(schedule.devices) <= 4 else device.type
+    for device in devices:
+        name = device.name[:16] if len(devices) <= 4 else device.type
         totals[name] = totals.get(name, 0.0) + device.quantities["p_kw"][0].sum(axis=1)
     for name, total_kw in totals.items():
         _stairs(axes, schedule, total_kw, label=" " + name.replace("$", r"\$"))  # not a formula, nor hidden by a "_"
@@ -153,6 +156,9 @@ def _power(schedule: Schedule, axes: Any) -> None:
 
 def _voltages(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
     _band(axes, schedule, *data["step_voltage_pu"], color=BLUE, alpha=0.35, label="all buses")
+    for device in schedule.devices:
+        if (slack_pu := device.quantities.get("slack_pu")) is not None:
+            _stairs(axes, schedule, slack_pu[0, :, 0], color=ORANGE, label="substation")
     if np.isfinite(data["voltage_limits_pu"]).all():
         axes.hlines(data["voltage_limits_pu"], 0, _edges_h(schedule)[-1], RED, "--", label="limits", linewidth=1)
     _finish(axes, schedule, "pu")

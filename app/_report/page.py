@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 
 from flexwright._report.charts import Chart, charts_of
-from flexwright._results.record import ResultRecord
+from flexwright._results.record import ResultRecord, costs_otherwise_under_ac
 from flexwright.dsl._base.errors import InputError
 
 
@@ -37,7 +37,8 @@ def _svg(chart: Chart) -> str:
 
 
 def render_report(result: ResultRecord) -> str:
-    return render_page("report.html", result=result, charts=list(charts_of(result)))
+    charts = list(charts_of(result))
+    return render_page("report.html", result=result, charts=charts, has_two_costs=costs_otherwise_under_ac(result))
 
 
 def figure_of(result: ResultRecord) -> Any:

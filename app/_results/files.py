@@ -13,25 +13,44 @@ import numpy as np
 from flexwright._checking.verification import Certificate, Verification
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import Schedule
+from flexwright._results.step_table import StepTable
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.output import to_json
+from flexwright.dsl._base.progress import log
 from flexwright.dsl._data.files import read_bytes
 
 RESULT_FORMAT = 1
+_TABLE_FILES = {
+    "voltages_pu": "voltages_pu.csv",
+    "loadings": "loadings.csv",
+    "losses_kw": "losses_kw.csv",
+    "substation_kw": "substation_kw.csv",
+    "prices_per_kwh": "nodal_prices_per_kwh.csv",  # a user's tariff may well have the shorter name
+}
 
 
 def result_files(result: ResultRecord, report: str) -> dict[str, str | None]:
     """The content of each file by its name, and `None` for one that must not be there."""
     schedule = result._schedule.to_csv() if result._schedule else None
+    tables = {name: table.to_csv(result._schedule or Schedule()) for name, table in result._tables.items()}
     public = {item.name: getattr(result, item.name) for item in dataclasses.fields(result) if item.name[0] != "_"}
     record = {
         "format": RESULT_FORMAT,
         **public,
-        "drawing": {"schedule": result._schedule and result._schedule.outline(), "charts": result._charts},
-        "schedule_sha256": schedule and hashlib.sha256(schedule.encode()).hexdigest(),
+        "drawing": {
+            "schedule": result._schedule and result._schedule.outline(),
+            "charts": result._charts,
+            "tables_sha256": {name: _sha256(text) for name, text in tables.items()},
+        },
+        "schedule_sha256": schedule and _sha256(schedule),
     }
-    return {"schedule.csv": schedule, "report.html": report, "result.json": to_json(record)}
+    table_files = {file: tables.get(name) for name, file in _TABLE_FILES.items()}
+    return {"schedule.csv": schedule, **table_files, "report.html": report, "result.json": to_json(record)}
+
+
+def _sha256(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def read_result(folder: str | Path) -> ResultRecord:
@@ -48,20 +67,36 @@ def read_result(folder: str | Path) -> ResultRecord:
 
 def _rebuilt(record: dict[str, Any], folder: Path) -> ResultRecord:
     drawing, digest, schedule = record.pop("drawing"), record.pop("schedule_sha256"), None
+    tables = {}
     if digest is not None:
-        text = read_bytes(folder / "schedule.csv").replace(b"\r\n", b"\n")
-        if hashlib.sha256(text).hexdigest() != digest:
-            raise InputError(
-                f"{folder / 'schedule.csv'} is not the schedule of this result. Use `verify` on an edited one."
-            )
-        schedule = Schedule.from_csv(text.decode(), drawing["schedule"])
+        text = _unchanged(folder / "schedule.csv", digest, "schedule", "Use `verify` on an edited one.")
+        schedule = Schedule.from_csv(text, drawing["schedule"])
+        tables = _read_tables(folder, drawing.get("tables_sha256", {}), schedule)
     certificates = [Certificate(**found) for found in record["verification"]["certificates"]]
     record["verification"] = Verification(**record["verification"] | {"certificates": certificates})
     record["passes"] = [PassRecord(**found) for found in record["passes"]]
     record["variables"] = _arrays(record["variables"])
     if record["decomposition"]:
         record["decomposition"]["prices_per_kwh"] = _arrays(record["decomposition"]["prices_per_kwh"])
-    return ResultRecord(**record, _schedule=schedule, _charts=_arrays(drawing["charts"]))
+    return ResultRecord(**record, _schedule=schedule, _tables=tables, _charts=_arrays(drawing["charts"]))
+
+
+def _read_tables(folder: Path, digests: dict[str, str], schedule: Schedule) -> dict[str, StepTable]:
+    tables = {}
+    for name, digest in digests.items():
+        if (path := folder / _TABLE_FILES[name]).exists():
+            text = _unchanged(path, digest, "table", "Move it away, or solve again.")
+            tables[name] = StepTable.from_csv(text, schedule)
+        else:  # an archive may keep only result.json and schedule.csv
+            log.warning("%s is missing, so the result has no `%s`.", path, name)
+    return tables
+
+
+def _unchanged(path: Path, digest: str, what: str, remedy: str) -> str:
+    text = read_bytes(path).replace(b"\r\n", b"\n").decode(errors="replace")
+    if _sha256(text) != digest:
+        raise InputError(f"{path} is not the {what} of this result. {remedy}")
+    return text
 
 
 def _arrays(lists: dict[str, Any]) -> dict[str, Any]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 from flexwright._checking.verification import Verification
 from flexwright._formulation.case import Case
 from flexwright._results.schedule import Schedule
+from flexwright._results.step_table import StepTable
 from flexwright._search.solution import Status
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._base.arrays import Floats
@@ -36,10 +38,17 @@ class ResultRecord:
     seed: int
     versions: dict[str, str]
     _schedule: Schedule | None = None
+    _tables: dict[str, StepTable] = field(default_factory=dict)  # by their names on `Result`
     _charts: dict[str, Any] = field(default_factory=dict)
     _solved: tuple[Case, Floats, Floats] | None = None  # as declared, the point, and the substation's power
     _first_point_s: float | None = None
     _interrupted: bool = False
+
+
+def costs_otherwise_under_ac(result: ResultRecord) -> bool:
+    """Whether the objective is only a model's. Its parts are compared, since they are costs even when maximising."""
+    cost = result.verification.cost
+    return cost is not None and not math.isclose(cost, sum(result.costs.values()), rel_tol=1e-6, abs_tol=5e-5)
 
 
 def exit_code(result: ResultRecord) -> int:

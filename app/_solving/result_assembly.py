@@ -8,17 +8,16 @@ import sys
 from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any
 
 import numpy as np
 
-from flexwright._checking.ac_check import AcCheck
 from flexwright._checking.plain_control import plain_control
 from flexwright._checking.verification import Verification
 from flexwright._formulation.case import Case
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import DeviceSchedule, Schedule
 from flexwright._solving.claims import claim
+from flexwright._solving.feeder_results import feeder_charts, feeder_tables
 from flexwright._solving.run import Run, Verified
 from flexwright.compilers._program import size_of
 from flexwright.dsl._base.arrays import Floats
@@ -55,7 +54,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
     claimed, feeder = claim(run, state), attempt.formulated.feeder
     solution, point, sign = claimed.solution, claimed.solution.point, -1.0 if case.model.maximize else 1.0
     schedule, charts, solved, plain, notes = None, {}, None, None, [solution.note, *state.notes, *claimed.notes]
-    verification = Verification(summary="There is no schedule to check.")
+    verification, tables = Verification(summary="There is no schedule to check."), {}
     if point is not None:
         schedule, substation_kw = _schedule(case, point, options.seed), np.empty(0)
         verification = Verification(summary="The run was stopped before this schedule was checked.")
@@ -65,8 +64,10 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
             notes = [*feeder.caveats(point), *notes]
         if judgement is not None:
             verification, plain = judgement.verification(state.rounds), plain_control(run.judge, judgement)
+            if judgement.check:
+                tables = feeder_tables(judgement.check, state.prices_per_kwh)
             if judgement.check and judgement.check.flows.converged.all():
-                charts |= _feeder_charts(judgement.check)
+                charts |= feeder_charts(judgement.check, state.prices_per_kwh)
                 substation_kw = judgement.substation_kw if run.repairs else substation_kw
         solved = declared, point[: declared.model.width], substation_kw
         if run.interrupted:
@@ -93,6 +94,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         seed=options.seed,
         versions=versions(),
         _schedule=schedule,
+        _tables=tables,
         _charts=charts,
         _solved=solved,
         _first_point_s=solution.first_point_s,
@@ -113,22 +115,6 @@ def _assumptions(case: Case) -> Iterator[str]:
             "Regulation capacity can be delivered for one step at a time, starting from the baseline's state. "
             "Calls in successive steps may break comfort or storage limits, and what a call costs is not charged."
         )
-
-
-def _feeder_charts(check: AcCheck) -> dict[str, Any]:
-    flows, fed = check.flows, ~check.grid.network.is_slack
-    voltage_pu = flows.voltage_pu[..., fed]
-    lowest, highest = flows.voltage_pu.min(axis=(0, 1)), flows.voltage_pu.max(axis=(0, 1))
-    return {
-        "substation_kw": flows.substation_kw,
-        "voltage_limits_pu": np.array([check.grid.voltage_pu[0, fed].min(), check.grid.voltage_pu[1, fed].max()]),
-        "step_voltage_pu": np.array([voltage_pu.min(axis=(0, 2)), voltage_pu.max(axis=(0, 2))]),
-        "step_loading": flows.loading.max(axis=(0, 2)),
-        "parent": check.grid.network.parent,
-        "position": check.grid.network.position,
-        "bus_voltage_pu": np.where(highest - 1 > 1 - lowest, highest, lowest).round(5),
-        "bus_loading": flows.loading.max(axis=(0, 1)).round(4),
-    }
 
 
 def _comfort_notes(schedule: Schedule | None) -> Iterator[str]:

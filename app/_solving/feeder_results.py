@@ -1,0 +1,62 @@
+"""What a result keeps of the judge's AC power flow: tables for the user, and the data of the report's charts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from flexwright._checking.ac_check import AcCheck
+from flexwright._results.step_table import StepTable
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._scheduling.units import unit_labels
+
+_DECIMALS = 8  # more would be the power flow's tolerance, and double the files
+
+
+def feeder_tables(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, StepTable]:
+    """By their names on `Result`. Buses that a closed switch joins each keep their column."""
+    flows, network = check.flows, check.grid.network
+    buses = list(dict.fromkeys([*network.buses, *network.aliases]))
+    if all(bus.isdecimal() for bus in buses):
+        buses.sort(key=int)
+    at_buses, branches = network.index(buses), np.flatnonzero(network.ends[0] >= 0)
+    labels = network.branch_labels()
+    lines = unit_labels([labels[branch] for branch in branches])
+    loading = np.where(np.isfinite(network.rating_kva).any(axis=0), flows.loading, np.nan)
+    tables = {
+        "voltages_pu": _table(buses, flows.voltage_pu[..., at_buses]),
+        "loadings": _table(lines, loading[..., branches]),
+        "losses_kw": _table(["losses_kw"], flows.loss_kw[..., None]),
+        "substation_kw": _table(["substation_kw"], flows.substation_kw[..., None]),
+    }
+    if prices_per_kwh is not None:
+        tables["prices_per_kwh"] = _table(buses, prices_per_kwh[None, :, at_buses])
+    return tables
+
+
+def _table(columns: list[str], values: Floats) -> StepTable:
+    return StepTable(columns, values.round(_DECIMALS) + 0.0)  # no -0.0
+
+
+def feeder_charts(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, Any]:
+    """Every power flow must have a solution. These go into `result.json`, so none is by both step and bus."""
+    flows, network = check.flows, check.grid.network
+    fed = ~network.is_slack
+    voltage_pu = flows.voltage_pu[..., fed]
+    lowest, highest = flows.voltage_pu.min(axis=(0, 1)), flows.voltage_pu.max(axis=(0, 1))
+    charts = {
+        "substation_kw": flows.substation_kw,
+        "voltage_limits_pu": np.array([check.grid.voltage_pu[0, fed].min(), check.grid.voltage_pu[1, fed].max()]),
+        "step_voltage_pu": np.array([voltage_pu.min(axis=(0, 2)), voltage_pu.max(axis=(0, 2))]),
+        "step_loading": flows.loading.max(axis=(0, 2)),
+        "parent": network.parent,
+        "ties": network.ties,
+        "position": network.position,
+        "bus_voltage_pu": np.where(highest - 1 > 1 - lowest, highest, lowest).round(5),
+        "bus_loading": flows.loading.max(axis=(0, 1)).round(4),  # by branch; stored results have this name
+    }
+    if prices_per_kwh is not None:
+        step = np.ptp(prices_per_kwh, axis=1).argmax()
+        charts |= {"price_step": step, "bus_price_per_kwh": prices_per_kwh[step].round(_DECIMALS)}
+    return charts
