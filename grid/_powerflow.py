@@ -26,6 +26,7 @@ class Flows:
     network: Network
     phasor_pu: np.ndarray  # the complex voltage of each bus
     injection_kva: np.ndarray  # with the reactive power of generators that hold a voltage
+    given_kva: np.ndarray  # without it
 
     @cached_property
     def converged(self) -> Mask:
@@ -87,7 +88,8 @@ def power_flow(network: Network, injection_kva: np.ndarray, slack_pu: Floats | N
             voltage[batch] = _fixed_point(circuit, start, power[batch])
             if (pending := np.flatnonzero(np.isnan(voltage[batch, 0]))).size:
                 voltage[batch][pending], power[batch][pending] = _newton(circuit, start[pending], given[pending])
-    return Flows(network, voltage.reshape(injection_kva.shape), BASE_KVA * power.reshape(injection_kva.shape))
+    shape = injection_kva.shape
+    return Flows(network, voltage.reshape(shape), BASE_KVA * power.reshape(shape), injection_kva)
 
 
 def _fixed_point(circuit: Circuit, no_load: np.ndarray, power: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, LOWER, UPPER, Market
 from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.dsl._scheduling.participation import with_all_room
+from flexwright.grid._remarks import remarks
 
 BAND = "regulation.band"
 """The name of the limit that keeps the scenarios in order."""
@@ -53,6 +54,11 @@ class Judgement:
     @property
     def cost(self) -> float:
         return float(sum(cost for _, cost in self.costs))
+
+    @property
+    def remarks(self) -> list[str]:
+        """On limits of the feeder's source that the problem does not impose."""
+        return remarks(self.check.grid, self.check.flows) if self.check else []
 
     def verification(self, repair_rounds: int = 0) -> Verification:
         check, worst, sentences = self.check, [], [why_unchecked(self.case)]

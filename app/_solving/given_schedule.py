@@ -38,7 +38,9 @@ def verify_schedule(declared: Case, source: Any, options: SolveOptions, held_out
 
     judge = Judge(case, options, time.monotonic() + options.time_limit_s)
     judgement = judge.of_schedule(Rows.join(blocks, case.model.width), np.concatenate(roundings))
-    if judgement.point is None:
-        return judgement.verification()
-    validations = [replace(one, held_out=one.held_out or held_out) for one in validations]
-    return judgement.verification()._with_certificates([one.certificate(judgement.point) for one in validations])
+    verification = judgement.verification()
+    if judgement.point is not None:
+        validations = [replace(one, held_out=one.held_out or held_out) for one in validations]
+        verification = verification._with_certificates([one.certificate(judgement.point) for one in validations])
+    notes = [*judgement.remarks, *(case.grid.network.notes if case.grid else ())]
+    return replace(verification, summary=" ".join([verification.summary, *notes]))

@@ -72,7 +72,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         solved = declared, point[: declared.model.width], substation_kw
         if run.interrupted:
             notes.insert(0, "Stopped by Ctrl-C: this is the best audited point so far.")
-        notes += [*_comfort_notes(schedule), *_assumptions(case)]
+        notes += [*_comfort_notes(schedule), *_assumptions(case), *(judgement.remarks if judgement else ())]
     has_bound = np.isfinite(solution.bound) and solution.status not in ("infeasible", "unbounded")
     return ResultRecord(
         name=name,

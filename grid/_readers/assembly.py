@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import cmath
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,24 @@ class Bus:
     held_pu: float = np.nan
     held_kvar: tuple[float, float] = (-np.inf, np.inf)
     voltage_limits_pu: tuple[float, float] = (0.0, np.inf)
+    _is_held: bool = False
+
+    def hold(self, voltage_pu: float, lower_kvar: float, upper_kvar: float) -> None:
+        """Add a generator that holds the voltage. The reactive limits of several add up, and NaN is no limit."""
+        if not 0 < voltage_pu < np.inf:
+            raise InputError(f"the voltage of bus {self.name} is set to {voltage_pu:g} pu. Give a value above 0.")
+        lower, upper = self.held_kvar if self._is_held else (0.0, 0.0)
+        self.held_kvar = float(np.fmax(lower + lower_kvar, -np.inf)), float(np.fmin(upper + upper_kvar, np.inf))
+        self._is_held = True
+        if self.slack_pu is None:
+            self.held_pu = voltage_pu
+        else:
+            self.slack_pu = voltage_pu
+
+    def limit_voltage(self, lower_pu: float, upper_pu: float) -> None:
+        """The strictest of several limits counts, and NaN is no limit."""
+        lower, upper = self.voltage_limits_pu
+        self.voltage_limits_pu = float(np.fmax(lower, lower_pu)), float(np.fmin(upper, upper_pu))
 
 
 @dataclass(frozen=True)
@@ -52,10 +71,15 @@ class Branch:
         )
 
     def is_parallel(self, other: Branch) -> bool:
-        """Whether the two always share their current in one proportion, and so can be taken as one."""
+        """Whether the two always share their series current in one proportion, and so can be taken as one."""
         return self.ends == other.ends and np.allclose(
             [self.ratio, self.shift_rad], [other.ratio, other.shift_rad], 1e-9
         )
+
+    def is_alike(self, other: Branch) -> bool:
+        """Whether they also share their charging current in that proportion, so that one rating is exact."""
+        own, others = (part.charging_pu * part.impedance_pu for part in (self, other))
+        return self.is_parallel(other) and cmath.isclose(own, others)
 
     def beside(self, other: Branch) -> Branch:
         """Two branches in parallel: z = 1 / (1/z₁ + 1/z₂).
@@ -69,13 +93,15 @@ class Branch:
         return replace(self, impedance_pu=impedance, rating_kva=(first, second), charging_pu=charging)
 
 
-def _tree_and_ties(buses: Sequence[Bus], branches: Sequence[Branch]) -> tuple[dict[str, Branch], list[Branch]]:
+def _tree_and_ties(
+    buses: Sequence[Bus], branches: Sequence[Branch], may_merge: Callable[[Branch, Branch], bool]
+) -> tuple[dict[str, Branch], list[Branch]]:
     """The branch that feeds each connected bus, breadth first, and the rest. A slack bus gets an empty one."""
     leaving: dict[str, list[Branch]] = {bus.name: [] for bus in buses}
     for listed in branches:
         for branch in (listed, listed.reversed()):
             others = leaving[branch.ends[0]]
-            twin = next((at for at, other in enumerate(others) if other.is_parallel(branch)), None)
+            twin = next((at for at, other in enumerate(others) if may_merge(other, branch)), None)
             others.append(branch if twin is None else others.pop(twin).beside(branch))
 
     order = [bus.name for bus in buses if bus.slack_pu is not None]
@@ -93,8 +119,18 @@ def _tree_and_ties(buses: Sequence[Bus], branches: Sequence[Branch]) -> tuple[di
     return feeding, ties
 
 
-def assemble(buses: Sequence[Bus], branches: Sequence[Branch], aliases: Mapping[str, str]) -> Network:
-    feeding, ties = _tree_and_ties(buses, branches)
+def assemble(
+    buses: Sequence[Bus], branches: Sequence[Branch], aliases: Mapping[str, str], notes: Sequence[str] = ()
+) -> Network:
+    feeding, ties = _tree_and_ties(buses, branches, Branch.is_alike)
+    if ties and all(np.isnan(bus.held_pu) for bus in buses):
+        merged, loops = _tree_and_ties(buses, branches, Branch.is_parallel)
+        if not loops:  # so the radial models can describe it
+            pairs = listing(dict.fromkeys("-".join(tie.ends) for tie in ties))
+            note = (
+                f"Parallel branches are taken as one, whose loading is off by part of their charging current: {pairs}."
+            )
+            feeding, ties, notes = merged, [], [*notes, note]
     if cut_off := [bus.name for bus in buses if bus.name not in feeding and (bus.load_kva or bus.generation_kva)]:
         raise InputError(f"no line connects these buses to the slack: {listing(cut_off)}. Connect or remove them.")
 
@@ -124,4 +160,5 @@ def assemble(buses: Sequence[Bus], branches: Sequence[Branch], aliases: Mapping[
         ties=np.array([[index[end] for end in tie.ends] for tie in ties], np.int64).reshape(-1, 2).T,
         shift_rad=np.array([edge.shift_rad for edge in edges], float),
         aliases={name: index[target] for name, target in aliases.items() if target in index},
+        notes=tuple(notes),
     )

@@ -6,11 +6,9 @@ import copy
 import json
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pandapower.converter.pypower import to_ppc
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch
 
@@ -18,6 +16,7 @@ from flexwright.dsl._base.errors import InputError, listing
 from flexwright.grid._network import Network
 from flexwright.grid._readers import case_arrays as at
 from flexwright.grid._readers.assembly import Branch, Bus, assemble
+from flexwright.grid._readers.pandapower_options import notes_on_options, saved_options, set_options
 
 _SUPPORTED = {
     "bus",
@@ -33,11 +32,13 @@ _SUPPORTED = {
     "trafo",
     "trafo3w",
     "ward",
+    "xward",
 }
 _IGNORED_IN_POWER_FLOW = {"controller", "characteristic", "output_writer", "protection"}
 _ASYMMETRY = [idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM, idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM]
 _ROUNDING_PU = 1e-12  # a smaller asymmetry comes from the conversion
 _NO_RATING_KVA = 1e8  # networks mark an unlimited line with a huge current, such as 99999 kA
+_NO_CEILING_PU = 2.0  # what pandapower fills in at a bus that was given none
 
 
 def from_pandapower(original: Any) -> Network:
@@ -45,15 +46,17 @@ def from_pandapower(original: Any) -> Network:
     net = copy.deepcopy(original)
     try:
         with warnings.catch_warnings(action="ignore"):
-            to_ppc(net, calculate_voltage_angles=False, init="flat", check_connectivity=False, mode="pf")
-            case, _ = _pd2ppc(net)  # with the options that to_ppc has set, but keeping the rows that it drops
+            set_options(net)
+            case, _ = _pd2ppc(net)
+    except InputError:
+        raise
     except Exception as error:  # pandapower raises many types
         raise InputError(
             f"pandapower cannot model this network ({error!s:.200}). Check that runpp solves it."
         ) from None
     matrix, row_of = case["bus"].real, net._pd2ppc_lookups["bus"]
     own_names = _bus_names(net)
-    names = [f"(inner point {row})" for row in range(len(matrix))]  # open line ends, and transformers' star points
+    names = [f"(inner point {row})" for row in range(len(matrix))]  # open line ends, star points, and wards' sources
     for index in reversed(net.bus.index):
         names[row_of[index]] = own_names[index]
     buses = at.buses_of(matrix, names)
@@ -61,18 +64,69 @@ def from_pandapower(original: Any) -> Network:
     _separate_loads(net, buses, row_of)
     for index, geo in net.bus.get("geo", {}).items():
         buses[row_of[index]].position = _position(geo)
-    for _, source in [*net.ext_grid[net.ext_grid.in_service].iterrows(), *net.gen[net.gen.in_service].iterrows()]:
-        buses[row_of[int(source.bus)]].slack_pu = source.vm_pu
+    _add_generators(net, case["gen"].real, buses)
+    _add_voltage_limits(net, buses, row_of)
 
     aliases = {own_names[index]: names[row_of[index]] for index in net.bus.index}
     if not any(name.isdigit() for name in aliases):
         aliases |= {str(index): names[row_of[index]] for index in net.bus.index}
     in_service = {name for name, kind in zip(names, matrix[:, at.BUS_TYPE], strict=True) if kind != at.ISOLATED}
-    network = assemble(buses, list(_branches(net, case, names, in_service)), aliases)
-    notes = []
+    notes = [*_notes(net), *notes_on_options(net)]
+    return assemble(buses, list(_branches(net, case, names, in_service)), aliases, notes)
+
+
+def _column(table: Any, name: str) -> np.ndarray:
+    """An optional column as numbers, with NaN where it has none."""
+    return np.asarray(table[name].to_numpy(float, na_value=np.nan) if name in table else np.full(len(table), np.nan))
+
+
+def _add_generators(net: Any, matrix: np.ndarray, buses: list[Bus]) -> None:
+    """External grids, generators, and the sources within extended wards."""
+    for kind, (first, last) in net._gen_order.items():
+        table = net[kind][net._is_elements[kind]]
+        limits_kvar = 1000 * np.column_stack([_column(table, "min_q_mvar"), _column(table, "max_q_mvar")])
+        for row, (lower, upper), slack in zip(matrix[first:last], limits_kvar, _column(table, "slack"), strict=True):
+            bus = buses[int(row[at.GEN_BUS])]
+            bus.hold(row[at.VG], lower, upper)
+            if kind == "gen" and slack != 1:
+                bus.generation_kva += 1000 * row[at.PG]
+
+
+def _add_voltage_limits(net: Any, buses: list[Bus], row_of: np.ndarray) -> None:
+    generators = net.gen[net._is_elements["gen"]]
+    for table, indices in ((net.bus, net.bus.index), (generators, generators.bus)):
+        for index, lower, upper in zip(indices, _column(table, "min_vm_pu"), _column(table, "max_vm_pu"), strict=True):
+            buses[row_of[index]].limit_voltage(lower, upper if upper < _NO_CEILING_PU else np.inf)
+
+
+def _notes(net: Any) -> Iterator[str]:
+    """On what the network says, and no schedule heeds."""
     if len(net.controller):
-        notes.append(f"The network's {len(net.controller)} controllers are not run: taps and set points stay as saved.")
-    return replace(network, notes=tuple(notes))
+        yield f"The network's {len(net.controller)} controllers are not run: taps and set points stay as saved."
+    fixed, curved = [], []
+    for kind in ("gen", "sgen", "load", "storage"):
+        table = net[kind][net._is_elements[kind]]
+        is_flexible = _column(table, "controllable") == 1
+        if kind == "storage":
+            is_flexible |= _column(table, "p_mw") != 0  # it would run full or empty
+        fixed += [_label(kind, table, index) for index in table.index[is_flexible]]
+        curved += [
+            _label(kind, table, index) for index in table.index[_column(table, "reactive_capability_curve") == 1]
+        ]
+    if fixed:
+        yield (
+            f"These keep their saved power in every step, whatever their limits or charge: {listing(fixed)}. "
+            "To schedule one, take it out of service and declare it as a device."
+        )
+    if curved:
+        yield f"Capability curves are not checked: {listing(curved)}. Give min_q_mvar and max_q_mvar instead."
+    grids = net.ext_grid[net._is_elements["ext_grid"]]
+    unused = [name for name in ("poly_cost", "pwl_cost") if len(net.get(name, ()))]
+    unused += [f"ext_grid.{name}" for name in ("min_p_mw", "max_p_mw") if np.isfinite(_column(grids, name)).any()]
+    if np.isfinite(_column(net.switch, "in_ka")).any():
+        unused.append("switch.in_ka")
+    if unused:
+        yield f"These parts of the network are not used: {listing(unused)}. Declare costs and constraints in the spec."
 
 
 def _separate_loads(net: Any, buses: list[Bus], row_of: np.ndarray) -> None:
@@ -96,9 +150,7 @@ def _refuse_unsupported(net: Any) -> None:
             and kind not in _IGNORED_IN_POWER_FLOW
         ):
             active = table[table.in_service.astype(bool)]
-            if kind == "gen":
-                active = active[~active.slack.astype(bool)]
-            elif kind == "load":
+            if kind == "load" and saved_options(net).get("voltage_depend_loads", True):
                 kind = "voltage-dependent load"
                 dependent_shares = active.filter(like="const_").astype(float).fillna(0)
                 active = active[dependent_shares.any(axis=1)]

@@ -19,13 +19,16 @@ from flexwright.dsl._data.files import decode, read_bytes
 from flexwright.dsl._data.workbook import read_sheets
 
 _VALUES = ("sn_mva", "f_hz", "version", "format_version")
+_OPTIONS = "user_pf_options"
 _HOLDING_OBJECTS = ("controller", "characteristic", "output_writer", "protection")
 
 
 def load_network(path: Path) -> Any:
     content = read_bytes(path)
     try:
-        values, tables = _from_excel(content, path.name) if content.startswith(b"PK") else _from_json(content)
+        values, tables = (
+            _from_excel(content, path.name) if content.startswith(b"PK") else _from_json(content, path.name)
+        )
         net = pp.create_empty_network()
         for name, table in tables.items():
             if name in _HOLDING_OBJECTS:
@@ -34,7 +37,7 @@ def load_network(path: Path) -> Any:
                 known = net[name].dtypes.to_dict() if isinstance(net.get(name), pd.DataFrame) else {}
                 typed = {column: kind for column, kind in known.items() if column in table and kind.kind in "fb"}
                 net[name] = table.astype(typed)
-        net.update({name: values[name] for name in _VALUES if name in values})
+        net.update({name: values[name] for name in (*_VALUES, _OPTIONS) if name in values})
         if not len(net.bus):
             raise KeyError("bus")
         if str(net.format_version).split(".")[:2] != str(pp.__format_version__).split(".")[:2]:
@@ -51,8 +54,13 @@ def load_network(path: Path) -> Any:
     return net
 
 
-def _from_json(content: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
+def _from_json(content: bytes, file: str) -> tuple[dict[str, Any], dict[str, Any]]:
     stored = json.loads(decode(content))
+    if "node" in stored.get("data", stored):
+        raise InputError(
+            f"{file} is a power-grid-model file, which cannot be read. Write its nodes and lines as buses.csv and "
+            "lines.csv in a folder, or build the network in pandapower."
+        )
     stored = stored.get("_object", stored)
     stored = json.loads(stored) if isinstance(stored, str) else stored
     tables = {}
@@ -64,9 +72,16 @@ def _from_json(content: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
         ):
             split = json.loads(entry["_object"])
             tables[name] = pd.DataFrame(split["data"], pd.Index(split["index"], tupleize_cols=False), split["columns"])
-    return {
-        name: value["_object"] if isinstance(value, dict) else value for name in _VALUES if (value := stored.get(name))
-    }, tables
+    values = {name: _plain(value) for name in _VALUES if (value := stored.get(name))}
+    values[_OPTIONS] = {name: _plain(value) for name, value in (stored.get(_OPTIONS) or {}).items()}
+    return values, tables
+
+
+def _plain(value: Any) -> Any:
+    """pandapower wraps NumPy's scalars, and writes their truth values as text."""
+    if not isinstance(value, dict) or "_object" not in value:
+        return value
+    return value["_object"] in ("true", True) if value.get("_class") in ("bool", "bool_") else value["_object"]
 
 
 def _from_excel(content: bytes, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -74,6 +89,7 @@ def _from_excel(content: bytes, name: str) -> tuple[dict[str, Any], dict[str, An
     tables = pd.read_excel(io.BytesIO(content), sheet_name=None, index_col=0)
     parameters = tables.pop("parameters")
     values = parameters["parameter"] if "parameter" in parameters else parameters.iloc[0]
-    return dict(values), {
+    options = tables.pop(_OPTIONS).dropna(axis=1).to_dict("records")[0] if _OPTIONS in tables else {}
+    return dict(values) | {_OPTIONS: options}, {
         name: table for name, table in tables.items() if name != "dtypes" and not name.endswith("std_types")
     }

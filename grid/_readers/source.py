@@ -23,6 +23,11 @@ def read_network(source: Any) -> Network:
     """From a built-in name, a folder of tables, a MATPOWER case, or a pandapower file or object."""
     if isinstance(source, str | Path):
         path = Path(__file__).parents[1] / "feeders" / source if isinstance(source, str) else source
+        if _is_opendss(path):
+            raise InputError(
+                f"{path.name} is an OpenDSS model, which cannot be read. Write its balanced equivalent as buses.csv "
+                "and lines.csv in a folder, or as a pandapower network."
+            )
         if path.is_dir():
             return read_feeder_folder(path)
         if path.suffix.lower() in (".m", ".mat"):
@@ -39,6 +44,12 @@ def read_network(source: Any) -> Network:
     from flexwright.grid._readers.pandapower import from_pandapower
 
     return from_pandapower(source)
+
+
+def _is_opendss(path: Path) -> bool:
+    files = list(path.iterdir()) if path.is_dir() else [path]
+    has_tables = any(file.stem.lower() == "buses" and file.suffix.lower() != ".dss" for file in files)
+    return not has_tables and any(file.suffix.lower() == ".dss" for file in files)
 
 
 def read_grid(feeder: Feeder, horizon: Horizon) -> Grid:

@@ -113,7 +113,8 @@ def test_the_feeder_models_follow_taps(model):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda net: pp.create_gen(net, 3, 1, name="CHP"), r"gen 0 \(CHP\)"),
+        (lambda net: pp.create_svc(net, 3, 1, -10, 1, 145, name="SVC"), r"svc 0 \(SVC\)"),
+        (lambda net: pp.set_user_pf_options(net, distributed_slack=True), "distributed_slack=False"),
         (lambda net: pp.create_dcline(net, 3, 4, 1, 1, 0, 1, 1), "dcline 0"),
         (lambda net: pp.create_load(net, 3, 1, const_z_p_percent=50), "voltage-dependent load 6"),
         (
@@ -166,7 +167,7 @@ def test_a_matpower_case_matches_the_two_bus_closed_form():
     expected = np.sqrt(half + np.sqrt(half**2 - 5 * (0.9**2 + 0.4**2) / 12.66**4))
     assert power_flow(network, -network.load_kva).voltage_pu[network.index(["8"])] == pytest.approx(expected)
     with pytest.raises(fw.InputError, match="is not run"):
-        read_network(write("case.m", CASE + "mpc.bus(2, PD) = 7;"))
+        read_network(write("case.m", CASE + "mpc = scale_load(2, mpc);"))
 
 
 def test_a_matpower_mat_file():
