@@ -90,4 +90,6 @@ class Clarabel:
         duals[equal] -= prices[0]
         duals[above] -= prices[1]
         duals[below] += prices[2]
-        return Outcome(stop, np.array(solution.x), solution.obj_val_dual + program.offset, duals[: len(program.rows)])
+        of_rows, of_columns = np.split(duals, [len(program.rows)])
+        bound = solution.obj_val_dual + program.offset
+        return Outcome(stop, np.array(solution.x), bound, of_rows, column_duals=of_columns)

@@ -11,6 +11,8 @@ from flexwright.backends._backend import LINEAR, Settings, only_solver
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.compilers._linear import load_highs
 from flexwright.compilers._program import Outcome, Program, Stop
+from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._base.arrays import Ints
 from flexwright.dsl._base.errors import SolverError
 
 _STOPS: dict[str, Stop] = {
@@ -83,20 +85,30 @@ class Highs:
             return Outcome(stop, point, info.mip_dual_bound, first_point_s=min(found_s, default=None))
         if stop != "optimal":
             return Outcome(stop, point)
-        basis = (len(program.columns), len(program.rows), highs.getBasis())
-        return Outcome(stop, point, info.objective_function_value, np.array(solution.row_dual), basis)
+        basis, duals = (program.columns.origins, program.rows.origins, highs.getBasis()), np.array(solution.row_dual)
+        return Outcome(stop, point, info.objective_function_value, duals, basis, None, np.array(solution.col_dual))
 
 
-def _start_warm(highs: Any, program: Program, earlier: tuple[int, int, Any]) -> None:
-    columns, rows, basis = earlier
-    if columns != len(program.columns) or rows > len(program.rows) or not basis.valid:
+def _start_warm(highs: Any, program: Program, earlier: tuple[Origins, Origins, Any]) -> None:
+    """Rows and columns keep their status by name. New rows start basic, and new columns at a bound."""
+    columns, rows, old = earlier
+    if not old.valid:
         return
-    if rows < len(program.rows):
-        longer = highspy.HighsBasis()
-        longer.col_status, longer.valid = basis.col_status, True
-        longer.row_status = basis.row_status + [highspy.HighsBasisStatus.kBasic] * (len(program.rows) - rows)
-        basis = longer
+    basis, kinds = highspy.HighsBasis(), highspy.HighsBasisStatus
+    if columns is program.columns.origins and program.rows.origins.begins_with(rows):
+        basis.col_status = old.col_status
+        basis.row_status = old.row_status + [kinds.kBasic] * (len(program.rows) - len(rows))
+        basis.alien = False
+    else:
+        basis.col_status = _by_name([*old.col_status, kinds.kNonbasic], program.columns.origins.places_in(columns))
+        basis.row_status = _by_name([*old.row_status, kinds.kBasic], program.rows.origins.places_in(rows))
+        basis.alien = True  # so HiGHS mends one that is singular, or of the wrong size
+    basis.valid = True
     highs.setBasis(basis)
     # Steepest-edge weights for a given basis take one solve for each row, far longer than the few pivots ahead.
     highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
-    highs.setOptionValue("simplex_iteration_limit", 500 + len(program.rows) // 8)
+    highs.setOptionValue("simplex_iteration_limit", 500 + len(program.rows) // (1 if basis.alien else 8))
+
+
+def _by_name(statuses: list[Any], places: Ints) -> list[Any]:
+    return [statuses[place] for place in places.tolist()]

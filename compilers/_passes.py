@@ -11,7 +11,7 @@ from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._base.errors import Key
 
-Guarantee = Literal["exact", "conservative", "relaxed", "statistical"]
+Guarantee = Literal["exact", "conservative", "relaxed", "statistical", "local"]
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class Lowered:
 
     @property
     def needs_cuts(self) -> bool:
-        return bool(self.ledger.limit_cuts) or is_too_many(sum(map(len, self.model.rarely_binding)))
+        return bool(self.ledger.limit_cuts) or is_too_many(self.model.rarely_binding)
 
     @property
     def features(self) -> frozenset[Feature]:
@@ -56,6 +56,7 @@ def lower(source: Model, options: SolveOptions, *, lazy: bool, holds_back: bool 
     """`lazy` is for a solve, as against an export. Only a solve `holds_back` rows, to add them as cuts."""
     has_cones = options.backend in ("clarabel", "gurobi", "scip") or (not options.backend and bool(source.convex_terms))
     model, ledger = source.copy(), Ledger(lazy, lazy and holds_back, has_cones)
+    ledger.records += [PassRecord("linearisation", name, "local", detail) for name, detail in model.linearisations]
     screen_limits(model, ledger)
     patterns = lower_surrogates(model, options, ledger)
     lower_exclusions(model, ledger)

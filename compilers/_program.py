@@ -83,6 +83,18 @@ class Program:
     def with_columns(self, **arrays: Any) -> Program:
         return replace(self, columns=replace(self.columns, **arrays))
 
+    def with_choices_of(self, point: Floats) -> Program:
+        """The convex program that is left with the integers, and the zero of each SOS1 pair and indicator, held."""
+        columns, pairs, (binary, *zeros) = self.columns, self.sos1_pairs, self.indicators.T
+        lower, upper = (np.where(columns.integer, point.round(), ends) for ends in (columns.lower, columns.upper))
+        upper[pairs[np.arange(len(pairs)), point[pairs].argmin(axis=1)]] = 0.0
+        upper[np.where(point[binary] > 0.5, zeros[1], zeros[0])] = 0.0
+        return self.with_columns(lower=lower, upper=upper).relaxed()
+
+    def relaxed(self) -> Program:
+        continuous = self.with_columns(integer=np.zeros(len(self.columns), bool))
+        return replace(continuous, sos1_pairs=self.sos1_pairs[:0], indicators=self.indicators[:0])
+
     def units_of(self, columns: Ints) -> Floats | None:
         return None if self.units is None else self.units[columns]
 
@@ -148,6 +160,7 @@ class Outcome:
     row_duals: Floats | None = None  # the change in cost for each unit that a row's limit rises
     basis: Any = None  # whatever lets the same backend start warm on a similar program
     first_point_s: float | None = None
+    column_duals: Floats | None = None  # the same for a column's bound
 
 
 def size_of(program: Program) -> dict[str, int]:

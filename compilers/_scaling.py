@@ -57,6 +57,7 @@ class Scaling:
             point=None if outcome.point is None else self.origin + outcome.point * self.columns,
             bound=None if outcome.bound is None else outcome.bound * self.cost,
             row_duals=None if outcome.row_duals is None else outcome.row_duals * self.cost / self.rows,
+            column_duals=None if outcome.column_duals is None else outcome.column_duals * self.cost / self.columns,
         )
 
 

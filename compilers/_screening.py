@@ -12,12 +12,12 @@ from flexwright.dsl._algebra.blocks import Cones, Rows
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats, Ints, row_range
 
-_FEW_ROWS = 3000  # up to here, extra solves cost more than holding rows back saves
+_FEW_ROWS, _FEW_NONZEROS = 3000, 300_000  # up to here, extra solves cost more than holding rows back saves
 _CUTS_A_STEP = 4
 
 
-def is_too_many(rows: int) -> bool:
-    return rows > _FEW_ROWS
+def is_too_many(blocks: list[Rows]) -> bool:
+    return sum(map(len, blocks)) > _FEW_ROWS or sum(rows.matrix.nnz for rows in blocks) > _FEW_NONZEROS
 
 
 def worst_of_each_step(excess: Floats, steps: Ints, count: int = _CUTS_A_STEP) -> Ints:
@@ -44,6 +44,7 @@ def _record(ledger: Ledger, block: Rows | Cones, kept: int) -> None:
 
 def screen_limits(model: Model, ledger: Ledger) -> None:
     lower, upper = model.ranges()
+    model.rarely_binding = [rows for rows in model.rarely_binding if len(rows)]
     for position, rows in enumerate(model.rarely_binding):
         least, greatest = row_range(rows.matrix, lower, upper)
         can_bind = (least < rows.lower) | (greatest > rows.upper)
@@ -62,7 +63,7 @@ def screen_limits(model: Model, ledger: Ledger) -> None:
 
 def hold_back_limits(model: Model, ledger: Ledger) -> None:
     rows, model.rarely_binding = Rows.join(model.rarely_binding, model.width), []
-    if not ledger.holds_back or not is_too_many(len(rows)):
+    if not ledger.holds_back or not is_too_many([rows]):
         model.rows.append(rows)
         return
     ledger.limit_cuts.append(_Pool(rows, rows.origins.steps()))

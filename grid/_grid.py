@@ -11,6 +11,8 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.grid._network import Network
 from flexwright.grid._powerflow import Flows, power_flow
 
+BREACH_TOLERANCE = 1e-9
+
 LOW_VOLTAGE, HIGH_VOLTAGE, CURRENT = range(3)
 """The kinds of limit. An array of excesses has them on its last axis but one, and on its last the
 buses or the branches, of which there are at least as many."""

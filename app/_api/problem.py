@@ -14,6 +14,7 @@ from flexwright._api.result import Result
 from flexwright._api.training import Training
 from flexwright._checking.validation import plan_validations
 from flexwright._checking.verification import Verification
+from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.case import Case
 from flexwright._solving.given_schedule import verify_schedule
 from flexwright._solving.metering import simulate_meters
@@ -36,7 +37,7 @@ from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.series import read_series
 from flexwright.dsl._scheduling.device import Device
 from flexwright.dsl._scheduling.feeder import Feeder, Learned
-from flexwright.dsl._scheduling.fleet import install, with_traceable_output
+from flexwright.dsl._scheduling.fleet import install, install_tap_changer, with_traceable_output
 from flexwright.dsl._scheduling.forecast_error import ForecastError
 from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import Market, Regulation, Tariff, read_market
@@ -44,8 +45,9 @@ from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.dsl._scheduling.random_vector import Random
 from flexwright.dsl._spec.schema import Variable
 from flexwright.dsl._surrogates.surrogate import Surrogate
+from flexwright.grid._models.ac import Expansion
 from flexwright.grid._readers.learned import read_learned
-from flexwright.grid._readers.source import read_grid
+from flexwright.grid._readers.source import read_grid, slack_range_pu, why_only_ac
 from flexwright.learning._readings import History
 
 
@@ -107,6 +109,12 @@ class Problem:
                 case.grid = None if case.feeder.source is None else read_grid(case.feeder, horizon)
                 if grid := case.grid:
                     self._loads = FixedLoads(grid.network.index, grid.network.load_kva, grid.load_kva)
+                    is_open = not case.feeder.model_fields_set & {"model", "learned"}
+                    case.is_ac = case.feeder.model == "ac" or (
+                        is_open and bool(why_only_ac(case.feeder, grid, horizon))
+                    )
+                    if (band_pu := slack_range_pu(case.feeder, horizon)) is not None:
+                        case.tap_changer = install_tap_changer(case.model, case.market, band_pu)
                 if case.feeder.model == "learned":
                     with under("learned", "history"):
                         source = (case.feeder.learned or Learned()).history
@@ -339,7 +347,7 @@ class Problem:
         with located(self._case.model.locate):
             chosen = self._options_with(options)
             case, _ = with_trained_networks(self._case.with_errors(), chosen, Stopwatch())
-            return CompiledProblem(case.formulate().model, chosen)
+            return CompiledProblem(case.formulate(Adjustments(expansion=Expansion(is_whole=True))).model, chosen)
 
     def _check(self) -> dict[str, int]:
         """Compile all that needs no training, to find its faults. Returns the size."""

@@ -9,10 +9,8 @@ import numpy as np
 
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._scheduling.market import BASELINE, Market
-from flexwright.grid._grid import CURRENT, LOW_VOLTAGE, Grid
+from flexwright.grid._grid import BREACH_TOLERANCE, CURRENT, LOW_VOLTAGE, Grid
 from flexwright.grid._powerflow import Flows
-
-BREACH_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)

@@ -186,7 +186,7 @@ class Judge:
         unit_kva = injections.kw.at(known) + 1j * injections.kvar.at(known)
         check, breaches = None, list[Breach]()
         if case.grid is not None:
-            check = AcCheck.run(case.grid, market, unit_kva, injections.buses)
+            check = AcCheck.run(case.grid_at(partial.values), market, unit_kva, injections.buses)
             substation_kw, loss_kw = check.flows.substation_kw, check.flows.loss_kw
         else:
             substation_kw, loss_kw, breaches = self._without_a_power_flow(partial, unit_kva)

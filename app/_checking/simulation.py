@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexwright._checking.ac_check import BREACH_TOLERANCE
 from flexwright._checking.draws import Draws
 from flexwright._formulation.case import LIMITS, Case
 from flexwright._search.audit import SOURCE_TOLERANCE
@@ -17,7 +16,7 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.executor import run_all
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.participation import with_all_room
-from flexwright.grid._grid import Grid
+from flexwright.grid._grid import BREACH_TOLERANCE, Grid
 
 _FAR = 1e6  # standard deviations: the distance of a limit that errors do not move, or of a collapse
 _NEAR = 10.0  # standard deviations, beyond which a limit cannot be among the worst
@@ -83,7 +82,7 @@ def simulate(case: Case, chance: Chance, grid: Grid | None, point: Floats, draws
 
         def step_draws(step: int) -> StepDraws:
             kw, kvar = np.moveaxis(player.values(stack([power[:, step] for power in actual])), 1, 0)
-            return StepDraws(grid.at_step(step), injections.buses, kw + 1j * kvar, kept)
+            return StepDraws(case.grid_at(point).at_step(step), injections.buses, kw + 1j * kvar, kept)
 
         played = run_all(play_step, map(step_draws, steps))
         on_feeder = {step: played[step][0] for step in steps if chance.key == LIMITS}

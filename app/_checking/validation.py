@@ -43,6 +43,10 @@ class Validation:
     def play(self, point: Floats, draws: Draws) -> dict[int, StepOutcome]:
         return simulate(self.case, self.chance, self.grid, point, draws)
 
+    def is_adjusted(self, repairs: bool) -> bool:
+        """Whether its margins follow the draws: by tuning, or by repair where AC power flow shows too high a rate."""
+        return self.is_tuned or (repairs and self.grid is not None and self.chance.is_enforced)
+
     def doubt(self, attempt: int) -> float:
         return (1 - self.chance.risk.confidence) * (DOUBT_SHARES[attempt] if self.is_tuned else 1.0)
 

@@ -11,6 +11,7 @@ import numpy as np
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._base.errors import Key
+from flexwright.grid._models.ac import Expansion
 from flexwright.grid._models.formulation import Margins
 
 
@@ -22,6 +23,7 @@ class Adjustments:
     unseen_loss_kw: Floats | float = 0.0  # (scenarios, steps): what the model's substation power lacks
     own_margins: Mapping[Origin, Floats] = field(default_factory=dict)  # of the user's rows: (2, entries), lower first
     without_band: Mask | None = None  # (scenarios, steps): where a scenario must be the baseline
+    expansion: Expansion = field(default_factory=Expansion)  # of the AC power flow
     has_lossless_band: bool = False  # for a feeder model that would sell invented losses as regulation
 
     def scales_of(self, chance: Key) -> dict[int, float]:
@@ -38,5 +40,6 @@ class Adjustments:
         return (
             bool(np.all(self.margins >= earlier.margins))
             and is_same_cost
+            and self.expansion is earlier.expansion
             and (self.scales, self.has_lossless_band) == (earlier.scales, earlier.has_lossless_band)
         )

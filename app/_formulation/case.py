@@ -9,6 +9,7 @@ import numpy as np
 
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.exposure import Exposure
+from flexwright._formulation.restoration import minimise_breach
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import Chance, Model
@@ -22,7 +23,8 @@ from flexwright.dsl._scheduling.forecast_error import ForecastError
 from flexwright.dsl._scheduling.market import BASELINE, Market
 from flexwright.dsl._scheduling.participation import add_forecast_errors
 from flexwright.grid._grid import Grid
-from flexwright.grid._models.formulation import Formulation, Margins
+from flexwright.grid._models.ac import AcFormulation, formulate_ac
+from flexwright.grid._models.formulation import Formulation
 from flexwright.grid._models.learned import LearnedFeeder, RiskLevel, formulate_learned
 from flexwright.grid._models.lindistflow import formulate_lindistflow, lossless_substation_kw
 from flexwright.grid._models.socp import formulate_socp
@@ -48,6 +50,25 @@ class Case:
     variables: dict[str, Expression] = field(default_factory=dict)
     constraints: set[Origin] = field(default_factory=set)  # the user's own, with no risk of their own
     substation_kw: Expression | None = None  # exists once the user's algebra names it
+    tap_changer: Installed | None = None  # has the substation's voltage, where that is a decision
+    is_ac: bool = False  # whether the feeder's model is the AC power flow, linearised
+
+    @property
+    def scheduled(self) -> list[Installed]:
+        """All that has rows in a schedule."""
+        return [*self.fleet, *filter(None, [self.tap_changer])]
+
+    @property
+    def slack_pu(self) -> Expression | None:
+        return self.tap_changer.quantities["slack_pu"][BASELINE, :, 0] if self.tap_changer else None
+
+    def grid_at(self, point: Floats) -> Grid:
+        """With the substation's voltage as it is at a point, or as under plain control where that is NaN."""
+        assert self.grid is not None
+        if (slack_pu := self.slack_pu) is None:
+            return self.grid
+        values = point[slack_pu.matrix.indices]
+        return replace(self.grid, slack_pu=np.where(np.isnan(values), self.grid.slack_pu, values))  # type: ignore[arg-type]
 
     def with_errors(self) -> Case:
         """With the plants' errors, the generators' response, and what both do to the user's constraints.
@@ -64,7 +85,7 @@ class Case:
                         "a learned feeder carries its risk in a quantile network. Set risk.method to quantile."
                     )
                 if self.feeder and self.feeder.model == "socp" and self.risk:
-                    raise InputError("`model: socp` takes no chance constraints. Use lindistflow or learned.")
+                    raise InputError("`model: socp` takes no chance constraints. Use ac, lindistflow or learned.")
                 respond = bool(self.risk and not self.learned)
                 fleet = add_forecast_errors(model, self.market.horizon, fleet, self.forecast_error, respond=respond)
         exposure, has_risk = Exposure(model, fleet, self.substation_kw), self.risk is not None
@@ -107,9 +128,10 @@ class Case:
         injections = feeder = None
         if self.market is not None:
             injections = Injections.of(model, self.market, self.fleet)
-            scales = adjustments.scales_of(LIMITS)
-            feeder = self._formulate_feeder(model, self.market, injections, adjustments.margins, scales)
+            feeder = self._formulate_feeder(model, self.market, injections, adjustments)
             self._formulate_market(model, self.market, injections, feeder, adjustments)
+            if isinstance(feeder, AcFormulation) and feeder.give_pu is not None:
+                minimise_breach(model, feeder.give_pu)
         model.rows = [_tightened(rows, adjustments) for rows in model.rows]
         chances = [
             replace(chance, scales=adjustments.scales_of(chance.key), fitted=adjustments.fitted)
@@ -134,8 +156,11 @@ class Case:
                 model.require(Origin("regulation.no_band", change.shape), change == 0)
 
     def _formulate_feeder(
-        self, model: Model, market: Market, injections: Injections, margins: Margins, scales: Mapping[int, float]
+        self, model: Model, market: Market, injections: Injections, adjustments: Adjustments
     ) -> Formulation:
+        margins, scales = adjustments.margins, adjustments.scales_of(LIMITS)
+        if self.is_ac and self.grid is not None:
+            return formulate_ac(model, market, self.grid, injections, self.slack_pu, adjustments.expansion)
         if self.learned is not None and self.learned.sets:
             return formulate_learned(model, market, self.learned, injections, margins, self.risk_level(scales))
         if self.learned is not None:  # not trained yet

@@ -19,7 +19,7 @@ from flexwright.dsl._scheduling.fleet import Installed
 from flexwright.dsl._scheduling.market import Market
 
 COLUMNS = ("step", "time", "scenario", "device", "bus", "quantity", "value")
-_DECISIONS = ("p_kw", "q_kvar", "participation")
+_DECISIONS = ("p_kw", "q_kvar", "participation", "slack_pu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,13 @@ class DeviceSchedule:
         quantities = {name: value.at(point) + 0.0 for name, value in behaviour.quantities.items()}  # no -0.0
         if behaviour.derived:
             quantities |= behaviour.derived(lambda expression: expression.at(point), rng)
-        return DeviceSchedule(unit.name, type(unit.device).__name__.lower(), unit.unit_labels, quantities, limits)
+        return DeviceSchedule(
+            unit.name,
+            type(unit.device).__name__.lower() if unit.device else unit.name,
+            unit.unit_labels,
+            quantities,
+            limits,
+        )
 
 
 @dataclass(frozen=True, eq=False)

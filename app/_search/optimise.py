@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from flexwright._search.audit import audit, leans_on_the_tolerance
+from flexwright._search.duals import solve_with_integers_held
 from flexwright._search.outer_approximation import OuterApproximation
 from flexwright._search.rescaling import is_blurred, with_prices_capped, with_squares_refitted, zoomed
 from flexwright._search.solution import Solution
 from flexwright._search.step_bound import split_by_step
-from flexwright.backends._backend import Backend, Settings, load_backend
+from flexwright.backends._backend import Backend, Settings
 from flexwright.compilers._bounds import implied_bounds
 from flexwright.compilers._networks.patterns import search_patterns
 from flexwright.compilers._pipeline import Compiled, native_features
@@ -43,6 +44,8 @@ def optimise(
 
     Units come from ranges, and a solution may lie far inside them. The search is then repeated in finer units.
     """
+    if earlier is not None and earlier.is_held:
+        compiled = _with_integers_of(compiled, earlier)
     search = _Search(compiled, backend, options, deadline, earlier)
     best = search.run()
 
@@ -93,6 +96,26 @@ def optimise(
     return best
 
 
+def _with_integers_of(compiled: Compiled, earlier: Solution) -> Compiled:
+    """Activation patterns stay free, since the pattern search keeps near them anyway."""
+    columns, is_held = compiled.program.columns, compiled.program.columns.integer.copy()
+    if earlier.solved is None or earlier.solved[1].point is None or not is_held.any():
+        return compiled
+    if compiled.patterns:
+        is_held[np.searchsorted(compiled.kept, compiled.patterns.fixings(np.ones(len(compiled.patterns), bool))[0])] = (
+            False
+        )
+    places = columns.origins.places_in(earlier.solved[0].columns.origins)
+    values, is_held = earlier.solved[1].point[places].round(), is_held & (places >= 0)
+    lower, upper = (
+        np.where(is_held, np.clip(values, columns.lower, columns.upper), ends)
+        for ends in (columns.lower, columns.upper)
+    )
+    return replace(
+        compiled, program=compiled.program.with_columns(lower=lower, upper=upper, integer=columns.integer & ~is_held)
+    )
+
+
 class _Search:
     def __init__(
         self, compiled: Compiled, backend: Backend, options: SolveOptions, deadline: float, earlier: Solution | None
@@ -106,6 +129,7 @@ class _Search:
         self._incumbent: Floats | None = None
         self._started, self._nodes = time.monotonic(), 0
         self._gap = max(options.gap, _FAST_GAP) if options.effort == "fast" else options.gap  # for a tree search
+        self._last = Outcome("limit")
         self.latest: Floats | None = None  # the incumbent, or else the last point that the audit rejected
         self.is_blurred = False  # whether the solver's optimum failed to be the true one
         self.best = (
@@ -184,10 +208,7 @@ class _Search:
         for _ in range(_MOST_CUT_ROUNDS):
             began_s = time.monotonic() - self._started
             program = replace(self._program, columns=columns)
-            if relax:
-                program = program.with_columns(integer=np.zeros(len(columns), bool))
-                program = replace(program, sos1_pairs=program.sos1_pairs[:0], indicators=program.indicators[:0])
-            outcome = self._call_backend(program, start)
+            outcome = self._last = self._call_backend(program.relaxed() if relax else program, start)
             bound = outcome.bound if outcome.bound is not None else bound
             if (
                 outcome.stop != "optimal"
@@ -230,6 +251,7 @@ class _Search:
         if found.cost < best.cost:
             self._incumbent, best.point, best.cost = solution, found.point, found.cost
             self.latest, best.stake, best.resolution = solution, found.stake, found.resolution
+            best.solved = self._program, self._last if self._last.point is solution else Outcome("limit", solution)
 
     def _solve_pattern(self, active: Mask) -> tuple[Floats, float] | None:
         columns, values = self._compiled.patterns.fixings(active)
@@ -267,7 +289,7 @@ class _Search:
         deadline, compiled = time.monotonic() + _STEP_BOUND_SHARE * (self._deadline - time.monotonic()), self._compiled
         while self._incumbent is not None and self.best.gap > self._options.gap and time.monotonic() < deadline:
             program, cost = self._program, self.best.cost
-            duals = _duals_with_integers_fixed(program, self._incumbent)
+            duals = solve_with_integers_held(program, self._incumbent).row_duals  # any prices give a valid bound
             if duals is None:
                 return
             parts = split_by_step(
@@ -345,11 +367,3 @@ class _Search:
             self.best = Solution("unbounded", note="The objective can improve without end. Bound the variables.")
         elif check.stop in ("infeasible", "unbounded"):
             self.best.status = "infeasible"
-
-
-def _duals_with_integers_fixed(program: Program, solution: Floats) -> Floats | None:
-    """Any prices give a valid bound, so these may come from HiGHS whichever backend searches the trees."""
-    columns, whole = program.columns, solution.round()
-    lower, upper = (np.where(columns.integer, whole, bounds) for bounds in (columns.lower, columns.upper))
-    fixed = program.with_columns(lower=lower, upper=upper, integer=np.zeros(len(columns), bool))
-    return load_backend("highs", None).solve(fixed, Settings(time_limit_s=60.0)).row_duals

@@ -137,18 +137,8 @@ class OuterApproximation:
 
     def _convex_optimum(self, program: Program, held: Floats | None, seconds: float) -> Outcome:
         """With the integers, and the zero of each SOS1 pair and indicator, `held` as at a point; or else relaxed."""
-        columns = program.columns
-        lower, upper = columns.lower.copy(), columns.upper.copy()
-        if held is not None:
-            lower[columns.integer] = upper[columns.integer] = held[columns.integer].round()
-            pairs, (binary, *zeros) = program.sos1_pairs, program.indicators.T
-            upper[pairs[np.arange(len(pairs)), held[pairs].argmin(axis=1)]] = 0.0
-            upper[np.where(held[binary] > 0.5, zeros[1], zeros[0])] = 0.0
-        convex = replace(
-            program.with_columns(lower=lower, upper=upper, integer=np.zeros(len(columns), bool)),
-            sos1_pairs=program.sos1_pairs[:0],
-            indicators=program.indicators[:0],
-        )
+        convex = program.relaxed() if held is None else program.with_choices_of(held)
+        lower, upper = convex.columns.lower, convex.columns.upper
         try:
             outcome = self._cone_solver.solve(convex, Settings(seconds))
         except SolverError:  # the planes alone get there too, only more slowly

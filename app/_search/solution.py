@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from flexwright.compilers._program import Outcome, Program
 from flexwright.dsl._base.arrays import Floats
 
 Status = Literal["optimal", "feasible", "infeasible", "unbounded", "no_solution"]
@@ -25,6 +26,8 @@ class Solution:
     basis: object = None
     first_point_s: float | None = None
     decomposition: dict[str, Any] | None = None
+    solved: tuple[Program, Outcome] | None = None  # with its cuts, and the point over its columns
+    is_held: bool = False  # as a start: whether its integers are to stay as they are
     stake: float = np.inf  # how much of the cost the decisions can change
     resolution: float = 0.0  # a difference in cost that solvers cannot see
 

@@ -67,7 +67,10 @@ def solve_model(
             return Solved(compiled, name, solution)
         if solution.interrupted:
             return Solved(compiled, name, Solution(note="Stopped by Ctrl-C.", interrupted=True))
-        model, start = stricter, replace(solution, basis=None, first_point_s=None)
+        model, start = (
+            stricter,
+            replace(solution, basis=None, first_point_s=None, is_held=bool(start and start.is_held)),
+        )
 
 
 def solve_by_std2(model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, step_h: float) -> Solved:

@@ -33,8 +33,12 @@ def claim(run: Run, state: Verified) -> Claim:
     stand_ins, notes = attempt.compiled.ledger.stand_ins, []
     if not all(stand_in.keeps_bound for stand_in in stand_ins):
         solution.bound = -np.inf
+    if run.case.is_ac:
+        solution.bound = -np.inf
     if solution.point is None:
         return Claim(solution, {}, "", [])
+    if run.case.is_ac:
+        return _local_claim(solution, state)
 
     is_loose = feeder is not None and feeder.is_loose(solution.point)
     # A relaxation's own cost is not that of its schedule. With repair off, the user asked for the model's.
@@ -64,13 +68,33 @@ def claim(run: Run, state: Verified) -> Claim:
         solution.bound = -np.inf  # it would be read as the gap of what `optimal` is for
     solution.bound = min(solution.bound, solution.cost)
 
-    optimal_for = ", with ".join(filter(None, [words[0], " and ".join(dict.fromkeys(words[1:]))])) if words else ""
+    optimal_for = _in_words(words)
     if solution.status == "optimal" and (adjustments.tightens or adjustments.scales):
         notes.append(f"This is optimal for {optimal_for}. A cheaper schedule may also keep the limits.")
+    return Claim(solution, _by_name(parts), optimal_for, notes)
+
+
+def _local_claim(solution: Solution, state: Verified) -> Claim:
+    """Under `model: ac` the objective is the judge's, and no linearisation bounds it."""
+    attempt, judgement = state.attempt, state.judgement
+    assert attempt.formulated.feeder is not None
+    solution.point = state.true_point
+    is_judged = judgement is not None and np.isfinite(judgement.cost)
+    parts = judgement.costs if judgement and is_judged else _model_costs(attempt.formulated.model, solution.point)
+    solution.cost, solution.status = sum(cost for _, cost in parts), "optimal" if state.is_converged else "feasible"
+    words = [attempt.formulated.feeder.stands_for, *(one.words for one in attempt.compiled.ledger.stand_ins)]
+    return Claim(solution, _by_name(parts), _in_words(words), [])
+
+
+def _in_words(stand_ins: list[str]) -> str:
+    return ", with ".join(filter(None, [*stand_ins[:1], " and ".join(dict.fromkeys(stand_ins[1:]))]))
+
+
+def _by_name(parts: list[tuple[str, float]]) -> dict[str, float]:
     costs: dict[str, float] = {}
     for name, cost in parts:
         costs[name] = costs.get(name, 0.0) + cost
-    return Claim(solution, costs, optimal_for, notes)
+    return costs
 
 
 def _model_costs(model: Model, point: Floats) -> list[tuple[str, float]]:
@@ -84,8 +108,8 @@ def settle_infeasibility(run: Run, state: Verified, declared: Model) -> None:
     if stand_ins := state.attempt.compiled.ledger.stand_ins:
         relaxed = model.copy()
         relaxed.chances = [replace(chance, is_relaxed=True, scales={}) for chance in model.chances]
-        relaxed.random_vectors, relaxed.costs = declared.random_vectors, []  # with the samples that were held out
-        relaxed.convex_terms = [term for term in model.convex_terms if term.kind != "relative_entropy"]
+        relaxed.random_vectors = declared.random_vectors  # with the samples that were held out
+        relaxed.drop_costs()
         options = run.options.changed(backend=None, solver=None, effort="fast", decompose="none", formulation="big_m")
         proof = solve_model(relaxed, options, run.judge.deadline)
         is_proved = proof.solution.status == "infeasible" and not proof.compiled.ledger.stand_ins

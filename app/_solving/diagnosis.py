@@ -85,7 +85,7 @@ class _ConflictFinder:
         )
         model.cones = [cones for cones in model.cones if _origin(cones) not in dropped]
         model.chances = [chance for chance in model.chances if chance in kept]
-        model.costs, model.convex_terms = [], [term for term in model.convex_terms if term.kind != "relative_entropy"]
+        model.drop_costs()
         model.exclusions = [
             replace(pair, enforced=pair.enforced | (pair.enforced.size < 2000)) for pair in model.exclusions
         ]
@@ -130,7 +130,7 @@ class _ConflictFinder:
             return self._least_risk(limit, clash)
         for blocks in (model.rows, model.rarely_binding, model.cones):
             blocks[:] = [loosened(block) if _origin(block) is limit else block for block in blocks]  # type: ignore[misc]
-        origins, columns = slacks[0]
+        origins, columns = Origins.join([own for own, _ in slacks]), np.hstack([own for _, own in slacks])
         largest = model.variable(Origin("largest", ()), 0.0)
         model.require(origins.part("largest"), model.column(columns).sum(0) <= largest)
         model.add_cost("change", largest + 1e-3 * model.column(columns).mean())

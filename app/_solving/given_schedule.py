@@ -21,11 +21,11 @@ _ROUNDING = 1e-3  # kW or kvar: other tools may have written a schedule with few
 
 
 def verify_schedule(declared: Case, source: Any, options: SolveOptions, held_out: bool) -> Verification:
-    if declared.market is None or not declared.fleet:
+    if declared.market is None or not declared.scheduled:
         raise InputError("the spec has no devices, so there is no schedule to verify.")
     case, validations = plan_validations(declared.with_errors(), options.seed, may_tune=False)
-    units, blocks, roundings = {unit.name: unit for unit in case.fleet}, [], []
-    for (device, name), values in read_schedule(source, declared.market, case.fleet).items():
+    units, blocks, roundings = {unit.name: unit for unit in case.scheduled}, [], []
+    for (device, name), values in read_schedule(source, declared.market, case.scheduled).items():
         quantity = units[device].behaviour.quantities[name]
         is_constant = (np.diff(quantity.matrix.indptr) == 0).reshape(values.shape)
         if (differs := is_constant & (abs(quantity.offset - values) > _ROUNDING * (1 + abs(values)))).any():
@@ -34,7 +34,7 @@ def verify_schedule(declared: Case, source: Any, options: SolveOptions, held_out
             )
         rows = case.model.as_rows(units[device].origin.part(f"{name}.scheduled"), quantity == values)
         blocks.append(rows[~is_constant.ravel()])
-        roundings.append(np.full(len(blocks[-1]), 0.0 if name == "participation" else _ROUNDING))
+        roundings.append(np.full(len(blocks[-1]), _ROUNDING if name in ("p_kw", "q_kvar") else 0.0))
 
     judge = Judge(case, options, time.monotonic() + options.time_limit_s)
     judgement = judge.of_schedule(Rows.join(blocks, case.model.width), np.concatenate(roundings))

@@ -10,6 +10,7 @@ import numpy as np
 from flexwright._checking.breaches import Breach
 from flexwright._checking.judge import BAND
 from flexwright._formulation.adjustments import Adjustments
+from flexwright._solving.ac_descent import optimise_under_ac
 from flexwright._solving.run import Run, Verified
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._base.arrays import Floats
@@ -89,6 +90,8 @@ def _next_adjustments(run: Run, state: Verified, number: int, stride: float) -> 
 
 def repair(run: Run, state: Verified) -> Verified:
     """The last secure schedule, or else the last one, with a note of why it is not."""
+    if run.case.is_ac:
+        return optimise_under_ac(run, state)
     if not run.repairs or state.judgement is None or state.judgement.check is None:
         return state
     stride, secure, note = 1.0, None, "Repair found no schedule within the AC limits. Widen them, or add flexibility."

@@ -105,7 +105,9 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
 def _schedule(case: Case, point: Floats, seed: int) -> Schedule:
     if (market := case.market) is None:
         return Schedule()
-    devices = [DeviceSchedule.of(unit, point, np.random.default_rng([seed, at])) for at, unit in enumerate(case.fleet)]
+    devices = [
+        DeviceSchedule.of(unit, point, np.random.default_rng([seed, at])) for at, unit in enumerate(case.scheduled)
+    ]
     return Schedule(market.horizon.time_labels(), market.horizon.step_h, list(market.scenarios), devices)
 
 

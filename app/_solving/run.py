@@ -17,6 +17,7 @@ from flexwright.dsl._base.progress import Stopwatch
 from flexwright.dsl._scheduling.options import SolveOptions
 
 _FIRST_SOLVE_SHARE = 0.85  # of the time limit, where more solves may follow
+_KEPT_BACK = 0.4  # of the time limit
 _JUDGING_S = 10.0  # for completing a point, even once the time is up
 
 
@@ -27,6 +28,7 @@ class Verified:
     rounds: int = 0
     notes: list[str] = field(default_factory=list)
     certificates: list[Certificate] = field(default_factory=list)
+    is_converged: bool = False  # under `model: ac`
     prices_per_kwh: Floats | None = None  # (steps, buses): what one more kWh of load would cost; under `model: ac`
 
     @property
@@ -45,26 +47,45 @@ class Run:
         self.deadline, self.interrupted = time.monotonic() + options.time_limit_s, False
         self.latest: Verified | None = None
         self.first_bound = -np.inf  # of the model before any adjustment
+        self._kept_back_s = 0.0  # until there is a secure schedule
+
+    def for_case(self, case: Case, *, keeps_time_back: bool = False) -> Run:
+        """On the same clock. One that `keeps_time_back` leaves some for another, unless it finds a secure schedule."""
+        other = Run(case, self.options, self.repairs, self.watch)
+        other.deadline, other._kept_back_s = self.deadline, keeps_time_back * _KEPT_BACK * self.options.time_limit_s
+        return other
+
+    @property
+    def spare_s(self) -> float:
+        """What a tree search must leave for the solves that follow it."""
+        return (1 - _FIRST_SOLVE_SHARE) * self.options.time_limit_s
 
     @property
     def judge(self) -> Judge:
         return Judge(self.case, self.options, max(self.deadline, time.monotonic() + _JUDGING_S))
 
     def first(self, more_follow: bool) -> Verified:
-        spare_s = (1 - _FIRST_SOLVE_SHARE) * self.options.time_limit_s if more_follow else 0.0
-        tried = self.attempt(Adjustments(), spare_s=spare_s)
+        tried = self.attempt(Adjustments(), spare_s=self.spare_s * more_follow)
         self.first_bound = tried.solution.bound
         return self.checked(tried, 0)
 
-    def attempt(self, adjustments: Adjustments, earlier: Attempt | None = None, spare_s: float = 0.0) -> Attempt:
-        options, start, exclusions = self.options, None, None
+    def attempt(
+        self,
+        adjustments: Adjustments,
+        earlier: Attempt | None = None,
+        spare_s: float = 0.0,
+        options: SolveOptions | None = None,
+        holds_integers: bool = False,
+    ) -> Attempt:
+        start, exclusions = None, None
         if earlier is not None:
-            start, exclusions = earlier.solution, earlier.compiled.source.exclusions
+            start, exclusions = replace(earlier.solution, is_held=holds_integers), earlier.compiled.source.exclusions
             if start.status != "optimal":  # a tree search that could not finish would leave no time for the next round
-                options = options.changed(effort="fast")
+                options = options or self.options.changed(effort="fast")
             if not adjustments.is_within(earlier.adjustments):
-                start = replace(start, bound=-np.inf)
-        tried = attempt(self.case, options, adjustments, self.deadline - spare_s, self.watch, start, exclusions)
+                start.bound = -np.inf
+        deadline = self.deadline - max(spare_s, self._kept_back_s)
+        tried = attempt(self.case, options or self.options, adjustments, deadline, self.watch, start, exclusions)
         self.interrupted |= tried.solution.interrupted
         return tried
 
@@ -73,4 +94,5 @@ class Run:
         if tried.solution.point is not None:
             with self.watch.stage("verify"):
                 self.latest.judgement = self.judge.of_solution(tried.solution.point)
+            self._kept_back_s *= not self.latest.judgement.is_secure
         return self.latest

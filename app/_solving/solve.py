@@ -1,15 +1,19 @@
-"""The stages of a solve, in order."""
+"""The stages of a solve, in order, and which model of the feeder they use."""
 
-from flexwright._checking.validation import plan_validations
+from dataclasses import replace
+
+from flexwright._checking.validation import Validation, plan_validations
 from flexwright._formulation.case import Case
 from flexwright._results.record import ResultRecord
+from flexwright._solving.ac_descent import optimise_under_ac
 from flexwright._solving.claims import settle_infeasibility
 from flexwright._solving.repair import repair
 from flexwright._solving.result_assembly import gather_result
-from flexwright._solving.run import Run
+from flexwright._solving.run import Run, Verified
 from flexwright._solving.training import with_trained_networks
 from flexwright._solving.tuning import tune_and_certify
-from flexwright.dsl._base.progress import Stopwatch
+from flexwright.dsl._base.errors import FlexwrightError
+from flexwright.dsl._base.progress import Stopwatch, log
 from flexwright.dsl._scheduling.options import SolveOptions
 
 
@@ -18,15 +22,76 @@ def solve_case(name: str, declared: Case, options: SolveOptions, repairs: bool, 
         case, validations = plan_validations(whole := declared.with_errors(), options.seed)
     case, _ = with_trained_networks(case, options, watch)
     run = Run(case, options, repairs, watch)
-    try:
-        state = repair(run, run.first(more_follow=bool(validations) or (repairs and case.grid is not None)))
-        if validations:
-            state = tune_and_certify(run, state, validations)
-    except KeyboardInterrupt:
-        if run.latest is None:
-            raise
-        state, run.interrupted = run.latest, True
+    if case.feeder is None or case.grid is None or case.is_ac or case.feeder.model == "none":
+        state = _solved(run, validations)
+    elif repairs and not case.feeder.model_fields_set & {"model", "learned"}:
+        run, state = _under_ac_if_possible(run, validations)
+    elif (state := _solved(run, validations)).attempt.solution.status == "infeasible":
+        run, state = _with_the_agreement_of_ac(run, state, validations)
     if state.attempt.solution.status == "infeasible":
         with watch.stage("verify"):
             settle_infeasibility(run, state, whole.model)
     return gather_result(name, declared, run, state)
+
+
+def _solved(run: Run, validations: list[Validation]) -> Verified:
+    try:
+        if run.case.is_ac:
+            state = optimise_under_ac(run, is_final=not any(one.is_adjusted(run.repairs) for one in validations))
+        else:
+            state = repair(run, run.first(more_follow=bool(validations) or (run.repairs and run.case.grid is not None)))
+        return tune_and_certify(run, state, validations) if validations else state
+    except KeyboardInterrupt:
+        if run.latest is None:
+            raise
+        run.interrupted = True
+        return run.latest
+
+
+def _has_a_schedule(state: Verified) -> bool:
+    return state.judgement is not None and state.judgement.is_secure
+
+
+def _under_ac_if_possible(run: Run, validations: list[Validation]) -> tuple[Run, Verified]:
+    """LinDistFlow takes over where the linearisations end with neither a secure schedule nor a verdict."""
+    under_ac = run.for_case(replace(run.case, is_ac=True), keeps_time_back=True)
+    try:
+        state = _solved(under_ac, validations)
+        if _has_a_schedule(state) or state.attempt.solution.status in ("infeasible", "unbounded"):
+            return under_ac, state
+        if under_ac.interrupted:
+            return under_ac, state
+        reason = state.attempt.solution.note or "It reached no schedule within the limits."
+    except FlexwrightError as error:
+        reason = str(error)
+    log.info("Falling back on LinDistFlow")
+    state = _solved(run, validations)
+    state.notes.append(f"LinDistFlow was used, since `model: ac` did not get through. {reason}")
+    if state.attempt.solution.status == "infeasible":
+        _withdraw(state, "LinDistFlow has no schedule, and AC power flow did not confirm that.")
+    return run, state
+
+
+def _with_the_agreement_of_ac(run: Run, state: Verified, validations: list[Validation]) -> tuple[Run, Verified]:
+    """A model with no schedule proves nothing of the feeder. A solve with repair takes AC's, if there is one."""
+    assert run.case.feeder is not None
+    model, takes_it = run.case.feeder.model, run.repairs and run.case.learned is None
+    log.info("Asking AC power flow whether there is a schedule")
+    under_ac = run.for_case(replace(run.case, is_ac=True, learned=None))
+    under_ac.options = run.options.changed(backend=None, solver=None, formulation="big_m")
+    try:
+        found = _solved(under_ac, validations if takes_it else [])
+    except FlexwrightError:
+        found = state
+    if found is not state and found.attempt.solution.status == "infeasible":
+        return under_ac, found
+    if _has_a_schedule(found) and takes_it:
+        found.notes.append(f"`model: {model}` has no schedule, so this one is from `model: ac`.")
+        return under_ac, found
+    verdict = "has one. Use `model: ac`." if _has_a_schedule(found) else "did not confirm that. Raise the time limit."
+    _withdraw(state, f"`model: {model}` has no schedule, and AC power flow {verdict}")
+    return run, state
+
+
+def _withdraw(state: Verified, note: str) -> None:
+    state.attempt = replace(state.attempt, solution=state.attempt.solution.without_bound(note))

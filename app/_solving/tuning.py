@@ -9,6 +9,7 @@ from statistics import NormalDist
 import numpy as np
 
 from flexwright._checking.validation import DOUBT_SHARES, Validation
+from flexwright._solving.ac_descent import recentred
 from flexwright._solving.attempt import Attempt
 from flexwright._solving.repair import needed_margins, repair, unseen_loss_kw
 from flexwright._solving.run import Run, Verified
@@ -88,9 +89,12 @@ class _Tuner:
 
     def _solve_again(self, state: Verified) -> Attempt | None:
         """With the margin_scales' scales, or part of the way to them if those leave no schedule."""
-        old = state.attempt.adjustments
+        old, loss_kw = state.attempt.adjustments, state.attempt.adjustments.unseen_loss_kw
         margins = np.maximum(old.margins, needed_margins(state, 0))
-        loss_kw = unseen_loss_kw(self.run, state)
+        if self.run.case.is_ac:
+            old = recentred(state, old)
+        else:
+            loss_kw = unseen_loss_kw(self.run, state)
         for _ in range(4):
             scales = {key: margin_scale.scale for key, margin_scale in self.margin_scales.items()}
             tried = self.run.attempt(
@@ -123,9 +127,7 @@ class _Tuner:
 
 def tune_and_certify(run: Run, state: Verified, validations: list[Validation]) -> Verified:
     """Untuned constraints on the feeder are only tightened, as part of repair, where AC power flow asks for it."""
-    tuner = _Tuner(
-        run, [t for t in validations if t.is_tuned or (run.repairs and t.grid is not None and t.chance.is_enforced)]
-    )
+    tuner = _Tuner(run, [validation for validation in validations if validation.is_adjusted(run.repairs)])
     if state.attempt.solution.status == "infeasible" and any(validation.is_tuned for validation in validations):
         state = _from_smaller_margins(tuner, state)
     for attempt in range(len(DOUBT_SHARES)):

@@ -111,7 +111,8 @@ class _Lowering:
         nominal, exposure = self.terms.split(values, entries)
         distribution = self.terms.distribution(entries, self.options.seed)
         limits = count + 2 * len(discs or ())  # a line can be overloaded in either direction
-        decisions = len(np.union1d(nominal.matrix.indices, exposure.matrix.indices))
+        used = np.union1d(nominal.matrix.indices, exposure.matrix.indices)
+        decisions = int((self.ranges[0][used] < self.ranges[1][used]).sum())
         decisions = min(decisions, len(values) + int((np.diff(exposure.matrix.indptr) > 0).sum()))
         risk = chance.risk
         counterpart: Counterpart

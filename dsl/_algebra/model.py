@@ -163,6 +163,7 @@ class Model:
     chains: list[Chain] = field(default_factory=list)  # ensembles, for a decomposition to take out
     wordings: list[tuple[Origin, Wording]] = field(default_factory=list)  # of the limits that a user can change
     definitions: list[tuple[Ints, Rows]] = field(default_factory=list)  # rows that only give these columns a value
+    linearisations: list[tuple[str, str]] = field(default_factory=list)  # what holds only near one point, in words
     known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
     lineage: list[object] = field(default_factory=lambda: [object()])
     place: str = ""  # of the spec line being read, for terms that have no name of their own
@@ -267,6 +268,10 @@ class Model:
 
     def add_cost(self, name: str, cost: Any) -> None:
         self.costs.append((name, self.own(cost).sum()))
+
+    def drop_costs(self) -> None:
+        """For a question of feasibility alone. Relative entropy is only ever a cost."""
+        self.costs, self.convex_terms = [], [term for term in self.convex_terms if term.kind != "relative_entropy"]
 
     def total_cost(self) -> Expression:
         return self.own(sum((cost for _, cost in self.costs), as_expression(0.0)))

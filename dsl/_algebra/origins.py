@@ -98,6 +98,29 @@ class Origins:
     def label(self, item: int) -> str:
         return self.origin(item).label(int(self.entry[item]))
 
+    def begins_with(self, other: Origins) -> bool:
+        return self.arrays[: len(other.arrays)] == other.arrays and np.array_equal(
+            self.entry[: len(other)], other.entry
+        )
+
+    def places_in(self, other: Origins) -> Ints:
+        """The position of each item in the list of another model, by name and entry; -1 where it is not there.
+
+        Items that share both are matched in order.
+        """
+        names: dict[str, int] = {}
+        keys = []
+        for origins in (self, other):
+            of_arrays = np.array([names.setdefault(origin.name, len(names)) for origin in origins.arrays], np.int64)
+            own = (of_arrays[origins.array] << 32) + origins.entry
+            order = np.argsort(own, kind="stable")
+            own[order] += (np.arange(len(own)) - np.searchsorted(own[order], own[order])) << 48
+            keys.append(own)
+        places = np.full(len(self), -1)
+        _, mine, theirs = np.intersect1d(keys[0], keys[1], return_indices=True)
+        places[mine] = theirs
+        return places
+
     def groups(self) -> Iterator[tuple[Origin, Ints]]:
         """Each array that is present, with the positions of its items."""
         order = np.argsort(self.array, kind="stable")

@@ -11,7 +11,8 @@ import numpy as np
 
 from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
 from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._algebra.origins import Axis, Origin
+from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.device import Behaviour, Device
 from flexwright.dsl._scheduling.loads import FixedLoads
@@ -23,7 +24,7 @@ from flexwright.dsl._scheduling.site import Site
 class Installed:
     """A device in a model. Its arrays all have the shape `(scenarios, steps, units)`."""
 
-    device: Device
+    device: Device | None  # none for the substation
     origin: Origin
     buses: list[str]
     is_single: bool
@@ -70,6 +71,14 @@ def install(
     if built.cost is not None:
         model.add_cost(name, built.cost)
     return Installed(device, site._origin, site.buses, site._is_single, behaviour)
+
+
+def install_tap_changer(model: Model, market: Market, band_pu: Floats) -> Installed:
+    """The substation's voltage as a decision within `band_pu`, `(2, steps)`. All scenarios share it."""
+    origin = Origin("substation", (*market.shape, 1), (*market.axes, Axis("bus", [""])), model.locate(("feeder",)))
+    slack_pu = model.variable(Origin("substation.slack_pu", band_pu.shape[1:], (market.horizon.axis,)), *band_pu)
+    behaviour = Behaviour(as_expression(0.0), 0.0, {"slack_pu": slack_pu[:, None].broadcast_to(origin.shape)})
+    return Installed(None, origin, [""], True, behaviour)
 
 
 def with_traceable_output(model: Model, unit: Installed) -> Installed:

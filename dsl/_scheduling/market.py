@@ -88,6 +88,17 @@ class Market:
         costs["losses"] = self.horizon.step_h * self.loss_per_kwh * loss_kw[BASELINE]
         return {name: float(np.asarray(cost).sum()) for name, cost in costs.items()}
 
+    def cost_per_lost_kw(self, substation_kw: Floats) -> Floats:
+        """What one more kW of losses costs in each of the `(scenarios, steps)`, at this power of the substation."""
+        prices = np.zeros(self.shape)
+        prices[BASELINE] = (
+            np.where(substation_kw[BASELINE] >= 0, self.buy_per_kwh, self.sell_per_kwh) + self.loss_per_kwh
+        )
+        if self.up_per_kw_h is not None and self.down_per_kw_h is not None:
+            prices[BASELINE] += self.down_per_kw_h - self.up_per_kw_h
+            prices[UPPER], prices[LOWER] = -self.down_per_kw_h, self.up_per_kw_h
+        return self.horizon.step_h * prices
+
     def _costs(
         self, substation_kw: Expression | Floats, import_kw: Expression | Floats | float
     ) -> dict[str, Expression | Floats]:

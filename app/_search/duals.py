@@ -1,0 +1,39 @@
+"""Marginal costs at a solution, with its integers held."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from flexwright._search.solution import Solution
+from flexwright.backends._backend import Settings, load_backend
+from flexwright.compilers._pipeline import Compiled
+from flexwright.compilers._program import CONVEX, Outcome, Program
+from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import SolverError
+
+_MOST_S = 60.0
+
+
+def solve_with_integers_held(program: Program, solution: Floats) -> Outcome:
+    """On HiGHS or Clarabel, which give duals, whichever backend found the solution."""
+    held = program.with_choices_of(solution)
+    try:
+        return load_backend("clarabel" if held.features & CONVEX else "highs", None).solve(held, Settings(_MOST_S))
+    except SolverError:
+        return Outcome("limit")
+
+
+def marginal_costs(compiled: Compiled, solution: Solution) -> Floats | None:
+    """For each of the model's columns, what the cost rises by as its binding bound rises by one."""
+    if solution.solved is None:
+        return None
+    program, found = solution.solved
+    if found.column_duals is None and found.point is not None:
+        found = solve_with_integers_held(replace(program, centre=None), found.point)
+    if found.column_duals is None:
+        return None
+    costs = np.zeros(compiled.width)
+    costs[compiled.kept] = found.column_duals
+    return costs

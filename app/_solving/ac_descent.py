@@ -1,0 +1,170 @@
+"""Optimises on the AC power flow itself: each round linearises it, solves, and has the judge evaluate the result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexwright._formulation.adjustments import Adjustments
+from flexwright._formulation.restoration import overall_breach
+from flexwright._search.descent import Iterate, Step, descend
+from flexwright._search.duals import marginal_costs
+from flexwright._solving.attempt import Attempt
+from flexwright._solving.run import Run, Verified
+from flexwright.compilers._program import CONVEX
+from flexwright.dsl._base.progress import log
+from flexwright.grid._grid import BREACH_TOLERANCE, CURRENT
+from flexwright.grid._models.ac import PU_PER_SHARE, AcFormulation, Expansion
+from flexwright.grid._models.watched import with_worst
+
+_MOST_CHOICES = 4  # of the integers
+_SHORT, _CUSHION_GROWTH, _MOST_CUSHION_PU = 1e-4, 4.0, 1e-5
+_LEAST_GAP, _STD2_GAP = 1e-5, 2e-4  # the last is twice its own
+
+Point = Iterate[Verified | None]
+
+
+def optimise_under_ac(run: Run, start: Verified | None = None, *, is_final: bool = True) -> Verified:
+    """From idle devices, or from `start`. Integers are held while it settles, and chosen anew if it `is_final`."""
+    rounds = _Rounds(run, start.attempt.adjustments if start else Adjustments(), start.attempt if start else None)
+    first: Point = rounds.evaluated(start) if start else Iterate(None)
+    found = descend(rounds.held, first)
+    state = found.best.state
+    if rounds.dead_end is not None and (found.ending == "infeasible" or state is None):
+        return Verified(rounds.dead_end, notes=_closest(state) if found.ending == "infeasible" else [])
+    assert state is not None
+    is_proven = not state.attempt.compiled.program.features - CONVEX
+    if not is_proven and is_final and found.ending == "converged" and run.options.effort == "exact":
+        for _ in range(_MOST_CHOICES):
+            if (step := rounds.free(found.best)) is None or step.to.state is None or np.isnan(step.cost):
+                break
+            is_complete, cheaper = step.to.state.attempt.solution.status == "optimal", found.best.cost - step.tolerance
+            other = descend(rounds.held, step.to) if step.cost < cheaper else found
+            if other.best.breach > 0 or other.best.cost >= cheaper:
+                is_proven = is_complete
+                break
+            found = other
+            if not is_complete:
+                break
+    state = found.best.state
+    assert state is not None
+    state = replace(state, is_converged=is_proven and found.ending == "converged")
+    if found.ending == "converged" and is_final:
+        state.prices_per_kwh = _nodal_prices(state.attempt)
+    elif found.best.breach > 0 and not run.interrupted:
+        state.notes = ["No schedule within the AC limits was reached. Raise the time limit, or widen the limits."]
+    return state
+
+
+def recentred(state: Verified, adjustments: Adjustments) -> Adjustments:
+    """For a linearisation at this schedule, which watches the limits that it broke."""
+    expansion, check = adjustments.expansion, state.judgement and state.judgement.check
+    suspects = with_worst(expansion.suspects, check.excess) if check else expansion.suspects
+    point = state.attempt.solution.point
+    return replace(adjustments, expansion=Expansion(point, cushion_pu=expansion.cushion_pu, suspects=suspects))
+
+
+def _nodal_prices(attempt: Attempt) -> np.ndarray | None:
+    costs = marginal_costs(attempt.compiled, attempt.solution)
+    return None if costs is None else _feeder(attempt).nodal_prices(costs)
+
+
+def _feeder(attempt: Attempt) -> AcFormulation:
+    assert isinstance(attempt.formulated.feeder, AcFormulation)
+    return attempt.formulated.feeder
+
+
+def _closest(state: Verified | None) -> list[str]:
+    if state is None or state.judgement is None or not (worst := state.judgement.verification().worst_breaches):
+        return []
+    return [f"Under AC power flow, in the closest schedule that a local search finds, {worst[0]}."]
+
+
+@dataclass(eq=False)
+class _Rounds:
+    run: Run
+    adjustments: Adjustments
+    earlier: Attempt | None
+    dead_end: Attempt | None = None  # the last linearisation with no solution
+    count: int = 0
+
+    def evaluated(self, state: Verified) -> Point:
+        judgement, feeder, point = state.judgement, _feeder(state.attempt), state.attempt.solution.point
+        assert judgement is not None and judgement.check is not None and point is not None
+        if not judgement.check.flows.converged.all() or not np.isfinite(judgement.cost):
+            return Iterate(state)
+        excess = np.where(judgement.check.excess > BREACH_TOLERANCE, judgement.check.excess, 0.0).max(axis=-1)
+        excess[..., CURRENT] *= PU_PER_SHARE
+        breach_pu = excess.max(axis=-1)
+        if judgement.breaches:  # of limits on the substation, which the model's own figure kept
+            missed = abs(judgement.substation_kw - feeder.substation_kw.at(point)) / feeder.size_kw
+            breach_pu = np.maximum(breach_pu, np.maximum(PU_PER_SHARE * missed, BREACH_TOLERANCE))
+        if feeder.give_pu is not None:  # limits under a risk are known only to the model
+            give_pu = feeder.give_pu.at(point).max(axis=0)
+            breach_pu = np.maximum(breach_pu, give_pu * (give_pu > _MOST_CUSHION_PU))
+        return Iterate(state, judgement.cost, overall_breach(breach_pu))
+
+    def held(self, here: Point, radius: float) -> Step[Verified | None] | None:
+        return self._step(here, radius, is_held=True)
+
+    def free(self, here: Point) -> Step[Verified | None] | None:
+        log.info("Choosing the integers again")
+        return self._step(here, np.inf, is_held=False)
+
+    def _solve(self, *, is_held: bool, effort: str, **changes: float | bool) -> Attempt:
+        adjustments, run = self.adjustments, self.run
+        adjustments = replace(adjustments, expansion=replace(adjustments.expansion, **changes))  # type: ignore[arg-type]
+        options = run.options.changed(effort=effort, gap=max(run.options.gap, _LEAST_GAP) / 2)
+        if adjustments.expansion.is_elastic:
+            options = options.changed(decompose="none")
+        earlier = self.earlier
+        return run.attempt(adjustments, earlier, run.spare_s if effort == "exact" else 0.0, options, is_held)
+
+    def _step(self, here: Point, radius: float, *, is_held: bool) -> Step[Verified | None] | None:
+        if self.run.interrupted:
+            return None
+        if here.state is not None:
+            self.adjustments, self.earlier = recentred(here.state, self.adjustments), here.state.attempt
+        self.count += 1
+        log.info("AC round %d%s", self.count, f": cost {here.cost:,.6g}" * bool(np.isfinite(here.cost)))
+        effort = "fast" if is_held else "exact"
+        tried = self._solve(is_held=is_held, effort=effort, radius=radius)
+        if tried.solution.status == "unbounded" and radius == np.inf:  # a linear model may be so where AC is not
+            tried = self._solve(is_held=is_held, effort=effort, radius=(radius := 1.0))
+        has_choices = is_held and self.earlier is not None and bool(tried.compiled.program.features - CONVEX)
+        if tried.solution.point is None and has_choices:
+            tried = self._solve(is_held=False, effort=effort, radius=radius)
+        is_cornered = False
+        if tried.solution.status == "infeasible":
+            self.dead_end = tried if radius == np.inf else self._solve(is_held=False, effort=effort)
+            is_cornered = self.dead_end.solution.status == "infeasible"
+            tried = self._solve(is_held=False, effort="exact", radius=radius, is_elastic=True)
+            if tried.solution.point is None and radius == np.inf and tried.solution.status == "infeasible":
+                return None  # the devices' own limits clash
+        if (point := tried.solution.point) is None:
+            self.dead_end = replace(tried, solution=tried.solution.without_bound()) if radius < np.inf else tried
+            return None
+        return self._assessed(tried, point, is_cornered)
+
+    def _assessed(self, tried: Attempt, point: np.ndarray, is_cornered: bool) -> Step[Verified | None]:
+        feeder, solution, expansion = _feeder(tried), tried.solution, self.adjustments.expansion
+        if feeder.give_pu is not None:  # the costs were left out, and with them the ensembles' discomfort
+            self.run.case.model.evaluate_terms(point)
+        state = self.run.checked(tried, 0)
+        to, length, cushion_pu = self.evaluated(state), feeder.length(point), expansion.cushion_pu
+        supersedes = bool(feeder.uncertain_rows or feeder.uncertain_discs)
+        if feeder.give_pu is not None:
+            breach = overall_breach(feeder.give_pu.at(point).max(axis=0))
+            cushion_pu /= _CUSHION_GROWTH if breach < _MOST_CUSHION_PU else 1.0
+            step = Step(to, length, breach=breach, is_cornered=is_cornered, supersedes=supersedes)
+        else:
+            if to.breach > 0 and length < _SHORT:  # what is left is the solver's rounding
+                cushion_pu = min(cushion_pu * _CUSHION_GROWTH, _MOST_CUSHION_PU)
+            gap = max(self.run.options.gap, feeder.gap, _STD2_GAP if solution.decomposition else 0.0)
+            step = Step(to, length, solution.cost, gap * solution.scale + solution.resolution, supersedes=supersedes)
+        suspects = recentred(state, self.adjustments).expansion.suspects
+        self.adjustments = replace(
+            self.adjustments, expansion=replace(expansion, cushion_pu=cushion_pu, suspects=suspects)
+        )
+        return step
