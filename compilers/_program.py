@@ -118,6 +118,10 @@ class Program:
                 crossed |= (np.diff(block.matrix.indptr) == 0) & ((block.lower > 0) | (block.upper < 0))
             if crossed.any():
                 return block.origins.label(int(crossed.argmax()))
+        for cones in self.cones:
+            is_constant, zeros = np.diff(cones.matrix.indptr[:: cones.dimension]) == 0, np.zeros(len(self.columns))
+            if (crossed := is_constant & (cones.excess(zeros, zeros) > TOLERANCE)).any():
+                return cones.origins.label(int(crossed.argmax()))
         return None
 
 

@@ -45,12 +45,14 @@ class Circuit:
 
     @cached_property
     def _impedance(self) -> Any:
-        """Z = Y⁻¹ over the free nodes: as factors, or transposed and dense with zeros at the sources."""
+        """Z = Y⁻¹ over the free nodes: as factors with the sources set apart, or transposed and dense."""
         from scipy.sparse.linalg import splu
 
         own = self.admittance[self.free][:, self.free]
         if len(self.free) > _DENSE_NODES:
-            return splu(sparse.csc_array(own), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            is_free = sparse.diags_array(np.isin(np.arange(self.admittance.shape[0]), self.free) * 1.0)
+            apart = is_free @ self.admittance @ is_free + (sparse.eye_array(is_free.shape[0]) - is_free)
+            return splu(sparse.csc_array(apart), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         dense = np.zeros(self.admittance.shape, complex)
         dense[np.ix_(self.free, self.free)] = np.linalg.inv(own.toarray()).T
         return dense
@@ -59,9 +61,9 @@ class Circuit:
         """Z I, for currents into the nodes as `(points, nodes)`."""
         if isinstance(self._impedance, np.ndarray):
             return np.asarray(current_pu @ self._impedance)
-        rise = np.zeros(current_pu.shape, complex)
-        rise[:, self.free] = self._impedance.solve(current_pu[:, self.free].T).T
-        return rise
+        rise = self._impedance.solve(current_pu.T).T
+        rise[:, self.sources] = 0.0
+        return np.ascontiguousarray(rise)
 
     @cached_property
     def _per_source(self) -> np.ndarray:

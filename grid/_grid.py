@@ -9,7 +9,7 @@ import numpy as np
 
 from flexwright.dsl._base.arrays import Floats
 from flexwright.grid._network import Network
-from flexwright.grid._powerflow import Flows, power_flow
+from flexwright.grid._powerflow import TOLERANCE_PU, Flows, power_flow
 
 BREACH_TOLERANCE = 1e-9
 
@@ -37,9 +37,9 @@ class Grid:
         slack_pu = None if self.slack_pu is None else self.slack_pu[step : step + 1]
         return replace(self, load_kva=self.load_kva[step : step + 1], slack_pu=slack_pu)
 
-    def flows(self, unit_kva: np.ndarray, buses: Sequence[str]) -> Flows:
+    def flows(self, unit_kva: np.ndarray, buses: Sequence[str], tolerance_pu: float = TOLERANCE_PU) -> Flows:
         """The AC power flow for the units' injections `(..., steps, units)`."""
-        return power_flow(self.network, self.injection_kva(unit_kva, buses), self.slack_pu)
+        return power_flow(self.network, self.injection_kva(unit_kva, buses), self.slack_pu, tolerance_pu)
 
     def injection_kva(self, unit_kva: np.ndarray, buses: Sequence[str]) -> np.ndarray:
         """Net injections `(..., steps, buses)`, given those of units `(..., steps, units)`."""

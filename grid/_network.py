@@ -14,6 +14,9 @@ from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, selector
 from flexwright.dsl._base.errors import InputError, suggestion
 from flexwright.grid._circuit import BASE_KVA, Circuit
 
+INNER_POINT = "(inner point"
+"""Begins the name of a node that an import had to add, such as a transformer's star point."""
+
 
 @dataclass(frozen=True, eq=False)
 class Network:

@@ -12,8 +12,8 @@ from flexwright.grid._circuit import BASE_KVA, Circuit, read
 from flexwright.grid._network import Network
 from flexwright.grid._slopes import Slopes
 
-_BATCH_VALUES = 30_000  # points times nodes at a time, so that they stay in the processor's cache
-_TOLERANCE_PU = 1e-10  # far below any breach that is reported
+_BATCH_VALUES = 8_000  # points times nodes at a time, so that they stay in the processor's cache
+TOLERANCE_PU = 1e-10  # far below any breach that is reported
 _FIXED_POINT_ROUNDS, _NEWTON_ROUNDS = 40, 25
 _DIVERGED_PU = 10.0
 _STALLED_PU = 1e-8  # switches of almost no impedance leave Newton's steps this much rounding
@@ -76,43 +76,51 @@ class Flows:
         return Slopes(self.network.circuit, voltage, power / BASE_KVA)
 
 
-def power_flow(network: Network, injection_kva: np.ndarray, slack_pu: Floats | None = None) -> Flows:
+def power_flow(
+    network: Network, injection_kva: np.ndarray, slack_pu: Floats | None = None, tolerance_pu: float = TOLERANCE_PU
+) -> Flows:
     """Solve for constant-power injections `(..., buses)`. `slack_pu`, as `(...)`, replaces the network's own."""
     circuit, power = network.circuit, injection_kva.reshape(-1, len(network)).astype(complex) / BASE_KVA
     slack_pu = None if slack_pu is None else np.broadcast_to(slack_pu, injection_kva.shape[:-1]).ravel()
     voltage, size = np.empty(power.shape, complex), max(8, _BATCH_VALUES // len(network))
+    rise: np.ndarray | float = 0.0  # draws are alike, so each batch starts where the last one ended
     with np.errstate(all="ignore"):
         for batch in (slice(first, first + size) for first in range(0, len(power), size)):
             no_load = circuit.no_load(None if slack_pu is None else slack_pu[batch])
-            start, given = np.broadcast_to(no_load, voltage[batch].shape), power[batch].copy()
-            voltage[batch] = _fixed_point(circuit, start, power[batch])
+            no_load, given = np.broadcast_to(no_load, voltage[batch].shape), power[batch].copy()
+            voltage[batch] = _fixed_point(circuit, no_load, no_load + rise, power[batch], tolerance_pu)
+            rise = np.nan_to_num((voltage[batch] - no_load).mean(axis=0))
             if (pending := np.flatnonzero(np.isnan(voltage[batch, 0]))).size:
-                voltage[batch][pending], power[batch][pending] = _newton(circuit, start[pending], given[pending])
+                voltage[batch][pending], power[batch][pending] = _newton(circuit, no_load[pending], given[pending])
     shape = injection_kva.shape
     return Flows(network, voltage.reshape(shape), BASE_KVA * power.reshape(shape), injection_kva)
 
 
-def _fixed_point(circuit: Circuit, no_load: np.ndarray, power: np.ndarray) -> np.ndarray:
+def _fixed_point(circuit: Circuit, no_load: np.ndarray, start: np.ndarray, power: np.ndarray, tolerance_pu: float) -> np.ndarray:
     """V ← V₀ + Z Cᵀ conj(S / C V), as `(points, nodes)`; NaN where that does not settle.
 
     Held terminals move their Q in `power` by X⁻¹ times their voltage errors, where X = ∂|U|/∂Q with no load.
     """
-    voltage, held = no_load, circuit.held
+    voltage, held = start, circuit.held
     if len(held):
         across = circuit.across(no_load[0])[held]
         rises = circuit.voltage_rise(circuit.terminals[held].toarray() * (1j / across[:, None]).conj())
         per_pu = np.linalg.pinv((circuit.across(rises)[:, held] * across.conj() / abs(across)).real)
     for _ in range(_FIXED_POINT_ROUNDS):
         before = voltage
-        voltage = no_load + circuit.voltage_rise(circuit.into_nodes((power / circuit.across(voltage)).conj()))
+        across = circuit.across(voltage)
+        current = across * (1 / (across.real**2 + across.imag**2))  # a complex division takes several times as long
+        current *= power.conj()
+        voltage = circuit.voltage_rise(circuit.into_nodes(current))
+        voltage += no_load
         change = abs((voltage - before).view(float))
         if len(held):
             error_pu = circuit.held_pu - abs(circuit.across(voltage)[:, held])
             power[:, held] += 1j * error_pu @ per_pu
             change = np.hstack([change, abs(error_pu)])
-        if change.max() < _TOLERANCE_PU:
+        if change.max() < tolerance_pu:
             return np.asarray(voltage)
-    return np.where(change.max(axis=1, keepdims=True) < _TOLERANCE_PU, voltage, np.nan)
+    return np.where(change.max(axis=1, keepdims=True) < tolerance_pu, voltage, np.nan)
 
 
 def _newton(circuit: Circuit, no_load: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -398,7 +398,7 @@ class Problem:
                 time_limit_s: For solving, repair and tuning together, in seconds. Default: 300.
                 gap: The relative gap to prove. Default: 1e-6.
                 effort: "exact", or "fast" for a polished point and its bound. Default: "exact".
-                decompose: "none", or "std2" to solve ensembles apart from the feeder. Default: "none".
+                decompose: "none", or "std2" to solve ensembles apart from the feeder. Default: "auto", by their size.
                 formulation: Of ReLU networks: "big_m", "partition", "sos1" or "indicator". Default: "big_m".
                 partitions: The number of parts under "partition", up to 16. Default: 2.
                 tightening_s: The most time for bounding neurons by LPs, in seconds. Default: 3.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from flexwright.grid._powerflow import TOLERANCE_PU
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.participation import with_all_room
 from flexwright.grid._grid import BREACH_TOLERANCE, Grid
 
+_ROUGH_PU = 1e-6
 _FAR = 1e6  # standard deviations: the distance of a limit that errors do not move, or of a collapse
 _NEAR = 10.0  # standard deviations, beyond which a limit cannot be among the worst
 _OF_THE_SPREAD = 1e-4  # the tolerance of a limit that errors move
@@ -33,6 +35,7 @@ class StepDraws:
     buses: list[str]
     unit_kva: np.ndarray  # (draws, scenarios, units)
     kept: int | None  # how many of each limit's worst draws to keep, if limits count one by one
+    tolerance_pu: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +49,15 @@ class StepOutcome:
     def of(excess: Floats, kept: int | None) -> StepOutcome:
         """From `(draws, limits)` excesses, which are NaN where a power flow has no solution."""
         collapsed = np.isnan(excess).any(axis=1)
-        spread = excess[~collapsed].std(axis=0) if not collapsed.all() else 1.0
+        solved = excess[~collapsed] if collapsed.any() else excess
+        spread = np.maximum(solved.std(axis=0), 1e-300) if len(solved) else np.ones(excess.shape[1])
+        is_near = collapsed.any() | (solved.max(axis=0, initial=-np.inf) > -_NEAR * spread)
         with np.errstate(over="ignore"):
-            distances = np.where(np.isnan(excess), _FAR, np.clip(excess / np.maximum(spread, 1e-300), -_FAR, _FAR))
+            distances = np.clip(np.nan_to_num(excess[:, is_near] / spread[is_near], nan=_FAR), -_FAR, _FAR)
         if kept is None:
-            worst = distances.max(axis=1, initial=-_FAR)
+            worst = distances.max(axis=1, initial=-_NEAR)
             return StepOutcome(worst, int((worst > 0).sum()))
-        ranked = -np.sort(-distances[:, distances.max(axis=0) > -_NEAR], axis=0)[:kept]
+        ranked = -np.sort(-distances, axis=0)[:kept]
         return StepOutcome(ranked.max(axis=1, initial=-_FAR), int((distances > 0).sum(axis=0).max(initial=0)))
 
     def beside(self, other: StepOutcome, kept: int | None) -> StepOutcome:
@@ -63,13 +68,16 @@ class StepOutcome:
 
 def play_step(step: StepDraws) -> tuple[StepOutcome, Floats]:
     """The outcome for the feeder's limits, and the substation's power as `(draws, scenarios)`."""
-    flows = step.grid.flows(step.unit_kva, step.buses)
+    flows = step.grid.flows(step.unit_kva, step.buses, step.tolerance_pu)
     excess = step.grid.excess(flows.voltage_pu, flows.loading).reshape(len(step.unit_kva), -1) - BREACH_TOLERANCE
     return StepOutcome.of(excess[:, ~np.isneginf(excess).any(axis=0)], step.kept), flows.substation_kw
 
 
-def simulate(case: Case, chance: Chance, grid: Grid | None, point: Floats, draws: Draws) -> dict[int, StepOutcome]:
-    """Each step's outcome. With a `grid`, AC power flow gives the substation's power and the feeder's part."""
+def simulate(case: Case, chance: Chance, grid: Grid | None, point: Floats, draws: Draws, *, is_rough: bool = False) -> dict[int, StepOutcome]:
+    """Each step's outcome. With a `grid`, AC power flow gives the substation's power and the feeder's part.
+
+    `is_rough` stops the power flows sooner, which is enough for tuning.
+    """
     player = _Player(case.model, with_all_room(case.fleet, point), draws)
     kept = len(draws) // 2 + 1 if chance.risk.scope == "individual" else None
     as_written = chance.without_feeder() if chance.as_written is None else replace(chance, rows=chance.as_written)
@@ -82,7 +90,7 @@ def simulate(case: Case, chance: Chance, grid: Grid | None, point: Floats, draws
 
         def step_draws(step: int) -> StepDraws:
             kw, kvar = np.moveaxis(player.values(stack([power[:, step] for power in actual])), 1, 0)
-            return StepDraws(case.grid_at(point).at_step(step), injections.buses, kw + 1j * kvar, kept)
+            return StepDraws(case.grid_at(point).at_step(step), injections.buses, kw + 1j * kvar, kept, _ROUGH_PU if is_rough else TOLERANCE_PU)
 
         played = run_all(play_step, map(step_draws, steps))
         on_feeder = {step: played[step][0] for step in steps if chance.key == LIMITS}

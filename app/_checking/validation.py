@@ -41,7 +41,7 @@ class Validation:
     held_out: bool
 
     def play(self, point: Floats, draws: Draws) -> dict[int, StepOutcome]:
-        return simulate(self.case, self.chance, self.grid, point, draws)
+        return simulate(self.case, self.chance, self.grid, point, draws, is_rough=draws is self.tuning)
 
     def is_adjusted(self, repairs: bool) -> bool:
         """Whether its margins follow the draws: by tuning, or by repair where AC power flow shows too high a rate."""

@@ -73,7 +73,7 @@ def solve_model(
         )
 
 
-def solve_by_std2(model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, step_h: float) -> Solved:
+def solve_by_std2(model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, step_h: float, start: Solution | None) -> Solved:
     """It takes no binaries. So a battery that charges and discharges at once keeps the greater, and the first bound."""
     options, bound = options.changed(backend=options.backend or "clarabel"), None
     while True:
@@ -81,7 +81,7 @@ def solve_by_std2(model: Model, options: SolveOptions, deadline: float, watch: S
             name, backend, compiled = fit_backend(lower(without_chains(model), options, lazy=True), options)
         with watch.stage("solve"):
             decomposition = Decomposition(model, compiled, backend, options, deadline)
-            solution = decomposition.run(step_h)
+            solution = decomposition.run(step_h, start and start.decomposition)
         if bound is not None and solution.point is None:
             note = "A battery would charge and discharge at once, which std2 cannot forbid. Set `decompose: none`."
             return Solved(compiled, name, Solution(note=note))

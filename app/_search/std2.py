@@ -19,7 +19,7 @@ from flexwright._search.solution import Solution, Status
 from flexwright._search.stepwise import Stepwise
 from flexwright.backends._backend import Backend
 from flexwright.compilers._pipeline import Compiled
-from flexwright.compilers._program import Feature, first_breach
+from flexwright.compilers._program import Feature, Outcome, first_breach
 from flexwright.dsl._algebra.markov_chain import Chain, Response, respond
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats, Ints, joined
@@ -149,10 +149,14 @@ class Decomposition:
         self._best = Solution()
         self._residuals_kw: list[float] = []
         self._prices = np.zeros(len(self._columns))
-        self._nodal_prices = self._prices
+        self._nodal_prices, self._marginal_costs = self._prices, np.zeros(len(program.columns))
 
-    def run(self, step_h: float) -> Solution:
+    def run(self, step_h: float, earlier: dict[str, Any] | None) -> Solution:
+        """The account of an `earlier` run gives the first prices."""
         best = self._best
+        if earlier:
+            per_kwh = np.concatenate([prices.ravel() for prices in earlier["prices_per_kwh"].values()])
+            self._prices = per_kwh * self._nominal_kw * step_h
         try:
             if clash := self._compiled.program.contradiction():
                 return Solution("infeasible", note=f"{clash} cannot hold.")
@@ -190,19 +194,20 @@ class Decomposition:
         best, columns = self._best, self._columns
         parts, part = np.unique(feeder.part[columns], return_inverse=True)
         levels, responses = ensembles.answer(self._prices)
-        if failed := set(feeder.solve(feeder.program).values()):
+        if failed := set(feeder.solve(feeder.pulled(columns, self._prices, levels, 0 * levels)).values()):
             verdicts: tuple[Status, ...] = ("infeasible", "unbounded")
             best.status = next((verdict for verdict in verdicts if verdict in failed), "no_solution")
             return
-        values = feeder.costs(parts)  # each power flow problem's share of the dual bound
+        own_costs = feeder.costs(parts)
+        values = own_costs - np.bincount(part, self._prices * feeder.solution[columns])  # each one's share of the bound
         patience = 1.0
         caution = np.zeros(len(columns))  # a floor on the sensitivity, from how far the levels were seen to move
-        apart_from_ensembles = feeder.program.objective(feeder.solution) - values.sum()
+        apart_from_ensembles = feeder.program.objective(feeder.solution) - own_costs.sum()
         for iteration in range(1, _MOST_ITERATIONS + 1):
             stiffness = 1 / np.maximum(ensembles.sensitivity(responses), caution)
             if feeder.solve(feeder.pulled(columns, self._prices, levels, stiffness)):
                 return
-            wanted = feeder.solution[columns]
+            wanted, self._marginal_costs = feeder.solution[columns], feeder.column_duals.copy()
             change = stiffness * (levels - wanted)
             self._nodal_prices = self._prices + change
             # `wanted` is the feeder's best answer to the changed prices, so their dual value takes no further solve.
@@ -259,3 +264,5 @@ class Decomposition:
             point, whole.columns(), [*whole.rows], self._compiled.units, SOURCE_TOLERANCE
         ):
             self._best.point, self._best.cost = point, cost
+            if np.isfinite(self._marginal_costs).all():  # of the last problems in which the ensembles could move
+                self._best.solved = self._feeder.program, Outcome("optimal", column_duals=self._marginal_costs)

@@ -37,6 +37,7 @@ class Stepwise:
         self._compiled, self._backend, self._deadline = compiled, backend, deadline
         self.program = compiled.program
         self.solution = np.zeros(len(self.program.columns))
+        self.column_duals = np.zeros(len(self.solution))  # NaN from a backend that gives none
         self._used = np.ones(len(self.solution), bool)
         self._used[ignored] = False
         self._steps = np.maximum(self.program.columns.origins.steps(), -1)
@@ -107,6 +108,7 @@ class Stepwise:
                     raise KeyboardInterrupt
                 if outcome.stop == "optimal" and outcome.point is not None:
                     self.solution[self.part == part] = outcome.point
+                    self.column_duals[self.part == part] = np.nan if outcome.column_duals is None else outcome.column_duals
                 else:
                     failed[part] = outcome.stop
             cuts = self._compiled.cuts(self.solution)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 
 from flexwright._formulation.adjustments import Adjustments
@@ -9,10 +10,12 @@ from flexwright._formulation.case import LIMITS, Case, Formulated
 from flexwright._search.solution import Solution
 from flexwright._search.solve_model import solve_by_std2, solve_model
 from flexwright.compilers._pipeline import Compiled
-from flexwright.dsl._algebra.model import Exclusion
+from flexwright.dsl._algebra.model import Exclusion, Model
 from flexwright.dsl._base.errors import InputError, Key
 from flexwright.dsl._base.progress import Stopwatch
 from flexwright.dsl._scheduling.options import SolveOptions
+
+_MANY_TRANSITIONS = 20_000  # over all ensembles and steps; each is a cone in one program
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +48,21 @@ def attempt(
         formulated = case.formulate(adjustments)
     model = formulated.model
     model.exclusions = exclusions or model.exclusions
-    if options.decompose == "none":
-        solved = solve_model(model, options, deadline, watch, start)
-    elif model.chains and case.market and len(case.market.scenarios) == 1:
-        solved = solve_by_std2(model, options, deadline, watch, case.market.horizon.step_h)
-    else:
+    step_h = case.market.horizon.step_h if model.chains and case.market and len(case.market.scenarios) == 1 else None
+    if options.decompose == "std2" and step_h is None:
         raise InputError(
             "std2 decomposes ensembles, without regulation. Set `decompose: none`.", ("solve", "decompose")
         )
+    solved = None
+    if step_h and options.decompose == "std2":
+        solved = solve_by_std2(model, options, deadline, watch, step_h, start)
+    elif step_h and options.decompose == "auto" and _is_worth_decomposing(model):
+        with contextlib.suppress(InputError):  # such as integers, which one program can take
+            solved = solve_by_std2(model, options.changed(decompose="std2"), deadline, watch, step_h, start)
+        solved = solved if solved and (solved.solution.status != "no_solution" or solved.solution.interrupted) else None
+    solved = solved or solve_model(model, options.changed(decompose="none"), deadline, watch, start)
     return Attempt(formulated, solved.compiled, solved.backend, solved.solution, adjustments)
+
+
+def _is_worth_decomposing(model: Model) -> bool:
+    return sum(len(term.outputs) for term in model.convex_terms if term.kind == "relative_entropy") > _MANY_TRANSITIONS

@@ -54,7 +54,7 @@ def claim(run: Run, state: Verified) -> Claim:
         words.append("the SOCP relaxation, which is not tight")
     words += [stand_in.words for stand_in in stand_ins]
     if adjustments.tightens:
-        words.append("limits tightened by repair")
+        words.append("limits moved by repair" if np.any(adjustments.margins < 0) else "limits tightened by repair")
     if np.any(adjustments.unseen_loss_kw):
         words.append("losses held at their last values")
     is_adjusted = adjustments.tightens or np.any(adjustments.unseen_loss_kw) or adjustments.has_lossless_band

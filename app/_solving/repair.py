@@ -22,6 +22,8 @@ _FIRST_CUSHION = 2e-6  # pu, or share of a rating or of a row: just above the so
 _CUSHION_GROWTH = 3.0  # each round
 _OVERSHOOT = 0.05  # of a breach, for each round so far
 _LEAST_STRIDE = 0.1  # of the margins that a breach asks for
+_ROUNDS_TO_CENTRE = 5  # in which margins follow the model's error both ways
+_UNUSED, _BINDING = 5e-5, 1e-6  # room under AC that is worth another round, and in the model that is none
 _ROUNDS_FOR_LOSSES = 4  # in which the user's limits are left to the better losses alone
 _SETTLED_LOSSES = 1e-6  # of the substation's power
 
@@ -41,6 +43,14 @@ def needed_margins(state: Verified, number: int) -> Margins:
     if feeder is None or feeder.needed_margins is None or point is None or check is None:
         return 0.0
     return feeder.needed_margins(point, np.where(check.excess > 0, _overstated(check.excess, number), check.excess))
+
+
+def _leaves_room_unused(state: Verified) -> bool:
+    """Whether a limit holds the model back that has room under AC power flow."""
+    assert state.judgement is not None and state.judgement.check is not None
+    excess = state.judgement.check.excess
+    in_the_model = excess - needed_margins(state, 0) + state.attempt.adjustments.margins
+    return bool(((in_the_model > -_BINDING) & (excess < -_UNUSED)).any())
 
 
 def unseen_loss_kw(run: Run, state: Verified) -> Floats | float:
@@ -72,7 +82,10 @@ def _next_adjustments(run: Run, state: Verified, number: int, stride: float) -> 
     if len(market.scenarios) > 1 and not old.has_lossless_band and feeder.is_loose(point):
         return replace(old, has_lossless_band=True)
     new = old
-    if judgement.check and judgement.check.breaches:
+    if feeder.is_centred and number < _ROUNDS_TO_CENTRE:
+        if (judgement.check and judgement.check.breaches) or _leaves_room_unused(state):
+            new = replace(new, margins=old.margins + stride * (needed_margins(state, number) - old.margins))
+    elif judgement.check and judgement.check.breaches and not feeder.is_loose(point):  # a margin only invents losses
         raised = np.maximum(needed_margins(state, number) - old.margins, 0.0)
         new = replace(new, margins=old.margins + stride * raised) if raised.any() else new
     if number < _ROUNDS_FOR_LOSSES or judgement.breaches:
@@ -89,16 +102,18 @@ def _next_adjustments(run: Run, state: Verified, number: int, stride: float) -> 
 
 
 def repair(run: Run, state: Verified) -> Verified:
-    """The last secure schedule, or else the last one, with a note of why it is not."""
+    """The cheapest secure schedule, or else the last one, with a note of why it is not."""
     if run.case.is_ac:
         return optimise_under_ac(run, state)
     if not run.repairs or state.judgement is None or state.judgement.check is None:
         return state
-    stride, secure, note = 1.0, None, "Repair found no schedule within the AC limits. Widen them, or add flexibility."
+    secure: Verified | None = None
+    stride, note = 1.0, "Repair found no schedule within the AC limits. Widen them, or add flexibility."
     for number in range(_MOST_ROUNDS + 1):
         judgement, feeder = state.judgement, state.attempt.formulated.feeder
         assert judgement is not None and judgement.check is not None and feeder is not None
-        secure = state if judgement.is_secure else secure
+        if judgement.is_secure and not (secure and secure.judgement and secure.judgement.cost < judgement.cost):
+            secure = state
         if run.interrupted:
             return secure or state
         if number == _MOST_ROUNDS or stride < _LEAST_STRIDE:

@@ -26,8 +26,8 @@ def solve_case(name: str, declared: Case, options: SolveOptions, repairs: bool, 
         state = _solved(run, validations)
     elif repairs and not case.feeder.model_fields_set & {"model", "learned"}:
         run, state = _under_ac_if_possible(run, validations)
-    elif (state := _solved(run, validations)).attempt.solution.status == "infeasible":
-        run, state = _with_the_agreement_of_ac(run, state, validations)
+    else:
+        run, state = _with_a_second_opinion(run, _solved(run, validations), validations)
     if state.attempt.solution.status == "infeasible":
         with watch.stage("verify"):
             settle_infeasibility(run, state, whole.model)
@@ -72,10 +72,14 @@ def _under_ac_if_possible(run: Run, validations: list[Validation]) -> tuple[Run,
     return run, state
 
 
-def _with_the_agreement_of_ac(run: Run, state: Verified, validations: list[Validation]) -> tuple[Run, Verified]:
-    """A model with no schedule proves nothing of the feeder. A solve with repair takes AC's, if there is one."""
+def _with_a_second_opinion(run: Run, state: Verified, validations: list[Validation]) -> tuple[Run, Verified]:
+    """A model with no secure schedule proves nothing of the feeder. A solve with repair takes AC's, if there is one."""
     assert run.case.feeder is not None
     model, takes_it = run.case.feeder.model, run.repairs and run.case.learned is None
+    is_infeasible = state.attempt.solution.status == "infeasible"
+    is_unrepaired = takes_it and state.judgement is not None and not state.judgement.is_secure
+    if run.interrupted or not (is_infeasible or is_unrepaired):
+        return run, state
     log.info("Asking AC power flow whether there is a schedule")
     under_ac = run.for_case(replace(run.case, is_ac=True, learned=None))
     under_ac.options = run.options.changed(backend=None, solver=None, formulation="big_m")
@@ -83,10 +87,12 @@ def _with_the_agreement_of_ac(run: Run, state: Verified, validations: list[Valid
         found = _solved(under_ac, validations if takes_it else [])
     except FlexwrightError:
         found = state
-    if found is not state and found.attempt.solution.status == "infeasible":
-        return under_ac, found
     if _has_a_schedule(found) and takes_it:
-        found.notes.append(f"`model: {model}` has no schedule, so this one is from `model: ac`.")
+        found.notes.append(f"`model: {model}` gave no secure schedule, so this one is from `model: ac`.")
+        return under_ac, found
+    if not is_infeasible:
+        return run, state
+    if found is not state and found.attempt.solution.status == "infeasible":
         return under_ac, found
     verdict = "has one. Use `model: ac`." if _has_a_schedule(found) else "did not confirm that. Raise the time limit."
     _withdraw(state, f"`model: {model}` has no schedule, and AC power flow {verdict}")

@@ -87,10 +87,12 @@ class _Tuner:
                     moved = True
         return passes, moved
 
-    def _solve_again(self, state: Verified) -> Attempt | None:
+    def _solve_again(self, state: Verified, number: int) -> Attempt | None:
         """With the margin_scales' scales, or part of the way to them if those leave no schedule."""
         old, loss_kw = state.attempt.adjustments, state.attempt.adjustments.unseen_loss_kw
-        margins = np.maximum(old.margins, needed_margins(state, 0))
+        margins, feeder = needed_margins(state, 0), state.attempt.formulated.feeder
+        if not (feeder and feeder.is_centred and number < _FREE_ROUNDS):
+            margins = np.maximum(old.margins, margins)
         if self.run.case.is_ac:
             old = recentred(state, old)
         else:
@@ -117,7 +119,7 @@ class _Tuner:
             if not moved or self.run.interrupted:
                 break
             log.info("Tuning the margins against draws, round %d", number + 1)
-            if (tried := self._solve_again(state)) is None:
+            if (tried := self._solve_again(state, number)) is None:
                 break
             state = self.run.checked(
                 tried, state.rounds + (not any(validation.is_tuned for validation in self.validations))

@@ -29,7 +29,7 @@ class SolveOptions(Section):
     time_limit_s: Positive = 300.0
     gap: NonNegative = 1e-6
     effort: Literal["exact", "fast"] = "exact"
-    decompose: Literal["none", "std2"] = "none"
+    decompose: Literal["auto", "none", "std2"] = "auto"
     formulation: Literal["big_m", "partition", "sos1", "indicator"] = "big_m"
     partitions: Annotated[Count, Field(le=16)] = 2
     tightening_s: NonNegative = 3.0

@@ -29,6 +29,7 @@ class Formulation:
     binding_steps: Callable[[Floats], Mask] | None = None  # where a quantile network holds a solution back
     caveats: Callable[[Floats], list[str]] = lambda point: []  # what the user must know of a solution
     stands_for: str = ""  # the model, in words that follow "optimal for"; none where it is the feeder itself
+    is_centred: bool = False  # whether `needed_margins` is the error of each limit, and so may be negative
     bounds_the_truth: bool = False  # whether its bound holds for every schedule that repair can reach
     is_loose: Callable[[Floats], bool] = lambda point: False  # whether a relaxation's point is no power flow
 

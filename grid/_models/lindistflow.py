@@ -126,6 +126,7 @@ def formulate_lindistflow(
         uncertain_rows,
         discs,
         stands_for="the lossless LinDistFlow model",
+        is_centred=True,
     )
 
 

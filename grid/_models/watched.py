@@ -1,4 +1,4 @@
-"""Which of a feeder's limits a linearisation writes down. The AC check sees them all, and adds those it finds broken."""
+"""Which of a feeder's limits a linearisation writes down. The AC check sees all, and adds those it finds broken."""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from flexwright.grid._network import INNER_POINT
 import copy
 import json
 import warnings
@@ -56,7 +57,7 @@ def from_pandapower(original: Any) -> Network:
         ) from None
     matrix, row_of = case["bus"].real, net._pd2ppc_lookups["bus"]
     own_names = _bus_names(net)
-    names = [f"(inner point {row})" for row in range(len(matrix))]  # open line ends, star points, and wards' sources
+    names = [f"{INNER_POINT} {row})" for row in range(len(matrix))]  # open line ends, star points, and wards' sources
     for index in reversed(net.bus.index):
         names[row_of[index]] = own_names[index]
     buses = at.buses_of(matrix, names)

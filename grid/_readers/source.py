@@ -14,7 +14,7 @@ from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.series import step_values
 from flexwright.dsl._scheduling.feeder import BUILT_IN_FEEDERS, Feeder
 from flexwright.grid._grid import Grid
-from flexwright.grid._network import Network
+from flexwright.grid._network import INNER_POINT, Network
 from flexwright.grid._readers.matpower import read_matpower
 from flexwright.grid._readers.tables import read_feeder_folder
 
@@ -73,6 +73,7 @@ def read_grid(feeder: Feeder, horizon: Horizon) -> Grid:
     voltage_pu = network.voltage_limits_pu
     if not (is_own := isinstance(feeder.voltage_pu, str)):
         voltage_pu = np.tile(np.array(feeder.voltage_pu or (0.0, np.inf))[:, None], len(network))
+        voltage_pu[:, np.char.startswith(network.buses, INNER_POINT)] = [[0.0], [np.inf]]  # no bus of the user's
     grid = Grid(network, load_kva, voltage_pu, slack_pu)
     if is_own and not grid.has_voltage_limits:
         raise InputError("the source has no voltage limits. Give [lower, upper].", ("voltage_pu",))
