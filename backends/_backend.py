@@ -96,6 +96,10 @@ def load_backend(name: str, solver: str | None) -> Backend:
     return _Scaled(BACKENDS.load(name)(solver), needs_confirming=name in ("pulp", "pyomo"))
 
 
+def scaled(backend: Backend) -> Backend:
+    return _Scaled(backend, needs_confirming=False)
+
+
 def default_backend(features: frozenset[Feature], has_cuts: bool) -> str:
     """Clarabel where it spares an approximation, unless rounds of cuts need HiGHS's warm starts."""
     spared = features - {Feature.SECOND_ORDER_CONES} if has_cuts else features

@@ -131,7 +131,7 @@ def fit(lowered: Lowered, takes: Collection[frozenset[Feature]]) -> Compiled:
     hidden[definitions.columns if definitions else []] = True
     program = _assemble(model, model.own(roots), kept := np.flatnonzero(~hidden))
     _require_moderate(program, _MAX_SCALABLE if ledger.lazy else _MAX_EXPORTED)
-    if ledger.limit_cuts and lowered.options.decompose != "std2":
+    if (ledger.limit_cuts or (ledger.lazy and model.has_dense_rows)) and lowered.options.decompose != "std2":
         program = _with_rows_as_bounds(program)
     spans = (upper - lower)[: lowered.source.width]
     compiled = Compiled(

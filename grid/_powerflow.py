@@ -96,7 +96,9 @@ def power_flow(
     return Flows(network, voltage.reshape(shape), BASE_KVA * power.reshape(shape), injection_kva)
 
 
-def _fixed_point(circuit: Circuit, no_load: np.ndarray, start: np.ndarray, power: np.ndarray, tolerance_pu: float) -> np.ndarray:
+def _fixed_point(
+    circuit: Circuit, no_load: np.ndarray, start: np.ndarray, power: np.ndarray, tolerance_pu: float
+) -> np.ndarray:
     """V ← V₀ + Z Cᵀ conj(S / C V), as `(points, nodes)`; NaN where that does not settle.
 
     Held terminals move their Q in `power` by X⁻¹ times their voltage errors, where X = ∂|U|/∂Q with no load.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from flexwright.grid._powerflow import TOLERANCE_PU
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +17,7 @@ from flexwright.dsl._base.executor import run_all
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.participation import with_all_room
 from flexwright.grid._grid import BREACH_TOLERANCE, Grid
+from flexwright.grid._powerflow import TOLERANCE_PU
 
 _ROUGH_PU = 1e-6
 _FAR = 1e6  # standard deviations: the distance of a limit that errors do not move, or of a collapse
@@ -73,7 +73,9 @@ def play_step(step: StepDraws) -> tuple[StepOutcome, Floats]:
     return StepOutcome.of(excess[:, ~np.isneginf(excess).any(axis=0)], step.kept), flows.substation_kw
 
 
-def simulate(case: Case, chance: Chance, grid: Grid | None, point: Floats, draws: Draws, *, is_rough: bool = False) -> dict[int, StepOutcome]:
+def simulate(
+    case: Case, chance: Chance, grid: Grid | None, point: Floats, draws: Draws, *, is_rough: bool = False
+) -> dict[int, StepOutcome]:
     """Each step's outcome. With a `grid`, AC power flow gives the substation's power and the feeder's part.
 
     `is_rough` stops the power flows sooner, which is enough for tuning.
@@ -90,7 +92,13 @@ def simulate(case: Case, chance: Chance, grid: Grid | None, point: Floats, draws
 
         def step_draws(step: int) -> StepDraws:
             kw, kvar = np.moveaxis(player.values(stack([power[:, step] for power in actual])), 1, 0)
-            return StepDraws(case.grid_at(point).at_step(step), injections.buses, kw + 1j * kvar, kept, _ROUGH_PU if is_rough else TOLERANCE_PU)
+            return StepDraws(
+                case.grid_at(point).at_step(step),
+                injections.buses,
+                kw + 1j * kvar,
+                kept,
+                _ROUGH_PU if is_rough else TOLERANCE_PU,
+            )
 
         played = run_all(play_step, map(step_draws, steps))
         on_feeder = {step: played[step][0] for step in steps if chance.key == LIMITS}

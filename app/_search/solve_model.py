@@ -10,7 +10,9 @@ import numpy as np
 from flexwright._search.optimise import optimise
 from flexwright._search.solution import Solution
 from flexwright._search.std2 import Decomposition, without_chains
-from flexwright.backends._backend import BACKENDS, Backend, default_backend, load_backend
+from flexwright.backends._arrow import Arrow
+from flexwright.backends._backend import BACKENDS, Backend, default_backend, load_backend, scaled
+from flexwright.backends._bordered import is_bordered
 from flexwright.compilers._exclusions import enforce_conflicts, one_way_only
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import CONVEX, Feature, Program
@@ -28,6 +30,10 @@ class Solved:
 
 
 def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, Compiled]:
+    if lowered.model.has_dense_rows and not (options.backend or options.solver) and lowered.features <= Arrow.takes[0]:
+        compiled = fit(lowered, Arrow.takes)
+        if is_bordered(compiled.program.rows.matrix):
+            return "arrow", scaled(Arrow()), compiled
     name = options.backend or ("pyomo" if options.solver else default_backend(lowered.features, lowered.needs_cuts))
     with under("solve", "backend"):
         backend = load_backend(name, options.solver)
@@ -73,7 +79,9 @@ def solve_model(
         )
 
 
-def solve_by_std2(model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, step_h: float, start: Solution | None) -> Solved:
+def solve_by_std2(
+    model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, step_h: float, start: Solution | None
+) -> Solved:
     """It takes no binaries. So a battery that charges and discharges at once keeps the greater, and the first bound."""
     options, bound = options.changed(backend=options.backend or "clarabel"), None
     while True:

@@ -108,7 +108,9 @@ class Stepwise:
                     raise KeyboardInterrupt
                 if outcome.stop == "optimal" and outcome.point is not None:
                     self.solution[self.part == part] = outcome.point
-                    self.column_duals[self.part == part] = np.nan if outcome.column_duals is None else outcome.column_duals
+                    self.column_duals[self.part == part] = (
+                        np.nan if outcome.column_duals is None else outcome.column_duals
+                    )
                 else:
                     failed[part] = outcome.stop
             cuts = self._compiled.cuts(self.solution)

@@ -20,7 +20,7 @@ from flexwright.grid._models.watched import with_worst
 
 _MOST_CHOICES = 4  # of the integers
 _SHORT, _CUSHION_GROWTH, _MOST_CUSHION_PU = 1e-4, 4.0, 1e-5
-_LEAST_GAP, _STD2_GAP = 1e-5, 2e-4  # the last is twice its own
+_GAP, _STD2_GAP, _GAP_IF_CROWDED = 1e-5, 2e-4, 5e-4  # a crowd has only the steepest part of the curvature
 
 Point = Iterate[Verified | None]
 
@@ -55,6 +55,13 @@ def optimise_under_ac(run: Run, start: Verified | None = None, *, is_final: bool
     elif found.best.breach > 0 and not run.interrupted:
         state.notes = ["No schedule within the AC limits was reached. Raise the time limit, or widen the limits."]
     return state
+
+
+def _settling_gap(earlier: Attempt | None) -> float:
+    """To which the rounds can settle the cost. The first only finds a place to start from."""
+    if earlier is None or _feeder(earlier).tangent.inputs.are_crowded:
+        return _GAP_IF_CROWDED
+    return _STD2_GAP if earlier.solution.decomposition else _GAP
 
 
 def recentred(state: Verified, adjustments: Adjustments) -> Adjustments:
@@ -115,7 +122,7 @@ class _Rounds:
     def _solve(self, *, is_held: bool, effort: str, **changes: float | bool) -> Attempt:
         adjustments, run = self.adjustments, self.run
         adjustments = replace(adjustments, expansion=replace(adjustments.expansion, **changes))  # type: ignore[arg-type]
-        options = run.options.changed(effort=effort, gap=max(run.options.gap, _LEAST_GAP) / 2)
+        options = run.options.changed(effort=effort, gap=max(run.options.gap, _settling_gap(self.earlier)) / 2)
         if adjustments.expansion.is_elastic:
             options = options.changed(decompose="none")
         earlier = self.earlier
@@ -161,7 +168,7 @@ class _Rounds:
         else:
             if to.breach > 0 and length < _SHORT:  # what is left is the solver's rounding
                 cushion_pu = min(cushion_pu * _CUSHION_GROWTH, _MOST_CUSHION_PU)
-            gap = max(self.run.options.gap, feeder.gap, _STD2_GAP if solution.decomposition else 0.0)
+            gap = max(self.run.options.gap, _settling_gap(tried))
             step = Step(to, length, solution.cost, gap * solution.scale + solution.resolution, supersedes=supersedes)
         suspects = recentred(state, self.adjustments).expansion.suspects
         self.adjustments = replace(

@@ -90,7 +90,12 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         decomposition=solution.decomposition,
         passes=attempt.compiled.ledger.records,
         notes=[*filter(None, notes), *(case.grid.network.notes if case.grid else ())],
-        options=options.model_dump(exclude={"seed"}) | {"backend": attempt.backend, "decompose": "std2" if solution.decomposition else "none", "repair": run.repairs},
+        options=options.model_dump(exclude={"seed"})
+        | {
+            "backend": attempt.backend,
+            "decompose": "std2" if solution.decomposition else "none",
+            "repair": run.repairs,
+        },
         seed=options.seed,
         versions=versions(),
         _schedule=schedule,

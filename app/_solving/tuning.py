@@ -22,6 +22,8 @@ _MOST_GAIN = 16.0
 _SCALE_CHANGE = (-0.5, 1.0)  # in one round; loosening is the riskier way
 _TAIL_DRAWS = 12  # whose spread gives the length of an exponential tail
 _NEAR = 0.02  # standard deviations: a step this close below its target is done
+_SETTLED = 2e-5  # a change in cost that is not worth another round
+_TELLING = 0.1  # a change of scale that must show in the draws
 _FAILURES = (0.2, 0.02, 0.002)  # the chance that each attempt fails its test, which it aims for
 
 
@@ -32,17 +34,27 @@ class _MarginScale:
     scale: float = 1.0
     gain: float = 1.0
     last: float = 0.0
+    last_scale: float = 1.0
+    is_idle: bool = False  # whether loosening it was seen to change nothing
 
     def adjust(self, distance: float, per_scale: float, cushion: float) -> None:
         """scale += gain (distance + cushion) / per_scale, where a unit of scale is `per_scale` standard deviations."""
+        if self.scale < self.last_scale - _TELLING and distance < 0 and abs(distance - self.last) < _NEAR:
+            self.scale, self.is_idle = self.last_scale, True  # another limit binds than the one that draws come near
+            return
         if abs(distance) > abs(self.last) / 2:  # the last step did not halve the distance
             if distance * self.last < 0:
                 self.gain /= 2
             elif distance * self.last > 0:
                 self.gain = min(2 * self.gain, _MOST_GAIN)
-        self.last = distance
+        self.last, self.last_scale = distance, self.scale
         change = np.clip(self.gain * (distance + cushion) / per_scale, *_SCALE_CHANGE)
         self.scale = max(0.0, self.scale + float(change))
+
+
+def _cost(state: Verified) -> float:
+    """The judge's, since each round's model has a constant of its own."""
+    return state.judgement.cost if state.judgement and state.judgement.check else state.attempt.solution.cost
 
 
 @dataclass
@@ -79,7 +91,7 @@ class _Tuner:
                 keys = [(validation.chance.key, step) for step in steps]
                 margin_scale = self.margin_scales.setdefault(keys[0], _MarginScale())
                 self.margin_scales |= dict.fromkeys(keys, margin_scale)
-                is_binding = any(tried.is_binding(key) for key in keys)
+                is_binding = not margin_scale.is_idle and any(tried.is_binding(key) for key in keys)
                 may_loosen = validation.is_tuned and number < _FREE_ROUNDS and is_binding and margin_scale.scale > 0
                 passes &= distance <= 0
                 if distance > 0 or (distance < -_NEAR and may_loosen):
@@ -114,9 +126,10 @@ class _Tuner:
         best: Verified | None = None
         for number in range(_MOST_ROUNDS):
             passes, moved = self._adjust_scales(state, attempt, number)
-            if passes and (best is None or state.attempt.solution.cost < best.attempt.solution.cost):
+            is_settled = passes and best is not None and abs(_cost(best) - _cost(state)) <= _SETTLED * abs(_cost(best))
+            if passes and (best is None or _cost(state) < _cost(best)):
                 best = state
-            if not moved or self.run.interrupted:
+            if is_settled or not moved or self.run.interrupted:
                 break
             log.info("Tuning the margins against draws, round %d", number + 1)
             if (tried := self._solve_again(state, number)) is None:

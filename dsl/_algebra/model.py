@@ -165,6 +165,7 @@ class Model:
     definitions: list[tuple[Ints, Rows]] = field(default_factory=list)  # rows that only give these columns a value
     linearisations: list[tuple[str, str]] = field(default_factory=list)  # what holds only near one point, in words
     known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
+    has_dense_rows: bool = False  # that each tie hundreds of devices together
     lineage: list[object] = field(default_factory=lambda: [object()])
     place: str = ""  # of the spec line being read, for terms that have no name of their own
 

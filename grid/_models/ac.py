@@ -18,7 +18,7 @@ from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
 from flexwright.grid._circuit import BASE_KVA, read
 from flexwright.grid._grid import BREACH_TOLERANCE, CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
-from flexwright.grid._models.curvature import add_curvature, is_cut
+from flexwright.grid._models.curvature import add_curvature
 from flexwright.grid._models.formulation import Formulation, current_wording, voltage_wording
 from flexwright.grid._models.tangent import Inputs, Tangent
 from flexwright.grid._models.watched import as_slots, fits_whole, nearest_by_region
@@ -28,7 +28,6 @@ PU_PER_SHARE = 0.1
 
 _NEAR_PU = 2e-3
 _AT_THE_LIMIT_PU = 1e-4
-_GAP_WITH_SQUARES, _GAP_WITH_CUTS = 1e-5, 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,6 @@ class Expansion:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AcFormulation(Formulation):
     tangent: Tangent
-    gap: float  # to which rounds of this kind can settle the cost
     give_pu: Expression | None  # (2, scenarios, steps), if elastic: of the limits, and of the substation's power
     size_kw: float  # typical of the substation's power
     nodal_prices: Callable[[Floats], Floats]  # from each column's marginal cost, to (steps, buses) per kWh
@@ -77,6 +75,7 @@ def formulate_ac(
     writer.write_voltages()
     writer.write_currents()
     detail = "AC power flow is linearised, with the losses' curvature. It holds near one schedule only."
+    model.has_dense_rows = inputs.are_crowded
     model.linearisations.append(("feeder", detail))
     return AcFormulation(
         substation_kw,
@@ -84,7 +83,6 @@ def formulate_ac(
         uncertain_discs=writer.uncertain_discs,
         stands_for="AC power flow, locally",
         tangent=tangent,
-        gap=_GAP_WITH_CUTS if is_cut(tangent) else _GAP_WITH_SQUARES,
         give_pu=stack(writer.gives_pu) if writer.gives_pu else None,
         size_kw=writer.size_kw,
         nodal_prices=writer.nodal_prices,
@@ -161,6 +159,8 @@ class _Writer:
         if self.expansion.is_whole:
             raise InputError("this feeder is too large to export under `ac`. Name another model.", ("feeder", "model"))
         chosen = nearest_by_region(excesses, place, rows_each * inputs)
+        if self.tangent.inputs.are_crowded and not len(self.tangent.uncertain_buses):
+            chosen &= np.max(excesses, axis=0) > -_NEAR_PU / (PU_PER_SHARE if rows_each > 1 else 1.0)
         return as_slots(chosen if suspects is None else chosen | suspects.reshape(chosen.shape))
 
     def _changes(self, gauges: Sparse, slots: Ints, turns: np.ndarray) -> tuple[Expression, Expression]:
@@ -199,15 +199,17 @@ class _Writer:
         excesses = [floor_pu - abs(phasor), abs(phasor) - ceiling_pu]
         suspects = None if suspects is None else suspects[:, :, LOW_VOLTAGE] | suspects[:, :, HIGH_VOLTAGE]
         slots, is_used = self._watched(excesses, network.walk[limited], _among(suspects, limited), 1)
+        origin = self.origin("voltage", "bus", np.take(network.buses, limited), "voltage_pu")
+        model.wordings.append((origin, voltage_wording(grid.voltage_pu[:, limited], None, None)))
+        if not is_used.any():
+            return
         gauges, turns = network.circuit.terminals[limited], np.take_along_axis(phasor / abs(phasor), slots, axis=1)
         change, errors = (part[is_used.ravel()] for part in self._changes(gauges, slots, turns))
         point, bus = np.nonzero(is_used)[0], slots[is_used]
-        origin = self.origin("voltage", "bus", np.take(network.buses, limited), "voltage_pu")
         origins, (under, over) = Origins.of(origin, point * len(limited) + bus), (one[point, bus] for one in excesses)
         probe = self._probe(origins, np.maximum(under, over) > -_NEAR_PU, point, gauges[bus], turns[is_used])
         voltage_pu, give_pu = change + abs(phasor[point, bus]) + probe, self._give(point)
         lower, upper = floor_pu[bus] + self._cushioned(under, 1.0), ceiling_pu[bus] - self._cushioned(over, 1.0)
-        model.wordings.append((origin, voltage_wording(grid.voltage_pu[:, limited], None, None)))
 
         def rows_for(values: Expression) -> Rows:
             if self.give_pu is None:
@@ -219,6 +221,7 @@ class _Writer:
         is_binding = np.resize(np.maximum(under, over) > -_AT_THE_LIMIT_PU, len(rows)) & (
             self.expansion.point is not None
         )
+        is_binding |= self.tangent.inputs.are_crowded
         model.rows.append(rows[is_binding])
         model.rarely_binding.append(rows[~is_binding])
         if not errors.is_constant:
@@ -232,6 +235,8 @@ class _Writer:
         phasor, suspects = read(gauges, self.tangent.voltage), self.expansion.suspects
         suspects = _among(None if suspects is None else suspects[:, :, CURRENT], branch)
         slots, is_used = self._watched([abs(phasor) - 1], network.walk[network.ends[1, branch]], suspects, 2)
+        if not is_used.any():
+            return
         turns = np.exp(1j * np.angle(np.take_along_axis(phasor, slots, axis=1)))
         along, across = (
             [part[is_used.ravel()] for part in self._changes(gauges, slots, turns * quarter)] for quarter in (1, 1j)
@@ -244,7 +249,10 @@ class _Writer:
         members = stack([as_expression(allowed).broadcast_to(loading.shape), along[0] + loading + probe, across[0]], -1)
         rating_kva = network.rating_kva.min(axis=0)[branch]
         model.wordings.append((origin, current_wording(rating_kva)))
-        model.cones.append(model.as_cones(origins, members * rating_kva[end, None]))
+        if self.tangent.inputs.are_crowded:  # the cone's tangent; later rounds turn it
+            model.require(origins, (members[:, 1] - members[:, 0]) * rating_kva[end] <= 0)
+        else:
+            model.cones.append(model.as_cones(origins, members * rating_kva[end, None]))
         if not (errors := stack([np.zeros(len(point)), along[1], across[1]], -1)).is_constant:
             discs = model.as_cones(origins, (members + errors) * rating_kva[end, None])
             self.uncertain_discs = discs[np.flatnonzero(model.random_rows(discs.matrix).reshape(-1, 3).any(axis=1))]

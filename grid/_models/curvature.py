@@ -5,21 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._algebra.origins import Axis, Origin
+from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._scheduling.market import Market
 from flexwright.grid._circuit import BASE_KVA, read
 from flexwright.grid._models.tangent import Tangent
 
-_MOST_SQUARED_INPUTS = 200  # a step; a QP's time grows with their cube
-_MOST_DIRECTIONS, _DIRECTIONS_AS_CUTS, _SAMPLES_FOR_CUTS = 24, 2, 6
+_DIRECTIONS, _DIRECTIONS_IF_CROWDED, _SAMPLES_IF_CROWDED = 24, 4, 8
 _NEGLIGIBLE = 1e-7  # of the greatest curvature
-_CUTS_AT = 3.0 ** -np.arange(1, 6)  # shares of a direction's range
-
-
-def is_cut(tangent: Tangent) -> bool:
-    """Whether the curvature is written as a few cuts, which leaves a large problem an LP."""
-    return len(tangent.inputs.bus) > _MOST_SQUARED_INPUTS
 
 
 def add_curvature(model: Model, market: Market, tangent: Tangent, cost_per_kw: Floats) -> None:
@@ -27,21 +20,14 @@ def add_curvature(model: Model, market: Market, tangent: Tangent, cost_per_kw: F
     inputs = tangent.inputs
     if not inputs.bus.size or not (cost_per_kw > 0).any():
         return
-    roots = _roots(tangent, _SAMPLES_FOR_CUTS if is_cut(tangent) else _MOST_DIRECTIONS)
-    roots = roots[:, : _DIRECTIONS_AS_CUTS if is_cut(tangent) else None]
+    if inputs.are_crowded:
+        roots = _roots(tangent, _SAMPLES_IF_CROWDED)[:, :_DIRECTIONS_IF_CROWDED]
+    else:
+        roots = _roots(tangent, _DIRECTIONS)
     roots *= np.sqrt(np.maximum(cost_per_kw, 0.0)).reshape(-1, 1, 1)
     moved = tangent.combined(roots, inputs.values - tangent.centre)
     origin = Origin("feeder.curvature", market.shape, market.axes, model.locate(("feeder",)))
-    if not is_cut(tangent):
-        model.add_cost("curvature", model.convex("sum_squares", moved, origin))
-        return
-    origin = Origin(origin.name, moved.shape, (*market.axes, Axis("", range(moved.shape[-1]))), origin.place)
-    root, square = model.variable(origin.part("root")), model.variable(origin, 0.0)
-    model.require(origin.part("definition"), root == moved)
-    reach = np.einsum("pki,pi->pk", abs(roots), inputs.span.reshape(len(roots), -1)).reshape(moved.shape)
-    at = reach[..., None] * np.concatenate([_CUTS_AT, -_CUTS_AT])
-    model.require(origin.part("cut", at.shape[-1]), square[..., None] >= 2 * at * root[..., None] - at**2)
-    model.add_cost("curvature", square)
+    model.add_cost("curvature", model.convex("sum_squares", moved, origin))
 
 
 def _roots(tangent: Tangent, most: int) -> Floats:

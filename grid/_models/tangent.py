@@ -17,6 +17,7 @@ from flexwright.grid._grid import Grid
 from flexwright.grid._powerflow import Flows, power_flow
 
 _LIGHTER, _MOST_LIGHTENINGS = 0.7, 40  # for a point that has no power flow
+_CROWD = 200  # inputs a step
 _ROUNDING = 1e-10  # of a row's greatest slope
 _NO_SLOPE = 1e-13  # of a limited quantity, over an input's whole range
 _SOLVED_VALUES = 1_000_000  # points times nodes times gauges at a time, which bounds the memory
@@ -35,6 +36,11 @@ class Inputs:
     idle: Floats
     span: Floats
 
+    @property
+    def are_crowded(self) -> bool:
+        """Whether a general solver would be slow on dense rows over them all, so that few may be written."""
+        return len(self.bus) > _CROWD
+
     @staticmethod
     def of(model: Model, grid: Grid, injections: Injections, slack_pu: Expression | None) -> Inputs:
         decided, probes = injections.decided(), np.random.default_rng(0).uniform(1, 2, (2, model.width))
@@ -48,6 +54,8 @@ class Inputs:
         values = model.own(concatenate([part for part, _, _ in parts], axis=-1))
         least, greatest = model.range_of(values)
         idle = np.clip(0.0, least, greatest)
+        if values.shape[-1] > _CROWD:  # only limits near the start are written, and idle devices show few of them
+            idle = np.where(np.isfinite(greatest - least), (least + greatest) / 2, idle)
         if slack_pu is not None:
             idle[..., -1] = grid.slack_pu
         return Inputs(

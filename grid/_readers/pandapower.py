@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from flexwright.grid._network import INNER_POINT
 import copy
 import json
 import warnings
@@ -14,7 +13,7 @@ from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch
 
 from flexwright.dsl._base.errors import InputError, listing
-from flexwright.grid._network import Network
+from flexwright.grid._network import INNER_POINT, Network
 from flexwright.grid._readers import case_arrays as at
 from flexwright.grid._readers.assembly import Branch, Bus, assemble
 from flexwright.grid._readers.pandapower_options import notes_on_options, saved_options, set_options
