@@ -20,7 +20,7 @@ from flexwright.dsl._base.errors import SolverError
 
 _MOST_ITERATIONS = 80
 _TO_THE_BOUNDARY = 0.995
-_PRIMAL_TOLERANCE, _DUAL_TOLERANCE = 1e-7, 1e-5  # in the scaled program, whose terms are near 1
+_PRIMAL_TOLERANCE, _CLEARLY = 1e-7, 1e-5  # in the scaled program, whose terms are near 1
 _CORRECTORS, _FURTHER, _SPREAD = 2, 0.3, 10.0
 _REGULARISATION = 1e-9
 _START, _UNBOXED = 32.0, 100.0  # units inside a bound, and how much freer a variable without two is
@@ -47,9 +47,9 @@ class Arrow:
         for _ in range(_MOST_ITERATIONS):
             point[is_free] = search.x[: is_free.sum()]
             cost = program.objective(point)
-            if search.is_feasible() and search.gap <= settings.gap * max(abs(cost), 1.0):
+            if search.is_feasible() and (doubt := search.doubt()) <= settings.gap * max(abs(cost), 1.0):
                 reduced = program.cost + squares * point - rows.matrix.T @ search.y
-                return Outcome("optimal", point, cost - search.gap, search.y, column_duals=reduced)
+                return Outcome("optimal", point, cost - doubt, search.y, column_duals=reduced)
             if search.proves_infeasibility():
                 return Outcome("infeasible")
             if time.monotonic() > deadline:
@@ -102,16 +102,20 @@ class _Search:
         return self.target - self.matrix @ self.x, dual
 
     def is_feasible(self) -> bool:
-        primal, dual = self._residuals()
-        outside = max(abs(primal).max(initial=0.0), abs(self._distances() - self.s).max(initial=0.0))
-        return bool(outside < _PRIMAL_TOLERANCE and abs(dual).max(initial=0.0) < _DUAL_TOLERANCE)
+        outside = np.append(self._residuals()[0], self._distances() - self.s)
+        return bool(abs(outside).max() < _PRIMAL_TOLERANCE)
+
+    def doubt(self) -> float:
+        """How much lower the cost may be: the gap, and the dual residual times how far each variable can go."""
+        reach = np.where(self._has.all(axis=0), self.s.max(axis=0), abs(self.x) + _START)
+        return self.gap + float(abs(self._residuals()[1]) @ reach)
 
     def proves_infeasibility(self) -> bool:
         """Farkas: no x in the box has yᵀ A x as large as yᵀ b."""
         weights, size = self._transposed @ self.y, abs(self.y).max(initial=0.0)
         moves = abs(weights) > _REGULARISATION * size
         most = weights[moves] @ np.where(weights > 0, self.ends[1], self.ends[0])[moves]
-        return bool(most < self.y @ self.target - _DUAL_TOLERANCE * size)
+        return bool(most < self.y @ self.target - _CLEARLY * size)
 
     def step(self) -> None:
         """With D = (q + Σ z / s)⁻¹, each direction solves A D Aᵀ dy = r."""

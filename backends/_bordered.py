@@ -56,7 +56,7 @@ class Bordered:
         blocks[self._block[normal.row], self._place[normal.row], self._place[normal.col]] = normal.data
         diagonal = blocks[:, places, places]
         blocks[:, places, places] = np.where(diagonal > 0, diagonal * (1 + _SHIFT), 1.0)
-        return np.linalg.inv(blocks)
+        return np.asarray(np.linalg.inv(blocks))
 
     def _through_the_blocks(self, coupling: Sparse, inverses: Floats) -> Floats:
         """C K⁻¹ Cᵀ."""

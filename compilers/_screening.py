@@ -63,7 +63,7 @@ def screen_limits(model: Model, ledger: Ledger) -> None:
 
 def hold_back_limits(model: Model, ledger: Ledger) -> None:
     rows, model.rarely_binding = Rows.join(model.rarely_binding, model.width), []
-    if not ledger.holds_back or not is_too_many([rows]):
+    if not ledger.holds_back or model.has_dense_rows or not is_too_many([rows]):
         model.rows.append(rows)
         return
     ledger.limit_cuts.append(_Pool(rows, rows.origins.steps()))

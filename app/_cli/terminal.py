@@ -107,7 +107,7 @@ def summary(result: Result) -> str:
     rows += [
         (record.guarantee.title(), f"{record.subject}: {record.detail}")
         for record in result.passes
-        if record.guarantee != "exact"
+        if record.guarantee not in ("exact", "local")
     ]
     if (found := result.decomposition) and found["iterations"]:
         problems = f"{found['iterations']} iterations of {found['power_flow_problems']} power flow problems"

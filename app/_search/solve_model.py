@@ -89,7 +89,7 @@ def solve_by_std2(
             name, backend, compiled = fit_backend(lower(without_chains(model), options, lazy=True), options)
         with watch.stage("solve"):
             decomposition = Decomposition(model, compiled, backend, options, deadline)
-            solution = decomposition.run(step_h, start and start.decomposition)
+            solution = decomposition.run(step_h, start.decomposition if start else None)
         if bound is not None and solution.point is None:
             note = "A battery would charge and discharge at once, which std2 cannot forbid. Set `decompose: none`."
             return Solved(compiled, name, Solution(note=note))

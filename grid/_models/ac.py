@@ -21,7 +21,8 @@ from flexwright.grid._grid import BREACH_TOLERANCE, CURRENT, HIGH_VOLTAGE, LOW_V
 from flexwright.grid._models.curvature import add_curvature
 from flexwright.grid._models.formulation import Formulation, current_wording, voltage_wording
 from flexwright.grid._models.tangent import Inputs, Tangent
-from flexwright.grid._models.watched import as_slots, fits_whole, nearest_by_region
+from flexwright.grid._models.watched import REGIONS, as_slots, fits_whole, nearest_by_region, thinned
+from flexwright.grid._powerflow import power_flow
 
 PU_PER_SHARE = 0.1
 """Weighs breaches against each other: 1 % too much current or power counts as 0.001 pu of voltage."""
@@ -158,9 +159,9 @@ class _Writer:
             return as_slots(np.ones((self.points, limits), bool))
         if self.expansion.is_whole:
             raise InputError("this feeder is too large to export under `ac`. Name another model.", ("feeder", "model"))
-        chosen = nearest_by_region(excesses, place, rows_each * inputs)
+        chosen = nearest_by_region(excesses, place, REGIONS)
         if self.tangent.inputs.are_crowded and not len(self.tangent.uncertain_buses):
-            chosen &= np.max(excesses, axis=0) > -_NEAR_PU / (PU_PER_SHARE if rows_each > 1 else 1.0)
+            chosen = thinned(chosen, excesses, _NEAR_PU / (PU_PER_SHARE if rows_each > 1 else 1.0))
         return as_slots(chosen if suspects is None else chosen | suspects.reshape(chosen.shape))
 
     def _changes(self, gauges: Sparse, slots: Ints, turns: np.ndarray) -> tuple[Expression, Expression]:
@@ -200,7 +201,8 @@ class _Writer:
         suspects = None if suspects is None else suspects[:, :, LOW_VOLTAGE] | suspects[:, :, HIGH_VOLTAGE]
         slots, is_used = self._watched(excesses, network.walk[limited], _among(suspects, limited), 1)
         origin = self.origin("voltage", "bus", np.take(network.buses, limited), "voltage_pu")
-        model.wordings.append((origin, voltage_wording(grid.voltage_pu[:, limited], None, None)))
+        alone_pu = power_flow(network, grid.fixed_injection_kva, grid.slack_pu).voltage_pu[:, limited]
+        model.wordings.append((origin, voltage_wording(grid.voltage_pu[:, limited], None, alone_pu)))
         if not is_used.any():
             return
         gauges, turns = network.circuit.terminals[limited], np.take_along_axis(phasor / abs(phasor), slots, axis=1)
@@ -221,7 +223,6 @@ class _Writer:
         is_binding = np.resize(np.maximum(under, over) > -_AT_THE_LIMIT_PU, len(rows)) & (
             self.expansion.point is not None
         )
-        is_binding |= self.tangent.inputs.are_crowded
         model.rows.append(rows[is_binding])
         model.rarely_binding.append(rows[~is_binding])
         if not errors.is_constant:
@@ -250,7 +251,7 @@ class _Writer:
         rating_kva = network.rating_kva.min(axis=0)[branch]
         model.wordings.append((origin, current_wording(rating_kva)))
         if self.tangent.inputs.are_crowded:  # the cone's tangent; later rounds turn it
-            model.require(origins, (members[:, 1] - members[:, 0]) * rating_kva[end] <= 0)
+            model.rarely_binding.append(model.as_rows(origins, (members[:, 1] - members[:, 0]) * rating_kva[end] <= 0))
         else:
             model.cones.append(model.as_cones(origins, members * rating_kva[end, None]))
         if not (errors := stack([np.zeros(len(point)), along[1], across[1]], -1)).is_constant:

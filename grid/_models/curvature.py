@@ -11,7 +11,7 @@ from flexwright.dsl._scheduling.market import Market
 from flexwright.grid._circuit import BASE_KVA, read
 from flexwright.grid._models.tangent import Tangent
 
-_DIRECTIONS, _DIRECTIONS_IF_CROWDED, _SAMPLES_IF_CROWDED = 24, 4, 8
+_DIRECTIONS, _DIRECTIONS_IF_CROWDED, _SAMPLES_IF_CROWDED = 24, 3, 6
 _NEGLIGIBLE = 1e-7  # of the greatest curvature
 
 

@@ -48,7 +48,8 @@ def voltage_wording(limits_pu: Floats, per_squared_pu: float | None, unmanaged_p
         limit_pu = ceiling_pu if excess > 0 else floor_pu
         side = "above the ceiling" if excess > 0 else "below the floor"
         reached_pu = np.sqrt(max(limit_pu**2 + excess / per_squared_pu, 0.0)) if per_squared_pu else limit_pu + excess
-        alone = "" if unmanaged_pu is None else f"; the fixed load alone gives {unmanaged_pu[index[1:]]:.4f} pu"
+        alone_pu = np.nan if unmanaged_pu is None else unmanaged_pu[index[1:]]
+        alone = "" if np.isnan(alone_pu) else f"; the fixed load alone gives {alone_pu:.4f} pu"
         return (
             f"is at best {reached_pu:.4f} pu, {side} of {limit_pu:g} pu{alone}. "
             f"Move that limit by {abs(reached_pu - limit_pu):.4f} pu, or change slack_pu."

@@ -5,24 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.grid._network import Network
 
 _FEW_SLOPES, _FEW_VALUES = 300_000, 4_000_000  # in all rows, and in solving for them: up to these, all are written
-_MOST_SLOPES = 1_500_000
-_REGIONS = (6, 16)
-_NEW_SUSPECTS = 2  # a point, in each round
+REGIONS, _REGIONS_OF_SUSPECTS = 12, 24
+_ALWAYS = 3
 
 
 def fits_whole(points: int, limits: int, inputs: int, nodes: int) -> bool:
     return points * limits * inputs <= _FEW_SLOPES and points * limits * nodes <= _FEW_VALUES
 
 
-def nearest_by_region(excesses: list[Floats], place: Ints, inputs: int) -> Mask:
+def nearest_by_region(excesses: list[Floats], place: Ints, count: int) -> Mask:
     """`(points, limits)`: the limit that is nearest to binding in each part of the feeder, for each kind of excess.
 
     Neighbours bind together, so one of them does for all. `place` orders the limits along the feeder.
     """
     points, limits = excesses[0].shape
-    count = int(np.clip(_MOST_SLOPES // (points * max(inputs, 1) * len(excesses)), *_REGIONS))
     chosen = np.zeros((points, limits), bool)
     for region in np.array_split(np.argsort(place, kind="stable"), min(count, limits)):
         for excess in excesses:
@@ -30,12 +29,21 @@ def nearest_by_region(excesses: list[Floats], place: Ints, inputs: int) -> Mask:
     return chosen
 
 
-def with_worst(suspects: Mask | None, excess: Floats) -> Mask:
-    """`suspects` and the worst breaches of each point, in the layout of `excess`."""
-    worst = np.argpartition(-np.nan_to_num(excess, nan=-np.inf), min(_NEW_SUSPECTS, excess.shape[-1] - 1), axis=-1)
-    is_worst = np.zeros(excess.shape, bool)
-    np.put_along_axis(is_worst, worst[..., :_NEW_SUSPECTS], True, axis=-1)
-    return np.asarray(is_worst & (excess > 0) | (False if suspects is None else suspects))
+def thinned(chosen: Mask, excesses: list[Floats], near: float) -> Mask:
+    """Those of the `chosen` that are near binding, and the nearest few of each point and kind."""
+    kept = np.zeros(chosen.shape, bool)
+    for excess in excesses:
+        among = np.where(chosen, excess, -np.inf)
+        last = -np.partition(-among, min(_ALWAYS, among.shape[1]) - 1, axis=1)[:, :_ALWAYS].max(axis=1, keepdims=True)
+        kept |= among >= np.minimum(last, -near)
+    return kept & chosen
+
+
+def with_worst(suspects: Mask | None, excess: Floats, network: Network) -> Mask:
+    """`suspects`, and the worst breach in each part of the feeder. All have the layout of an excess."""
+    flat = np.nan_to_num(excess, nan=-np.inf).reshape(-1, excess.shape[-1])
+    is_worst = nearest_by_region([flat], network.walk[network.ends[1]], _REGIONS_OF_SUSPECTS) & (flat > 0)
+    return np.asarray(is_worst.reshape(excess.shape) | (False if suspects is None else suspects))
 
 
 def as_slots(chosen: Mask) -> tuple[Ints, Mask]:

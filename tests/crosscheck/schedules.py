@@ -21,11 +21,13 @@ def check_site(site, *, model="lindistflow", repair=True, **options):
             trial.expect_cost("wrong objective", result.objective, cost, site.span)
         trial.judge(result, Truth(site.best(False), site.span), cost, is_modelled=True)
     else:
-        infeasible = "false infeasible from LinDistFlow" if model == "lindistflow" else "false infeasible"
-        trial.judge(result, Truth(site.best(True), site.span), plan and site.bill(plan, True), infeasible=infeasible)
+        # With no negative price and no regulation, nothing rewards losses, and a local optimum is the best.
+        is_convex = model == "ac" and site.shape[0] == 1 and min(site.buy.min(), site.sell.min()) >= 0
+        is_convex &= bool((site.sell <= site.buy).all())
+        trial.judge(result, Truth(site.best(True), site.span), plan and site.bill(plan, True), is_modelled=is_convex)
     if plan is None:
         return
-    if site.feeder and claims_the_optimum(result):
+    if site.feeder and (claims_the_optimum(result) or (model == "ac" and result.status == "optimal")):
         worst, kind = site.excess(plan.p_kw, True).max(), "optimal only for a model"
         trial.expect(worst <= ROW_TOLERANCE, kind, f"AC power flow breaks a limit by {worst:.3g}")
         trial.expect_cost(kind, result.objective, site.bill(plan, True), site.span)

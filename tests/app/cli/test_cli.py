@@ -43,12 +43,14 @@ def test_no_point_in_time_exits_with_4(capsys):
     assert run_cli(capsys, "solve", PRECOOL, "--time-limit", "1e-9").code == 4
 
 
-@pytest.mark.parametrize(("repair", "code"), [("true", 5), ("false", 0)])
-def test_a_breach_that_cannot_be_repaired(capsys, repair, code):
+@pytest.mark.parametrize(
+    ("change", "code"), [("feeder.model=lindistflow", 5), ("verify.repair=false", 0), ("feeder.model=ac", 3)]
+)
+def test_a_breach_that_cannot_be_repaired(capsys, change, code):
     spec = write(
         "spec.yaml", "format: 1\nhorizon: {steps: 1, step: 1h}\nfeeder: {source: ieee33, voltage_pu: [0.915, 1.1]}"
     )
-    ran = run_cli(capsys, "solve", spec, "--set", f"verify.repair={repair}")
+    ran = run_cli(capsys, "solve", spec, "--set", change)
     assert ran.code == code
     assert "bus 18 is 0.0019 pu below the floor" in ran.out
 

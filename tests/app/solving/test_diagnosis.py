@@ -44,8 +44,8 @@ def test_a_battery_that_cannot_fill():
 
 def test_the_fixed_load_alone_breaks_the_floor():
     notes = why(FEEDER + "  load_scale: [0.3, 0.84, 0.3]\n  voltage_pu: [0.95, 1.05]")
-    assert "feeder.voltage[step 1, bus 18] is at best 0.9299 pu, below the floor of 0.95 pu" in notes
-    assert "the fixed load alone gives 0.9299 pu" in notes
+    assert "feeder.voltage[step 1, bus 18] is at best 0.9280 pu, below the floor of 0.95 pu" in notes
+    assert "the fixed load alone gives 0.9280 pu" in notes
 
 
 def test_a_rating_clashes_with_one_comfort_band():

@@ -13,4 +13,9 @@ def check(trial):
     if trial.happens(0.3):
         site.add_own_limits()
     is_decomposed = trial.happens(0.7 if trial.backend in (None, "clarabel") else 0.1)  # most others refuse it
-    check_site(site, repair=trial.happens(0.5), decompose="std2" if is_decomposed else "none")
+    check_site(
+        site,
+        model=trial.choose("ac", "lindistflow"),
+        repair=trial.happens(0.5),
+        decompose="std2" if is_decomposed else "none",
+    )

@@ -1,4 +1,4 @@
-"""Devices, regulation and own limits and costs on random feeders, under LinDistFlow and SOCP."""
+"""Devices, regulation and own limits and costs on random feeders, under each model of them."""
 
 from crosscheck.devices import Battery, Building, Generator, Renewable
 from crosscheck.schedules import check_site
@@ -10,4 +10,4 @@ def check(trial):
     site = Site(trial, kinds, on_feeder=True, regulated=trial.happens(0.2))
     site.add_own_limits()
     site.add_own_costs()
-    check_site(site, model=trial.choose("lindistflow", "lindistflow", "socp"), repair=trial.happens(0.6))
+    check_site(site, model=trial.choose("lindistflow", "ac", "ac", "socp"), repair=trial.happens(0.6))

@@ -53,15 +53,13 @@ def check(trial):
         return violation_rate(broken, scope) <= epsilon / 2
 
     risk = fw.Risk(epsilon, scope=scope, method=method, tune=trial.happens(0.5), draws=1000)
-    problem = site.declare(forecast_error=errors, risk=risk)
-    trial.remarks.append(f"{describe(site, 'lindistflow')}, {risk!r}, sampled {is_sampled}")
+    model = trial.choose("ac", "ac", "lindistflow")
+    problem = site.declare(model, forecast_error=errors, risk=risk)
+    trial.remarks.append(f"{describe(site, model)}, {risk!r}, sampled {is_sampled}")
     result = trial.solve(problem)
     plan = None if result.objective is None else site.plan_of(result.schedule)
     truth = Truth(site.best(True, margins, is_safe), site.span)
-    infeasible = (
-        "false infeasible from LinDistFlow" if site.feeder and site.best(False) == np.inf else "false infeasible"
-    )
-    trial.judge(result, truth, plan and site.bill(plan, True), infeasible=infeasible)
+    trial.judge(result, truth, plan and site.bill(plan, True))
     if plan is None:
         return
     check_verification(site, problem, result, plan)
