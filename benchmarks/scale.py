@@ -1,6 +1,6 @@
 """Ensembles and utility scale.
 
-Variants of the `ensembles` example, each in its own process, with no repair unless stated. Seconds are for compiling
+Variants of the `ensembles` example under LinDistFlow, each in its own process, with no repair unless stated. Seconds are for compiling
 and solving; the AC check with its draws is apart. On the larger feeders, ensembles replace the load at the buses with
 the most of it, PV stands at 5, 10 or 20 of those, and there is one generator. The rate of the worst limit is under AC
 power flow, against a budget of 5 %. LinDistFlow is too hopeful about low voltages, and repair tightens it.
@@ -10,10 +10,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import flexwright as fw
-from benchmarks.common import example, isolated, table, timed
+from benchmarks.common import example, isolated, table
 from flexwright._bench.families import loaded_buses
 
 SPEC = example("ensembles")
@@ -29,7 +28,7 @@ def with_states(count: int) -> dict[str, Any]:
 def on_feeder(feeder: str, count: int | None, plants: int, floor_pu: float, **settings: Any) -> dict[str, Any]:
     buses = loaded_buses(feeder, count)
     return {
-        "feeder": {"source": feeder, "voltage_pu": [floor_pu, 1.06], **settings},
+        "feeder": {"source": feeder, "model": "lindistflow", "voltage_pu": [floor_pu, 1.06], **settings},
         "devices.homes.bus": buses,
         "devices.solar.bus": buses[:: len(buses) // plants][:plants],
         "devices.solar.forecast_kw": 60,
@@ -51,35 +50,6 @@ def solve(overrides: dict[str, Any]) -> list[Any]:
     return [result.status, result.objective, iterations, seconds["compile"] + seconds["solve"], seconds["verify"], rate]
 
 
-def thousand_buildings() -> list[Any]:
-    day = pd.read_csv(example("precool").parent / "day.csv").loc[np.arange(96) // 4]
-
-    def declare() -> fw.Problem:
-        feeder = fw.Feeder("ieee8500", slack_pu=1.05, load_scale=0.9 * day.load.to_numpy(), voltage_pu=(0.99, 1.06))
-        problem = fw.Problem(
-            fw.Horizon(steps=96, step="15min"), feeder=feeder, tariff=fw.Tariff(buy_per_kwh=day.price.to_numpy())
-        )
-        thermal = {
-            "capacity_kwh_per_c": 6,
-            "resistance_c_per_kw": 1.2,
-            "cop": 3.6,
-            "max_kw": 5,
-            "initial_c": 25,
-            "gains_kw": 1.5,
-        }
-        problem.add(
-            "homes",
-            fw.Building(
-                bus=loaded_buses("ieee8500", 1000), comfort_c=(22, 26), outdoor_c=day.outdoor_c.to_numpy(), **thermal
-            ),
-        )
-        return problem
-
-    size, compile_s = timed(lambda: declare().compile().size)
-    result = declare().solve(repair=False, time_limit_s=150)
-    return [f"{size['variables']:,}", compile_s, result.status, result.seconds["solve"], result.seconds["verify"]]
-
-
 CASES = {
     "`ieee33`, 4 ensembles": dict,
     **{f"`ieee33`, {count} states": lambda count=count: with_states(count) for count in (4, 12, 24)},
@@ -98,10 +68,4 @@ def run() -> Iterator[str]:
             rows.append([name, way, *figures, round(peak_mb)])
     yield table(
         ["Case", "Way", "Status", "Objective", "Iterations", "Seconds", "AC check s", "Worst limit", "Peak MB"], rows
-    )
-    figures, peak_mb = isolated(thousand_buildings)
-    yield "1,000 buildings on `ieee8500` for 96 steps, with 150 s for the solver:"
-    yield table(
-        ["Variables", "Declare and compile s", "Status", "Solve s", "AC check s", "Peak MB"],
-        [[*figures, round(peak_mb)]],
     )

@@ -265,7 +265,9 @@ class _Search:
         compiled = self._compiled
         log.info("Searching activation patterns of %d neurons", len(compiled.patterns))
         if self._earlier is not None:
-            search_patterns(compiled.patterns, self._earlier, self._solve_pattern)
+            start = np.append(self._earlier, np.zeros(max(compiled.width - len(self._earlier), 0)))
+            compiled.source.evaluate_terms(start, len(self._earlier))
+            search_patterns(compiled.patterns, start, self._solve_pattern)
         if self._incumbent is None and (relaxed := self._relax()) is not None:
             search_patterns(compiled.patterns, compiled.settle(relaxed), self._solve_pattern)
 

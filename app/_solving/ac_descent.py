@@ -20,6 +20,7 @@ from flexwright.grid._models.watched import with_worst
 
 _MOST_CHOICES = 4  # of the integers
 _SHORT, _CUSHION_GROWTH, _MOST_CUSHION_PU = 1e-4, 4.0, 1e-5
+_CROWDED_CUSHIONS = 5
 _GAP, _STD2_GAP, _GAP_IF_CROWDED = 1e-5, 2e-4, 5e-4  # a crowd has only the steepest part of the curvature
 
 Point = Iterate[Verified | None]
@@ -170,6 +171,8 @@ class _Rounds:
                 cushion_pu = min(cushion_pu * _CUSHION_GROWTH, _MOST_CUSHION_PU)
             gap = max(self.run.options.gap, _settling_gap(tried))
             step = Step(to, length, solution.cost, gap * solution.scale + solution.resolution, supersedes=supersedes)
+        if feeder.tangent.inputs.are_crowded and feeder.give_pu is None:  # a round costs more than the room
+            cushion_pu = _MOST_CUSHION_PU * _CROWDED_CUSHIONS
         suspects = recentred(state, self.adjustments).expansion.suspects
         self.adjustments = replace(
             self.adjustments, expansion=replace(expansion, cushion_pu=cushion_pu, suspects=suspects)

@@ -84,6 +84,8 @@ class Run:
                 options = options or self.options.changed(effort="fast")
             if not adjustments.is_within(earlier.adjustments):
                 start.bound = -np.inf
+            if self.case.is_ac and start.point is not None:  # each linearisation has columns of its own
+                start.point = start.point[: self.case.model.width]
         deadline = self.deadline - max(spare_s, self._kept_back_s)
         tried = attempt(self.case, options or self.options, adjustments, deadline, self.watch, start, exclusions)
         self.interrupted |= tried.solution.interrupted

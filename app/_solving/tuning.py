@@ -145,6 +145,8 @@ def tune_and_certify(run: Run, state: Verified, validations: list[Validation]) -
     tuner = _Tuner(run, [validation for validation in validations if validation.is_adjusted(run.repairs)])
     if state.attempt.solution.status == "infeasible" and any(validation.is_tuned for validation in validations):
         state = _from_smaller_margins(tuner, state)
+    elif any(validation.is_tuned and validation.grid for validation in validations):
+        state = _centred(run, state)
     for attempt in range(len(DOUBT_SHARES)):
         if state.attempt.solution.point is None or run.interrupted:
             break
@@ -159,6 +161,15 @@ def tune_and_certify(run: Run, state: Verified, validations: list[Validation]) -
         ):
             break
     return state
+
+
+def _centred(run: Run, state: Verified) -> Verified:
+    """Move the limits by the model's error first, or the first draws would take that error for too small a scale."""
+    feeder = state.attempt.formulated.feeder
+    if feeder is None or not feeder.is_centred or state.judgement is None:
+        return state
+    tried = run.attempt(replace(state.attempt.adjustments, margins=needed_margins(state, 0)), state.attempt)
+    return state if tried.solution.point is None else run.checked(tried, state.rounds)
 
 
 def _from_smaller_margins(tuner: _Tuner, state: Verified) -> Verified:
