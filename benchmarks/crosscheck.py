@@ -6,9 +6,8 @@ constants, with looser bounds, and permuted), rotate over the seeds. The code is
 
 A problem has *failed* if anything said of it is false, or it ends in a traceback. It is *witnessed* if the oracle has
 a point to hold the status and the bound against, and *unproven* if it then ends as `feasible` or `no_solution`, or if
-the solver gives up. *Tolerated* counts a known fault: LinDistFlow can say `infeasible` where AC power flow has a point.
-A certificate is *wrong* if fresh draws break the limits more often than ε; its confidence allows that for 5 % of
-problems, and one that luck cannot explain is a failure.
+the solver gives up. A certificate is *wrong* if fresh draws break the limits more often than ε; its confidence allows
+that for 5 % of problems, and one that luck cannot explain is a failure.
 """
 
 import sys
@@ -19,7 +18,7 @@ from collections.abc import Iterator
 from benchmarks.common import ROOT, table
 
 PROBLEMS, PROCESSES = 2000, 2
-COLUMNS = ("problems", "failed", "tolerated", "witnessed", "unproven", "refused", "certified", "wrong certificates")
+COLUMNS = ("problems", "failed", "witnessed", "unproven", "refused", "certified", "wrong certificates")
 
 
 def run() -> Iterator[str]:

@@ -19,14 +19,13 @@ def main():
     parser.add_argument("--backend", choices=BACKENDS, help="default: rotated over the seeds")
     parser.add_argument("--variant", choices=VARIANTS, help="default: rotated over the seeds")
     parser.add_argument("--processes", type=int, default=1)
-    parser.add_argument("--strict", action="store_true", help="also fail on the known faults that are tolerated")
     parser.add_argument("--verbose", action="store_true", help="show results, refusals and tracebacks")
     given = parser.parse_args()
 
     fixed = {key: value for key in ("backend", "variant") if (value := getattr(given, key))}
     cases = [rotated(family, seed)._replace(**fixed) for seed in given.seeds for family in given.family]
     outcomes = []
-    for outcome in run_cases(cases, processes=given.processes, strict=given.strict):
+    for outcome in run_cases(cases, processes=given.processes):
         outcomes.append(outcome)
         if given.verbose or len(cases) == 1:
             print(*outcome.case, *(f"\n    {remark}" for remark in outcome.remarks))

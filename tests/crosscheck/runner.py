@@ -29,9 +29,6 @@ FAMILIES = {
 BACKENDS = ("default", "highs", "pulp", "pyomo", "clarabel", "scip", "gurobi")
 _EXTRAS = {"scip": "pyscipopt", "gurobi": "gurobipy"}
 
-# Known faults, which are counted but fail a run only if it is strict.
-TOLERATED = ("false infeasible from LinDistFlow",)
-
 
 class Case(NamedTuple):
     family: str
@@ -75,19 +72,12 @@ def run_case(case):
             trial.remarks.append(traceback.format_exc())
         finally:
             logging.disable(logging.NOTSET)
-    trial.counts["problems"] = 1
+    trial.counts.update(problems=1, failed=int(bool(trial.faults)))
     return Outcome(case, trial.faults, trial.counts, trial.remarks)
 
 
-def run_cases(cases, *, processes=1, strict=False):
+def run_cases(cases, *, processes=1):
     """Yields each case's outcome, in order."""
-    for outcome in _outcomes(cases, processes):
-        faults = [fault for fault in outcome.faults if strict or fault[0] not in TOLERATED]
-        outcome.counts.update(failed=int(bool(faults)), tolerated=int(len(faults) < len(outcome.faults)))
-        yield outcome._replace(faults=faults)
-
-
-def _outcomes(cases, processes):
     if processes == 1:
         yield from map(run_case, cases)
         return

@@ -85,6 +85,7 @@ def with_verification(**changes):
         ("sites", "false bound", lambda result: {"bound": result.objective + 1}),
         ("trees", "broken constraint", lambda result: {"variables": result.variables | {"x0": np.array(9.0)}}),
         ("feeders", "wrong cost in solve", with_verification(cost=0.0)),
+        ("meshes", "false infeasible", no_point("infeasible")),
         ("sites", "wrong saving", lambda result: {"plain_control": {"saving": -1e3}}),
         ("sites", "traceback", lambda result: {}["key"]),
     ],
