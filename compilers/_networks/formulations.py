@@ -18,6 +18,7 @@ from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.dsl._scheduling.options import SolveOptions
 
 _LEAST_SPAN = 1e-300  # the pattern search divides by a neuron's range
+_WIDENING = 1.001  # of a maximum's range: a derived bound that binds would take a share of the marginal costs
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,8 @@ def write_network(
         level: Expression = plan.layer(features)
         origins = Origins.of(call.origin.part(f"layer{depth}", plan.layer.width))
         undecided, exact, bounds = plan.undecided, plan.exact, plan.bounds
+        if call.built_in:
+            bounds = Range(_WIDENING * bounds.lower, _WIDENING * bounds.upper)
         neurons = model.variable(origins[undecided.ravel()], 0.0, np.maximum(bounds.upper[undecided], 0.0))
         position = np.where(undecided, np.cumsum(undecided).reshape(undecided.shape), 0)  # 0 picks the constant
         always_on = ~undecided & (bounds.lower >= 0)

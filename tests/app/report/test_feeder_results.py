@@ -123,3 +123,14 @@ def test_the_cost_under_ac_comes_first_and_only_once():
     assert 0 < linear._repr_html_().index("Cost under AC") < linear._repr_html_().index("s objective")
     assert summary(exact).count(f"{int(exact.objective):,}.") == 1
     assert "Cost under AC" not in exact._repr_html_()
+
+
+@pytest.mark.parametrize(("sell", "cost", "price"), [(0.05, 0.3, 0.1), (0.15, 0.3, 0.1), (0.15, 0.01, 0.15)])
+def test_the_substations_price_is_the_tariff_where_it_draws_the_most_or_the_least_it_can(sell, cost, price):
+    problem = fw.Problem(
+        fw.Horizon(steps=1, step="1h"),
+        feeder=fw.Feeder("ieee33", load_scale=0.1),
+        tariff=fw.Tariff(buy_per_kwh=0.1, sell_per_kwh=sell),
+    )
+    problem.add("engine", fw.Generator(bus=2, p_kw=(0, 1000), cost_per_kwh=cost))
+    assert problem.solve().prices_per_kwh.loc[0, "1"] == pytest.approx(price, rel=1e-3)
