@@ -50,6 +50,6 @@ def run() -> Iterator[str]:
     precool, source = reference_case("precool33", "precool")
     specs = {"precool33": precool}
     specs |= {name: ROOT / "benchmarks" / "cases" / name / "spec.yaml" for name in ("solar33", "voltvar33", "meshed33")}
-    yield f"`precool33` is {source}, and the others are in `benchmarks/cases`. CasADi is {casadi.__version__}."
+    yield f"The first case is {source}, and the others are in `benchmarks/cases`. CasADi is {casadi.__version__}."
     header = ["Case", "Method", "Status", "Cost", "Above Ipopt %", "Worst breach", "Seconds"]
     yield table(header, (row for name, spec in specs.items() for row in compare(name, spec)))
