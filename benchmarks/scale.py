@@ -1,9 +1,10 @@
 """Ensembles and utility scale.
 
-Variants of the `ensembles` example under LinDistFlow, each in its own process, with no repair unless stated. Seconds are for compiling
-and solving; the AC check with its draws is apart. On the larger feeders, ensembles replace the load at the buses with
-the most of it, PV stands at 5, 10 or 20 of those, and there is one generator. The rate of the worst limit is under AC
-power flow, against a budget of 5 %. LinDistFlow is too hopeful about low voltages, and repair tightens it.
+Variants of the `ensembles` example under LinDistFlow, each in its own process, with no repair unless stated. Seconds
+are for compiling and solving; the AC check with its draws is apart. On the larger feeders, ensembles replace the load
+at the buses with the most of it, PV stands at 5, 10 or 20 of those, and there is one generator. The rate of the worst
+limit is under AC power flow, against a budget of 5 %.
+LinDistFlow is too hopeful about low voltages, and repair tightens it.
 """
 
 from collections.abc import Iterator

@@ -21,7 +21,7 @@ _FREE_ROUNDS, _MOST_ROUNDS = 6, 14  # after the free rounds, margins only grow
 _MOST_GAIN = 16.0
 _SCALE_CHANGE = (-0.5, 1.0)  # in one round; loosening is the riskier way
 _TAIL_DRAWS = 12  # whose spread gives the length of an exponential tail
-_NEAR = 0.02  # standard deviations: a step this close below its target is done
+_NEAR, _DONE = 0.02, 0.05  # standard deviations below the target: twice the aim, and near enough to rest
 _SETTLED = 2e-5  # a change in cost that is not worth another round
 _TELLING = 0.1  # a change of scale that must show in the draws
 _FAILURES = (0.2, 0.02, 0.002)  # the chance that each attempt fails its test, which it aims for
@@ -42,7 +42,7 @@ class _MarginScale:
         if self.scale < self.last_scale - _TELLING and distance < 0 and abs(distance - self.last) < _NEAR:
             self.scale, self.is_idle = self.last_scale, True  # another limit binds than the one that draws come near
             return
-        if abs(distance) > abs(self.last) / 2:  # the last step did not halve the distance
+        if abs(distance) > max(abs(self.last) / 2, _DONE):  # the last step did not halve the distance
             if distance * self.last < 0:
                 self.gain /= 2
             elif distance * self.last > 0:
@@ -94,7 +94,7 @@ class _Tuner:
                 is_binding = not margin_scale.is_idle and any(tried.is_binding(key) for key in keys)
                 may_loosen = validation.is_tuned and number < _FREE_ROUNDS and is_binding and margin_scale.scale > 0
                 passes &= distance <= 0
-                if distance > 0 or (distance < -_NEAR and may_loosen):
+                if distance > 0 or (distance < -_DONE and may_loosen):
                     margin_scale.adjust(distance, per_scale, _NEAR / 2 * 2 ** max(0, number - _FREE_ROUNDS))
                     moved = True
         return passes, moved
@@ -124,6 +124,8 @@ class _Tuner:
     def tune(self, state: Verified, attempt: int) -> Verified:
         """The cheapest schedule that meets every target, or else the last one found."""
         best: Verified | None = None
+        for margin_scale in self.margin_scales.values():  # the target has moved
+            margin_scale.last = 0.0
         for number in range(_MOST_ROUNDS):
             passes, moved = self._adjust_scales(state, attempt, number)
             is_settled = passes and best is not None and abs(_cost(best) - _cost(state)) <= _SETTLED * abs(_cost(best))
