@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from typing import Any
 
 import clarabel
 import numpy as np
@@ -53,6 +54,10 @@ class Clarabel:
         upper = np.concatenate([program.rows.upper, program.columns.upper])
         equal = lower == upper
         above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+        # Fixed columns are moved to the right-hand side, since an interior point cannot stay on them.
+        is_free = ~equal[len(program.rows) :] | equal[len(program.rows) :].all()
+        point = np.where(is_free, 0.0, program.columns.lower)
+        equal[len(program.rows) :] &= is_free
         # Clarabel's form is A x + s = b, with s in the cones.
         blocks = [matrix[equal], matrix[above], -matrix[below], *(-cones.matrix for cones in program.cones)]
         limits = [upper[equal], upper[above], -lower[below], *(cones.offset.ravel() for cones in program.cones)]
@@ -62,34 +67,48 @@ class Clarabel:
             kinds += [
                 clarabel.SecondOrderConeT(cones.dimension) if is_second_order else clarabel.ExponentialConeT()
             ] * len(cones)
-        quadratic = (
-            sparse.csc_array((size, size))
-            if program.quadratic is None
-            else 2 * sparse.triu(program.quadratic, format="csc")
-        )
+        quadratic = sparse.csr_array((size, size)) if program.quadratic is None else 2 * program.quadratic
+        stacked, slope = sparse.vstack(blocks, format="csc"), program.cost + quadratic @ point
 
         options = clarabel.DefaultSettings()
         options.verbose, options.time_limit = False, settings.time_limit_s
         options.tol_feas = options.tol_gap_rel = _TOLERANCE
-        solver = clarabel.DefaultSolver(
-            quadratic, program.cost, sparse.vstack(blocks, format="csc"), np.concatenate(limits), kinds, options
-        )
-        cancelled = threading.Event()
-        solver.set_termination_callback(lambda info: cancelled.is_set())
-        solution, interrupted = run_interruptibly(solver.solve, cancelled.set)
+        data = (sparse.triu(quadratic[is_free][:, is_free], format="csc"), slope[is_free], stacked[:, is_free])
+        solution, interrupted = _run(*data, np.concatenate(limits) - stacked @ point, kinds, options)
+        options.time_limit -= solution.solve_time
+        if _doubt(solution) > settings.gap / 10 and not interrupted and options.time_limit > solution.solve_time:
+            options.equilibrate_enable = False  # the program is scaled already, and scaling it again may do harm
+            again, interrupted = _run(*data, np.concatenate(limits) - stacked @ point, kinds, options)
+            solution = min(solution, again, key=_doubt)
 
         if str(solution.status) not in _STOPS:
             raise SolverError(f"Clarabel failed: {solution.status}. Try the highs backend.")
         stop: Stop = "interrupted" if interrupted else _STOPS[str(solution.status)]
         if stop in ("infeasible", "unbounded"):
             return Outcome(stop)
+        constant = program.objective(point)
+        point[is_free] = solution.x
         if stop != "optimal":
-            return Outcome(stop, np.array(solution.x))
+            return Outcome(stop, point)
         prices = np.split(np.array(solution.z), np.cumsum([equal.sum(), above.sum(), below.sum()]))
         duals = np.zeros(len(lower))
         duals[equal] -= prices[0]
         duals[above] -= prices[1]
         duals[below] += prices[2]
         of_rows, of_columns = np.split(duals, [len(program.rows)])
-        bound = solution.obj_val_dual + program.offset
-        return Outcome(stop, np.array(solution.x), bound, of_rows, column_duals=of_columns)
+        of_columns[~is_free] = (program.cost + quadratic @ point + stacked.T @ np.array(solution.z))[~is_free]
+        return Outcome(stop, point, solution.obj_val_dual + constant, of_rows, column_duals=of_columns)
+
+
+def _run(*problem: Any) -> tuple[Any, bool]:
+    solver, cancelled = clarabel.DefaultSolver(*problem), threading.Event()
+    solver.set_termination_callback(lambda info: cancelled.is_set())
+    return run_interruptibly(solver.solve, cancelled.set)
+
+
+def _doubt(solution: Any) -> float:
+    """The relative gap of a run that ended short of its tolerance."""
+    status = str(solution.status)
+    if status == "AlmostSolved":
+        return float(abs(solution.obj_val - solution.obj_val_dual) / max(abs(solution.obj_val), 1.0))
+    return 0.0 if status in ("Solved", "PrimalInfeasible", "DualInfeasible") else np.inf

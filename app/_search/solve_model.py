@@ -73,10 +73,26 @@ def solve_model(
             return Solved(compiled, name, solution)
         if solution.interrupted:
             return Solved(compiled, name, Solution(note="Stopped by Ctrl-C.", interrupted=True))
+        if name in ("clarabel", "arrow") and (untied := _without_ties(model, solution, options, deadline, watch)):
+            return untied
         model, start = (
             stricter,
             replace(solution, basis=None, first_point_s=None, is_held=bool(start and start.is_held)),
         )
+
+
+def _without_ties(
+    model: Model, found: Solution, options: SolveOptions, deadline: float, watch: Stopwatch
+) -> Solved | None:
+    """An interior point charges and discharges at once wherever that is free. One way alone may then cost no more."""
+    assert found.point is not None
+    if (one_way := one_way_only(model, found.point)) is None:
+        return None
+    solved = solve_model(one_way, options, deadline, watch)
+    if solved.solution.gap_to(found.bound) > options.gap:
+        return None
+    solution = replace(solved.solution, bound=min(found.bound, solved.solution.cost))
+    return replace(solved, solution=solution)
 
 
 def solve_by_std2(

@@ -68,7 +68,7 @@ class Trial:
         agrees = found is not None and abs(found - true) <= self.tolerance(span + abs(true))
         self.expect(agrees, kind, f"reported as {found}, and truly {true:.9g}")
 
-    def judge(self, result, truth, cost=None, *, is_modelled=False, infeasible="false infeasible"):
+    def judge(self, result, truth, cost=None, *, is_modelled=False):
         """Hold the status and the bound against a witness. `cost` is the true cost of the result's point.
 
         With `is_modelled`, `truth` is about the very model that `optimal_for` names.
@@ -80,7 +80,7 @@ class Trial:
             bound = self.plain_cost(result.bound)
             self.expect(bound <= truth.best + slack, "false bound", f"the bound is {bound:.9g}, and {witness}")
         if result.status == "infeasible":
-            self.expect(truth.best == np.inf, infeasible, witness)
+            self.expect(truth.best == np.inf, "false infeasible", witness)
         if result.status == "unbounded":
             self.expect(truth.best == -np.inf, "false unbounded", f"the cost is bounded, and {witness}")
         self.counts["witnessed"] = int(truth.best < np.inf)
