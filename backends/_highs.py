@@ -74,6 +74,11 @@ class Highs:
                 highs.setOptionValue("simplex_iteration_limit", 2**31 - 1)
                 _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
 
+        if highs.getModelStatus().name not in _STOPS and is_mixed_integer and not interrupted:
+            highs.clearSolver()  # undoing the presolve can leave a point that fails its own check
+            highs.setOptionValue("presolve", "off")
+            _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
+
         status, info = highs.getModelStatus(), highs.getInfo()
         if status.name not in _STOPS:
             raise SolverError(f"HiGHS failed: {highs.modelStatusToString(status)}. Try another backend.")

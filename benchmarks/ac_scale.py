@@ -1,7 +1,7 @@
 """AC power flow at utility scale.
 
 Each run has its own process, and its seconds are all that follows reading the spec. The buildings are 1,000 homes on
-`ieee8500` over 96 steps, with a floor of 0.99 pu and 240 s to solve. The ensembles are those of the
+`ieee8500` over 96 steps, with a floor of 0.99 pu and 180 s to solve. The ensembles are those of the
 [scale](scale.md) page, with a risk of 5 %; the rate is that of the worst limit under AC power flow, on held-out draws.
 Set `FLEXWRIGHT_BASELINE` to the Python of an earlier release, to have it run the ensembles too.
 """
@@ -43,7 +43,7 @@ def buildings(model: str, repair: bool) -> list[Any]:
     thermal = {"capacity_kwh_per_c": 6, "resistance_c_per_kw": 1.2, "cop": 3.6, "max_kw": 5, "initial_c": 25}
     weather = {"outdoor_c": day.outdoor_c.to_numpy(), "gains_kw": 1.5}
     problem.add("homes", fw.Building(bus=loaded_buses("ieee8500", 1000), comfort_c=(22, 26), **thermal, **weather))
-    result = problem.solve(repair=repair, time_limit_s=240)
+    result = problem.solve(repair=repair, time_limit_s=180)
     return [result.status, result.verification.secure, result.verification.cost, work_s(result)]
 
 

@@ -12,7 +12,7 @@ from flexwright.compilers._units import column_units
 from flexwright.dsl._algebra.blocks import Rows, term_sizes
 from flexwright.dsl._algebra.model import Call, Chance, ConvexTerm, Model
 from flexwright.dsl._base.arrays import Floats, Mask, row_of_entry, touches, widen
-from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._scheduling.options import SolveOptions
 
 _FIRM = 1e3  # how much dearer it is to bend a device's own equation than any limit
@@ -97,7 +97,7 @@ def complete(
     def solved(candidate: Model) -> Floats | None:
         try:
             return solve_model(candidate, options, deadline).solution.point
-        except InputError:  # such as a network whose input only a loosened constraint bounded
+        except FlexwrightError:  # such as a network whose input only a loosened constraint bounded
             return None
 
     is_decided = is_open.copy()

@@ -88,7 +88,10 @@ class Case:
                     raise InputError("`model: socp` takes no chance constraints. Use ac, lindistflow or learned.")
                 respond = bool(self.risk and not self.learned)
                 fleet = add_forecast_errors(model, self.market.horizon, fleet, self.forecast_error, respond=respond)
-        exposure, has_risk = Exposure(model, fleet, self.substation_kw), self.risk is not None
+        exposure, has_risk = (
+            Exposure(model, fleet, self.substation_kw, has_losses=self.grid is not None),
+            self.risk is not None,
+        )
         if self.market is not None:
             exposure.add_to_limits(self.constraints, self.market.horizon.steps, is_enforced=has_risk)
         model.chances = [exposure.of_chance(chance, has_risk) for chance in model.chances]

@@ -27,7 +27,10 @@ _MOST_CASES = 64  # into which the maxima and absolute values of one row may spl
 class Exposure:
     """`model` has the errors of `fleet`, and is changed in place."""
 
-    def __init__(self, model: Model, fleet: Sequence[Installed], substation_kw: Expression | None) -> None:
+    def __init__(
+        self, model: Model, fleet: Sequence[Installed], substation_kw: Expression | None, *, has_losses: bool
+    ) -> None:
+        self._has_losses = has_losses
         self._model = model
         self._responses = self._operator([unit for unit in fleet if "participation" in unit.behaviour.quantities])
         self._deviations = self._operator(fleet)
@@ -127,6 +130,15 @@ class Exposure:
         if len(rows := rows[~self._defines_a_variable(rows)]):
             self._hold_still(rows[touches(rows.matrix, self._is_moved_term)])
             at_substation = touches(rows.matrix, self._is_substation)
+            if self._has_losses and at_substation.any():
+                raise (
+                    rows[at_substation]
+                    .origins.origin(0)
+                    .refusal(
+                        "forecast errors change the losses, so the substation's power cannot equal one value in every "
+                        "outcome. Allow a band, with <= and >=."
+                    )
+                )
             for picked, operator in ((at_substation, self._deviations), (~at_substation, self._responses)):
                 self._require_no_exposure(rows.matrix[picked] @ operator, rows.origins[picked])
 

@@ -14,7 +14,6 @@ import numpy as np
 
 T = TypeVar("T")
 
-_MOST_ROUNDS = 60
 _REJECTED, _POOR, _GOOD = -1.0, 0.25, 0.75  # the merit gained, as a share of what the model foretold
 _LEAST_RADIUS = 1e-9
 _SETTLED_BREACH = 1e-3  # a relative change
@@ -50,10 +49,12 @@ class Descent(Generic[T]):
     ending: Literal["converged", "infeasible", "stopped"]
 
 
-def descend(take: Callable[[Iterate[T], float], Step[T] | None], start: Iterate[T]) -> Descent[T]:
+def descend(
+    take: Callable[[Iterate[T], float], Step[T] | None], start: Iterate[T], most_rounds: int = 60
+) -> Descent[T]:
     """`take(point, radius)` solves the model at a point, and gives None when it cannot go on."""
     here, best, radius, penalty = start, start if start.breach == 0 else None, np.inf, 0.0
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(most_rounds):
         if radius < _LEAST_RADIUS or (step := take(here, radius)) is None:
             break
         to, is_restoring = step.to, np.isnan(step.cost)
@@ -71,6 +72,9 @@ def descend(take: Callable[[Iterate[T], float], Step[T] | None], start: Iterate[
             if best is None or step.supersedes:
                 return Descent(min(here, to, key=lambda point: point.breach), "infeasible")
             break
+        if is_restoring and not step.is_cornered and step.length < _LEAST_RADIUS:  # the way out is beyond the region
+            radius = np.inf
+            continue
         is_flat = abs(here.cost - step.cost) <= step.tolerance
         has_arrived = to.breach == 0 and to.cost <= step.cost + step.tolerance
         if is_flat and best is not None and (has_arrived or (here.breach == 0 and not step.supersedes)):

@@ -16,11 +16,12 @@ from flexwright.dsl._base.errors import SolverError
 _MOST_S = 60.0
 
 
-def solve_with_integers_held(program: Program, solution: Floats) -> Outcome:
-    """On HiGHS or Clarabel, which give duals, whichever backend found the solution."""
-    held = program.with_choices_of(solution)
+def solve_convex(program: Program) -> Outcome:
+    """On HiGHS or Clarabel, which give duals, whichever backend was named."""
     try:
-        return load_backend("clarabel" if held.features & CONVEX else "highs", None).solve(held, Settings(_MOST_S))
+        return load_backend("clarabel" if program.features & CONVEX else "highs", None).solve(
+            program, Settings(_MOST_S)
+        )
     except SolverError:
         return Outcome("limit")
 
@@ -31,7 +32,7 @@ def marginal_costs(compiled: Compiled, solution: Solution) -> Floats | None:
         return None
     program, found = solution.solved
     if found.column_duals is None and found.point is not None:
-        found = solve_with_integers_held(replace(program, centre=None), found.point)
+        found = solve_convex(replace(program, centre=None).with_choices_of(found.point))
     if found.column_duals is None:
         return None
     costs = np.zeros(compiled.width)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from flexwright._search.audit import audit, leans_on_the_tolerance
-from flexwright._search.duals import solve_with_integers_held
+from flexwright._search.duals import solve_convex
 from flexwright._search.outer_approximation import OuterApproximation
 from flexwright._search.rescaling import is_blurred, with_prices_capped, with_squares_refitted, zoomed
 from flexwright._search.solution import Solution
@@ -291,7 +291,7 @@ class _Search:
         deadline, compiled = time.monotonic() + _STEP_BOUND_SHARE * (self._deadline - time.monotonic()), self._compiled
         while self._incumbent is not None and self.best.gap > self._options.gap and time.monotonic() < deadline:
             program, cost = self._program, self.best.cost
-            duals = solve_with_integers_held(program, self._incumbent).row_duals  # any prices give a valid bound
+            duals = solve_convex(program.with_choices_of(self._incumbent)).row_duals  # any prices give a valid bound
             if duals is None:
                 return
             parts = split_by_step(

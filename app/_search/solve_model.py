@@ -17,7 +17,7 @@ from flexwright.compilers._exclusions import enforce_conflicts, one_way_only
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import CONVEX, Feature, Program
 from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._base.errors import under
+from flexwright.dsl._base.errors import SolverError, under
 from flexwright.dsl._base.progress import Stopwatch, log
 from flexwright.dsl._scheduling.options import SolveOptions
 
@@ -64,7 +64,13 @@ def solve_model(
         counts = f"{len(columns):,}", f"{columns.integer.sum():,}"
         log.info("Solving for %s variables, %s of them integer, on %s", *counts, name)
         with watch.stage("solve"):
-            solution = optimise(compiled, backend, options, deadline, start)
+            try:
+                solution = optimise(compiled, backend, options, deadline, start)
+            except SolverError:
+                if name != "arrow":
+                    raise
+                options = options.changed(backend="clarabel")
+                continue
         if solution.status == "unbounded" and compiled.ledger.limit_cuts:  # which only the whole problem can be
             holds_back, start = False, None
             continue

@@ -8,22 +8,27 @@ import numpy as np
 
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.restoration import overall_breach
-from flexwright._search.descent import Iterate, Step, descend
-from flexwright._search.duals import marginal_costs
+from flexwright._search.descent import Descent, Iterate, Step, descend
+from flexwright._search.duals import marginal_costs, solve_convex
 from flexwright._solving.attempt import Attempt
 from flexwright._solving.run import Run, Verified
 from flexwright.compilers._program import CONVEX
+from flexwright.compilers._scaling import cost_unit
 from flexwright.dsl._base.progress import log
 from flexwright.grid._grid import BREACH_TOLERANCE, CURRENT
 from flexwright.grid._models.ac import PU_PER_SHARE, AcFormulation, Expansion
 from flexwright.grid._models.watched import with_worst
 
-_MOST_CHOICES = 4  # of the integers
+_MOST_CHOICES, _ROUNDS_FOR_A_CHOICE = 4, 8  # of the integers
 _SHORT, _CUSHION_GROWTH, _MOST_CUSHION_PU = 1e-4, 4.0, 1e-5
+_NEAR_TIE = 100  # tolerances, by which the curvature may misjudge another choice
+_FLOORS_PU = (0.8, 0.95)
+_LEAST_TOLERANCE = 1e-4  # of the cost's unit
 _CROWDED_CUSHIONS = 5
 _GAP, _STD2_GAP, _GAP_IF_CROWDED = 1e-5, 2e-4, 5e-4  # a crowd has only the steepest part of the curvature
 
 Point = Iterate[Verified | None]
+Found = Descent[Verified | None]
 
 
 def optimise_under_ac(run: Run, start: Verified | None = None, *, is_final: bool = True) -> Verified:
@@ -32,22 +37,17 @@ def optimise_under_ac(run: Run, start: Verified | None = None, *, is_final: bool
     first: Point = rounds.evaluated(start) if start else Iterate(None)
     found = descend(rounds.held, first)
     state = found.best.state
+    if found.ending == "infeasible" and rounds.dead_end and _has_relaxed_solution(rounds.dead_end):
+        note = "No choice of the integers was found that keeps the limits under AC power flow. There may be one."
+        return Verified(replace(rounds.dead_end, solution=rounds.dead_end.solution.without_bound(note)))
     if rounds.dead_end is not None and (found.ending == "infeasible" or state is None):
         return Verified(rounds.dead_end, notes=_closest(state) if found.ending == "infeasible" else [])
-    assert state is not None
+    if state is None:  # no schedule that was tried has a power flow
+        assert run.latest is not None
+        return run.latest
     is_proven = not state.attempt.compiled.program.features - CONVEX
     if not is_proven and is_final and found.ending == "converged" and run.options.effort == "exact":
-        for _ in range(_MOST_CHOICES):
-            if (step := rounds.free(found.best)) is None or step.to.state is None or np.isnan(step.cost):
-                break
-            is_complete, cheaper = step.to.state.attempt.solution.status == "optimal", found.best.cost - step.tolerance
-            other = descend(rounds.held, step.to) if step.cost < cheaper else found
-            if other.best.breach > 0 or other.best.cost >= cheaper:
-                is_proven = is_complete
-                break
-            found = other
-            if not is_complete:
-                break
+        found, is_proven = _with_integers_chosen_again(rounds, found)
     state = found.best.state
     assert state is not None
     state = replace(state, is_converged=is_proven and found.ending == "converged")
@@ -56,6 +56,35 @@ def optimise_under_ac(run: Run, start: Verified | None = None, *, is_final: bool
     elif found.best.breach > 0 and not run.interrupted:
         state.notes = ["No schedule within the AC limits was reached. Raise the time limit, or widen the limits."]
     return state
+
+
+def _with_integers_chosen_again(rounds: _Rounds, found: Found) -> tuple[Found, bool]:
+    """The best of a few choices, and whether the linearisation there shows no better one."""
+    at = found.best
+    for _ in range(_MOST_CHOICES):
+        if (step := rounds.free(at)) is None or step.to.state is None:
+            break
+        is_complete = step.to.state.attempt.solution.status == "optimal"
+        is_at_best, foretold_gain = at is found.best and is_complete, found.best.cost - step.cost
+        if foretold_gain <= step.tolerance:
+            return found, is_at_best
+        other = descend(rounds.held, step.to, _ROUNDS_FOR_A_CHOICE)
+        if other.best.breach == 0 and other.best.cost < found.best.cost - step.tolerance:
+            found = other
+        elif is_at_best and other.best.breach == 0 and foretold_gain <= _NEAR_TIE * step.tolerance:
+            return found, True
+        if not is_complete:
+            break
+        at = other.best
+    return found, False
+
+
+def _has_relaxed_solution(attempt: Attempt) -> bool:
+    """A linearisation is far off at other whole numbers, so it cannot rule them out if it allows fractions."""
+    program = attempt.compiled.program
+    if not attempt.formulated.model.columns().integer.any() or program.contradiction():
+        return False
+    return solve_convex(program.relaxed()).point is not None
 
 
 def _settling_gap(earlier: Attempt | None) -> float:
@@ -134,6 +163,11 @@ class _Rounds:
             return None
         if here.state is not None:
             self.adjustments, self.earlier = recentred(here.state, self.adjustments), here.state.attempt
+        elif self.count and (latest := self.run.latest) and _feeder(latest.attempt).tangent.is_lightened:
+            if self.count > len(_FLOORS_PU):  # the idle feeder collapses too, so no short step will do
+                return None
+            expansion, radius = Expansion(floor_pu=_FLOORS_PU[self.count - 1]), np.inf
+            self.adjustments = replace(self.adjustments, expansion=expansion)
         self.count += 1
         log.info("AC round %d%s", self.count, f": cost {here.cost:,.6g}" * bool(np.isfinite(here.cost)))
         effort = "fast" if is_held else "exact"
@@ -148,6 +182,8 @@ class _Rounds:
             self.dead_end = tried if radius == np.inf else self._solve(is_held=False, effort=effort)
             is_cornered = self.dead_end.solution.status == "infeasible"
             tried = self._solve(is_held=False, effort="exact", radius=radius, is_elastic=True)
+            if self.adjustments.expansion.floor_pu:  # which is not the user's
+                self.dead_end, is_cornered = None, False
             if tried.solution.point is None and radius == np.inf and tried.solution.status == "infeasible":
                 return None  # the devices' own limits clash
         if (point := tried.solution.point) is None:
@@ -170,7 +206,8 @@ class _Rounds:
             if to.breach > 0 and length < _SHORT:  # what is left is the solver's rounding
                 cushion_pu = min(cushion_pu * _CUSHION_GROWTH, _MOST_CUSHION_PU)
             gap = max(self.run.options.gap, _settling_gap(tried))
-            step = Step(to, length, solution.cost, gap * solution.scale + solution.resolution, supersedes=supersedes)
+            least = _LEAST_TOLERANCE * cost_unit(tried.compiled.program, tried.compiled.units[tried.compiled.kept])
+            step = Step(to, length, solution.cost, max(gap * solution.scale, least), supersedes=supersedes)
         if feeder.tangent.inputs.are_crowded and feeder.give_pu is None:  # a round costs more than the room
             cushion_pu = _MOST_CUSHION_PU * _CROWDED_CUSHIONS
         suspects = recentred(state, self.adjustments).expansion.suspects

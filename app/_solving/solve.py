@@ -1,5 +1,7 @@
 """The stages of a solve, in order, and which model of the feeder they use."""
 
+import contextlib
+import time
 from dataclasses import replace
 
 from flexwright._checking.validation import Validation, plan_validations
@@ -57,9 +59,9 @@ def _under_ac_if_possible(run: Run, validations: list[Validation]) -> tuple[Run,
     under_ac = run.for_case(replace(run.case, is_ac=True), keeps_time_back=True)
     try:
         state = _solved(under_ac, validations)
-        if _has_a_schedule(state) or state.attempt.solution.status in ("infeasible", "unbounded"):
-            return under_ac, state
-        if under_ac.interrupted:
+        if _has_a_schedule(state):
+            return _the_cheaper(under_ac, state, run, validations)
+        if under_ac.interrupted or state.attempt.solution.status in ("infeasible", "unbounded"):
             return under_ac, state
         reason = state.attempt.solution.note or "It reached no schedule within the limits."
     except FlexwrightError as error:
@@ -70,6 +72,23 @@ def _under_ac_if_possible(run: Run, validations: list[Validation]) -> tuple[Run,
     if state.attempt.solution.status == "infeasible":
         _withdraw(state, "LinDistFlow has no schedule, and AC power flow did not confirm that.")
     return run, state
+
+
+def _the_cheaper(under_ac: Run, state: Verified, run: Run, validations: list[Validation]) -> tuple[Run, Verified]:
+    """Where AC's rounds did not settle on the user's integers, LinDistFlow may choose them better."""
+    is_open = not state.is_converged and run.options.effort == "exact" and run.case.model.columns().integer.any()
+    if is_open and not under_ac.interrupted and not validations and time.monotonic() < run.deadline - run.spare_s:
+        with contextlib.suppress(FlexwrightError):
+            other = _solved(run, validations)
+            if (
+                _has_a_schedule(other)
+                and other.judgement
+                and state.judgement
+                and other.judgement.cost < state.judgement.cost
+            ):
+                other.notes.append("LinDistFlow was used, since it found a cheaper schedule than `model: ac` did.")
+                return run, other
+    return under_ac, state
 
 
 def _with_a_second_opinion(run: Run, state: Verified, validations: list[Validation]) -> tuple[Run, Verified]:

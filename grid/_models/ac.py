@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class Expansion:
     radius: float = np.inf  # how far each input may move, as a share of its range
     cushion_pu: float = 1e-7  # kept from each limit, for what the linearisation and the solver leave out
     suspects: Mask | None = None  # limits that earlier rounds broke, in the layout of an excess
+    floor_pu: float = 0.0  # a floor for every bus, to lead away from a collapse
     is_elastic: bool = False  # whether the limits give way, and the cost is their breach
     is_whole: bool = False  # whether every limit must be written
 
@@ -65,6 +66,8 @@ def formulate_ac(
     floor ≤ |V₀| + Re(conj(V₀) dV) / |V₀| ≤ ceiling        |I₀ + dI| ≤ rating
     substation = dissipated(V₀) + 2 Re(V₀ᴴ G dV) - Σ injections
     """
+    if expansion.floor_pu:
+        grid = replace(grid, voltage_pu=np.maximum(grid.voltage_pu, [[expansion.floor_pu], [0.0]]))
     inputs = Inputs.of(model, grid, injections, slack_pu)
     centre = inputs.idle if expansion.point is None else inputs.values.at(_padded(expansion.point, model.width))
     tangent = Tangent(model, grid, injections, inputs, centre)

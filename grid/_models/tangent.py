@@ -79,6 +79,7 @@ class Tangent:
         injection_kva = grid.injection_kva(injections.constant_kva, injections.buses) + self.injected_kva(centre)
         slack_pu = centre[..., -1] if (inputs.bus < 0).any() else grid.slack_pu
         self.flows, share = _nearest_flows(grid, injection_kva, slack_pu)
+        self.is_lightened = bool((share < 1).any())
         self._left_out_kva = _in_a_row((1 - share) * injection_kva)
         self.slopes = self.flows.slopes()
         has_error = np.diff(injections.error_kw.matrix.indptr).reshape(injections.kw.shape)

@@ -178,3 +178,33 @@ def test_the_references_of_ipopt(shared, case, reference):
     result = fw.load(shared / "cases" / case / "spec.yaml", {"feeder.model": "ac"}).solve()
     assert (result.status, result.verification.secure) == ("optimal", True)
     assert result.objective == pytest.approx(reference, rel=2e-5)
+
+
+@pytest.mark.parametrize("limits", [{}, {"voltage_pu": (0.5, 1.5)}])
+def test_generators_rescue_a_feeder_that_would_collapse(limits):
+    problem = fw.Problem(ONE_HOUR, feeder=fw.Feeder("ieee33", load_scale=6, **limits), tariff=PRICE)
+    problem.add("engines", fw.Generator(bus=[8, 18, 25, 33], p_kw=(0, 5000), q_kvar=(0, 4000), cost_per_kwh=0.3))
+    assert problem.solve().verification.secure
+
+
+def test_a_collapse_that_nothing_can_prevent_is_reported():
+    problem = fw.Problem(ONE_HOUR, feeder=fw.Feeder("ieee33", load_scale=4), tariff=PRICE)
+    problem.add("store", fw.Battery(bus=18, capacity_kwh=10, max_kw=10))
+    assert "the power flow has no solution" in problem.solve().verification.summary
+
+
+def test_the_substation_in_whole_blocks(flow):
+    problem = fw.Problem(ONE_HOUR, feeder=fw.Feeder("ieee33", load_scale=0.5), tariff=PRICE)
+    engine = problem.add("engine", fw.Generator(bus=33, p_kw=(0, 3000), cost_per_kwh=0.2))
+    problem.require("blocks", problem.substation.p_kw == 500 * problem.variable("n", lower=0, upper=9, integer=True))
+    assert flow(0.5, at_33=problem.solve().value(engine.p_kw)[0])[0] == pytest.approx(1500, abs=0.01)
+
+
+def test_an_equality_on_the_substation_is_refused_under_a_risk():
+    errors = {"forecast_error": fw.ForecastError(std=0.1), "risk": fw.Risk(0.05)}
+    problem = fw.Problem(ONE_HOUR, feeder=fw.Feeder("ieee33", load_scale=0.3), **errors)
+    problem.add("wind", fw.Renewable(bus=18, forecast_kw=600))
+    problem.add("engine", fw.Generator(bus=2, p_kw=(0, 1500)))
+    problem.require("flat", problem.substation.p_kw == 100)
+    with pytest.raises(fw.InputError, match="Allow a band"):
+        problem.solve()
