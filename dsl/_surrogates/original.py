@@ -19,6 +19,7 @@ _SHARE = 1e-3  # of the outputs' size, or of their spread in a box, by which a c
 _ROUNDINGS = 4.0  # by which it may differ besides
 _FLOOR = 1e-5  # for points of arbitrary scale, where the outputs may be all rounding; never for a box or a final point
 _POINTS_IN_A_BOX = 32
+_LARGEST_EXPONENT = 40.0  # leaves later layers room in single precision
 
 
 class Answers(NamedTuple):
@@ -75,6 +76,9 @@ class UsersModel:
             sets = self.copy.points_near_splits(4 * count, rng)[None]
         else:
             sets = np.array([rng.normal(0.0, scale, (count, self.copy.input_size)) for scale in (0.1, 2.0, 100.0)])
+            sets = _without_overflow(self.copy, sets)
+            if not sets.size:
+                return  # its domain and its calls are still checked
         points = np.concatenate(sets)
         ours, answers = self.copy.predict(points), self._answers(points)
         sizes = abs(ours).reshape(*sets.shape[:2], -1).max(axis=1).repeat(sets.shape[1], axis=0)
@@ -132,6 +136,16 @@ class UsersModel:
         if self.decision and answers.labels is not None:
             differs |= self.decision.contradicts(ours, allowed, answers.labels)
         return differs
+
+
+def _without_overflow(network: ReluNetwork, sets: Floats) -> Floats:
+    """Of `(scales, count, inputs)` points, those at which no exponential is huge, repeated to fill their scale."""
+    is_tame = np.ones(sets.shape[:2], bool)
+    for layer, level in zip(network.hidden, network.forward(np.concatenate(sets)), strict=False):
+        if layer.activation.name == "exp":
+            is_tame &= (level < _LARGEST_EXPONENT).all(axis=1).reshape(is_tame.shape)
+    kept = zip(sets, is_tame, strict=True)
+    return np.array([np.resize(points[tame], points.shape) for points, tame in kept if tame.any()])
 
 
 def _numbers(values: Floats) -> str:

@@ -10,6 +10,7 @@ The worst case, with `error_in @ |weights|`, would grow with each layer until it
 
 import numpy as np
 
+from flexwright.dsl._algebra.activations import RELU
 from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._surrogates.trees import TreeEnsemble
@@ -25,8 +26,12 @@ def rounding_error(predictor: ReluNetwork | TreeEnsemble, points: Floats, eps: f
     features, errors = points, np.zeros(points.shape)
     for layer in predictor.hidden:
         level, error = layer(features), _layer_error(layer, features, errors, eps)
-        features = np.hstack([features, np.maximum(level, 0.0)])
-        errors = np.hstack([errors, np.where(level > -error, error, 0.0)])  # a neuron that is surely off is exact
+        value = layer.activation.value(level)
+        if layer.activation is RELU:
+            error = np.where(level > -error, error, 0.0)  # a neuron that is surely off is exact
+        else:  # libraries approximate these to a few roundings of 1, or of the value
+            error = abs(layer.activation.slope(level)) * error + _STEPS_FOLDED * eps * np.maximum(abs(value), 1.0)
+        features, errors = np.hstack([features, value]), np.hstack([errors, error])
     return _layer_error(predictor.output, features, errors, eps)
 
 

@@ -63,7 +63,7 @@ _PREDICTING = ("predict", "decision_function", "transform", "forward_pass")  # i
 
 
 def require_readable(estimator: Any) -> None:
-    """Refuse a model, apart from those it wraps, unless it is affine, a ReLU network or a sum of trees."""
+    """Refuse a model, apart from those it wraps, unless it is affine, a network or a sum of trees."""
     name = type(estimator).__name__
     if not isinstance(estimator, _MODELS):
         remedy = "Use a linear model, an MLP, trees, a forest or gradient boosting, alone or in a pipeline"
@@ -80,8 +80,6 @@ def require_readable(estimator: Any) -> None:
         )
     if is_classifier(estimator) and _has_several_labels(estimator):
         raise InputError(f"this {name} gives several labels at once. Fit a classifier for each.")
-    if isinstance(estimator, NETWORKS) and estimator.activation != "relu":
-        raise InputError(f"the activation {estimator.activation!r} is not supported. Train with activation='relu'.")
     if isinstance(estimator, BOOSTING) and not _is_constant(estimator.init_):
         raise InputError(f"this {name} starts from another model, not from a constant. Fit it without `init`.")
     if isinstance(estimator, HISTOGRAM_BOOSTING) and estimator.is_categorical_ is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from sklearn.base import is_classifier
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
+from flexwright.dsl._algebra.activations import ACTIVATIONS
 from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
@@ -119,11 +121,7 @@ def _read(estimator: Any, before: Layer) -> ReluNetwork | TreeEnsemble:
     if isinstance(estimator, linear_model.RANSACRegressor):
         return _read(estimator.estimator_, before)
     if isinstance(estimator, kinds.NETWORKS):
-        first, *rest = (
-            Layer(w.astype(float), b.astype(float))
-            for w, b in zip(estimator.coefs_, estimator.intercepts_, strict=True)
-        )
-        return ReluNetwork.chain([before.then(first), *rest])
+        return ReluNetwork.chain(_perceptron(estimator, before))
     scores = getattr(estimator, "decision_function", estimator.predict)
     if isinstance(estimator, kinds.LINEAR):
         return ReluNetwork.chain([before.then(_probed(scores, estimator, before.width))])
@@ -132,6 +130,18 @@ def _read(estimator: Any, before: Layer) -> ReluNetwork | TreeEnsemble:
         origin = np.zeros((1, before.width))
         trees = replace(trees, base=np.ravel(scores(origin)) - trees.predict(origin)[0])
     return replace(trees, features=before)
+
+
+def _perceptron(estimator: Any, before: Layer) -> list[Layer]:
+    first, *rest = (
+        Layer(weights.astype(float), bias.astype(float))
+        for weights, bias in zip(estimator.coefs_, estimator.intercepts_, strict=True)
+    )
+    if estimator.activation == "identity":
+        return [functools.reduce(Layer.then, [first, *rest], before)]
+    activation = ACTIVATIONS["sigmoid" if estimator.activation == "logistic" else estimator.activation]
+    *hidden, last = before.then(first), *rest
+    return [*(replace(layer, activation=activation) for layer in hidden), last]
 
 
 def _trees(estimator: Any, inputs: int) -> TreeEnsemble:

@@ -1,4 +1,4 @@
-"""ONNX operators that are affine or piecewise linear."""
+"""ONNX operators that are affine, piecewise linear, or smooth activations."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from flexwright.dsl._surrogates.onnx.node import Node, Operator, moderate, rearr
 
 def _at_most_one_varies(left: Any, right: Any) -> tuple[Any, Any]:
     if isinstance(left, Expression) and isinstance(right, Expression):
-        raise InputError("it multiplies two values that depend on the input, which is not piecewise linear.")
+        raise InputError(
+            "it multiplies two values that depend on the input, and is no GELU or SiLU. Use a model without gates."
+        )
     return left, right
 
 
@@ -90,6 +92,21 @@ def _hard_sigmoid(node: Node) -> Any:
     return _clip(node, node.attributes.get("alpha", 0.2) * node.inputs[0] + node.attributes.get("beta", 0.5), 0.0, 1.0)
 
 
+def _smooth(name: str) -> Operator:
+    return lambda node: node.tracer.activate(name, node.inputs[0])
+
+
+def _elu(node: Node) -> Any:
+    value, alpha = node.inputs[0], node.attributes.get("alpha", 1.0)
+    elu = node.tracer.activate("elu", value)
+    return elu if alpha == 1 else alpha * elu + (1 - alpha) * node.tracer.relu(value)
+
+
+def _swish(node: Node) -> Any:
+    alpha = node.attributes.get("alpha", 1.0)
+    return node.tracer.activate("silu", alpha * node.inputs[0]) / alpha
+
+
 def largest(node: Node, values: Any) -> Any:
     """The maximum along the last axis, as a tournament, which keeps the network shallow."""
     while (count := values.shape[-1]) > 1:
@@ -125,6 +142,9 @@ ARITHMETIC: dict[str, Operator] = {
     "Clip": lambda node: _clip(node, node.inputs[0], node.constant(1, "min"), node.constant(2, "max")),
     "Div": _folded(_divide),
     "Dropout": _dropout,
+    "Elu": _elu,
+    "Exp": _smooth("exp"),
+    "Gelu": lambda node: _smooth("gelu_tanh" if node.attributes.get("approximate") == "tanh" else "gelu")(node),
     "Gemm": _gemm,
     "HardSigmoid": _hard_sigmoid,
     "LeakyRelu": lambda node: _leaky(node, node.attributes.get("alpha", 0.01)),
@@ -144,6 +164,10 @@ ARITHMETIC: dict[str, Operator] = {
     "Scaler": lambda node: (
         (node.inputs[0] - np.array(node.attributes.get("offset", 0.0))) * np.array(node.attributes.get("scale", 1.0))
     ),
+    "Sigmoid": _smooth("sigmoid"),
+    "Softplus": _smooth("softplus"),
     "Sub": _folded(operator.sub),
     "Sum": _folded(operator.add),
+    "Swish": _swish,
+    "Tanh": _smooth("tanh"),
 }

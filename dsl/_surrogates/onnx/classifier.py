@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -27,6 +27,7 @@ _ABOVE = {"Greater": 1, "GreaterOrEqual": 1, "Less": -1, "LessOrEqual": -1}
 DECIDING = {"ArgMax", "ArgMin", "Binarizer", "LinearClassifier", "LogSoftmax", "Sigmoid", "Softmax", "ZipMap", *_ABOVE}
 _RESHAPING = {"Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze"}
 _MOVING = {*_RESHAPING, "ArrayFeatureExtractor", "Gather", "Slice", "Split", "Transpose"}
+_LAYERS = {"Conv", "Gemm", "LinearClassifier", "LinearRegressor", "MatMul"}
 _ON_LABELS: dict[str, Callable[..., Any]] = {
     "Add": operator.add,
     "Equal": operator.eq,
@@ -74,13 +75,19 @@ class Tail:
 
 
 class Classifier:
-    def __init__(self, opset: int) -> None:
+    def __init__(self, opset: int, nodes: Sequence[Any]) -> None:
+        self._hidden: set[str] = set()  # the tensors that a later layer reads, however indirectly
+        for proto in reversed(nodes):
+            if proto.op_type in _LAYERS or self._hidden.intersection(proto.output):
+                self._hidden.update(filter(None, proto.input))
         self._opset = opset
         self._scores: dict[str, Scores] = {}
 
-    def takes(self, op_type: str, node: Node) -> bool:
+    def takes(self, proto: Any, node: Node) -> bool:
+        is_activation = proto.op_type == "Sigmoid" and proto.output[0] in self._hidden and node.inputs[0].size > 1
+        decides = proto.op_type in DECIDING and not is_activation
         varies = any(isinstance(value, Expression) for value in node.inputs)
-        return (varies and op_type in DECIDING) or any(isinstance(value, Tail) for value in node.inputs)
+        return (varies and decides) or any(isinstance(value, Tail) for value in node.inputs)
 
     def apply(self, proto: Any, node: Node) -> Any:
         if proto.op_type == "LinearClassifier" and isinstance(node.inputs[0], Expression):

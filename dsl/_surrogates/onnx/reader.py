@@ -19,6 +19,7 @@ from flexwright.dsl._surrogates.imported import Imported
 from flexwright.dsl._surrogates.onnx.arithmetic import ARITHMETIC
 from flexwright.dsl._surrogates.onnx.classifier import DECIDING, Classifier, Scores, Tail, deciding_output
 from flexwright.dsl._surrogates.onnx.file import Signature, as_array, attributes_of, load_model, precision_of
+from flexwright.dsl._surrogates.onnx.fusion import fused_nodes
 from flexwright.dsl._surrogates.onnx.layout import CONSTANTS, LAYOUT
 from flexwright.dsl._surrogates.onnx.node import Node
 from flexwright.dsl._surrogates.onnx.session import Session
@@ -92,16 +93,19 @@ def _showing(model: Any, scores: Scores) -> Any:
 def _run_symbolically(model: Any, signature: Signature, tracer: Tracer, *, is_classifier: bool) -> dict[str, Any]:
     """Each output, by its name."""
     values = signature.split(tracer.inputs)
-    classifier = Classifier(
-        max((one.version for one in model.opset_import if one.domain in ("", "ai.onnx")), default=1)
-    )
-    for position, node in enumerate(model.graph.node):
+    try:
+        values |= {tensor.name: as_array(tensor) for tensor in model.graph.initializer}
+        with np.errstate(all="ignore"):
+            nodes = fused_nodes(model.graph)
+    except (ValueError, TypeError, LookupError, StopIteration) as error:
+        raise InputError(f"the graph is malformed ({error}). Export again.") from None
+    opset = max((one.version for one in model.opset_import if one.domain in ("", "ai.onnx")), default=1)
+    classifier = Classifier(opset, list(nodes.values()))
+    for position, node in nodes.items():
         try:
-            if not position:
-                values |= {tensor.name: as_array(tensor) for tensor in model.graph.initializer}
             inputs: list[Any] = [values[name] if name else None for name in node.input]
             traced = Node(tracer, inputs, attributes_of(node), len(node.output))
-            if is_classifier and classifier.takes(node.op_type, traced):
+            if is_classifier and classifier.takes(node, traced):
                 result = classifier.apply(node, traced)
             elif node.op_type == "TreeEnsembleRegressor":
                 trees = read_trees(traced.attributes, inputs[0].size, precision_of(model, signature, node.input[0]))

@@ -1,9 +1,11 @@
 """Builds a network's normal form by running it on symbols instead of numbers."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from flexwright.dsl._algebra.activations import ACTIVATIONS
 from flexwright.dsl._algebra.expression import Expression, as_expression
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origin
@@ -30,16 +32,20 @@ class Tracer:
         return Layer(self._model.own(value).matrix.T.toarray(), value.offset.ravel())
 
     def relu(self, value: Any) -> Any:
+        return self.activate("relu", value) if isinstance(value, Expression) else np.maximum(value, 0)
+
+    def activate(self, name: str, value: Any) -> Any:
+        activation = ACTIVATIONS[name]
         if not isinstance(value, Expression):
-            return np.maximum(value, 0)
+            return activation.value(value)
         varies = np.diff(value.matrix.indptr) > 0  # padding, or an entry compared with itself, needs no neuron
         flat = value.reshape(-1)
-        fixed = as_expression(np.maximum(flat.offset, 0.0) * ~varies)
+        fixed = as_expression(activation.value(flat.offset) * ~varies)
         if not varies.any():
             return fixed.reshape(value.shape)
         if self._trees:
             raise InputError("only affine steps can follow trees. Export the model without it, and use fw.maximum.")
-        self._hidden.append(self._layer(flat[varies]))
+        self._hidden.append(replace(self._layer(flat[varies]), activation=activation))
         neurons = self._model.variable(Origin("neurons", (int(varies.sum()),)))
         return (neurons[np.cumsum(varies) - 1] * varies + fixed).reshape(value.shape)
 

@@ -126,7 +126,7 @@ def test_an_exported_example_batch_is_a_batch():
     assert fw.Surrogate(save_onnx("net.onnx", *one("Gemm", [W], {"x": [32, 3]})[:3])).input_size == 3
 
 
-@pytest.mark.parametrize("op", ["Tanh", "Sigmoid"])
+@pytest.mark.parametrize("op", ["Sin", "Softmax"])
 def test_an_unsupported_operator_is_refused_by_name(op):
     with pytest.raises(fw.InputError, match=rf"net.onnx: node squash \({op}\).*not supported.*Supported: .*Relu"):
         fw.Surrogate(save_onnx("net.onnx", [node(op, ["x"], ["y"], name="squash")], {}, VECTOR))
@@ -137,10 +137,10 @@ def test_a_product_of_activations_is_refused():
         fw.Surrogate(save_onnx("net.onnx", [node("Mul", ["x", "x"], ["y"])], {}, VECTOR))
 
 
-def test_a_hidden_sigmoid_is_not_taken_for_a_decision():
+def test_a_scaled_probability_is_not_taken_for_a_score():
     nodes = [node("Sigmoid", ["x"], ["h"]), node("MatMul", ["h", "w"], ["y"])]
     with pytest.raises(fw.InputError, match="can only end a model"):
-        fw.Surrogate(save_onnx("net.onnx", nodes, {"w": W}, VECTOR), decision=1)
+        fw.Surrogate(save_onnx("net.onnx", nodes, {"w": [[100.0]]}, {"x": [None, 1]}), decision=1)
 
 
 def test_an_import_that_disagrees_with_its_source_is_refused(monkeypatch):

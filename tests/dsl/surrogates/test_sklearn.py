@@ -105,7 +105,6 @@ def test_a_pipeline_that_picks_named_columns():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (MLPRegressor(activation="tanh", max_iter=2), "'tanh' is not supported"),
         (neighbors.KNeighborsRegressor(), "KNeighborsRegressor is not supported"),
         (make_pipeline(preprocessing.PolynomialFeatures(), linear_model.Ridge()), "not affine"),
         (linear_model.PoissonRegressor(), "log link"),
