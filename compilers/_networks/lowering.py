@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexwright.compilers._bounds import implied_bounds
+from flexwright.compilers._networks.enclosure import write_enclosure
 from flexwright.compilers._networks.formulations import LayerPlan, write_network
 from flexwright.compilers._networks.patterns import Patterns
 from flexwright.compilers._networks.polarity import feature_polarity
 from flexwright.compilers._networks.propagation import Range, interval_ranges, shared_ranges, substituted_ranges
+from flexwright.compilers._networks.reach import column_bounds
 from flexwright.compilers._networks.tightening import tightened_ranges
 from flexwright.compilers._networks.trees import order_splits, write_trees
 from flexwright.compilers._passes import Guarantee, Ledger, PassRecord
@@ -57,13 +57,13 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
     patterns, plans = Patterns(), []
     if not model.calls:
         return patterns
-    lower, upper = model.ranges()
-    if not all(call.built_in and np.isfinite(interval(call.inputs, lower, upper)).all() for call in model.calls):
-        lower, upper = implied_bounds([*model.rows, *_rows_of_norms(model)], lower, upper)
+    lower, upper = column_bounds(model)
     # A call can only take the outputs of earlier ones, so bounds are passed forwards and polarities backwards.
     while model.calls:
         call = model.calls.pop(0)
-        if isinstance(call.predictor, ReluNetwork):
+        if isinstance(call.predictor, ReluNetwork) and call.predictor.is_smooth:
+            lower, upper = _enclose(model, call, call.predictor, lower, upper, options.cone_tolerance, ledger)
+        elif isinstance(call.predictor, ReluNetwork):
             plans.append(_bound(model, call, Passes() if call.built_in else options.passes, lower, upper))
         else:
             lower, upper = _let_formulate(model, call, lower, upper, ledger)
@@ -93,6 +93,19 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
         ledger.records += [record for record in plan.records if not call.built_in or record.name == "polarity"]
     model.known_ranges.append((np.arange(len(lower)), lower, upper))
     return patterns
+
+
+def _enclose(
+    model: Model, call: Call, network: ReluNetwork, lower: Floats, upper: Floats, tolerance: float, ledger: Ledger
+) -> tuple[Floats, Floats]:
+    """Write a smooth network's relaxation. Returns the bounds, extended to its new columns."""
+    _require_finite(model, call, lower, upper)
+    outputs, record = write_enclosure(model, call, network, Range(*interval(call.inputs, lower, upper)), tolerance)
+    ledger.records.append(record)
+    added = model.columns()[np.arange(len(lower), model.width)]
+    lower, upper = np.append(lower, added.lower), np.append(upper, added.upper)
+    lower[call.outputs], upper[call.outputs] = outputs.lower, outputs.upper
+    return lower, upper
 
 
 def _let_formulate(model: Model, call: Call, lower: Floats, upper: Floats, ledger: Ledger) -> tuple[Floats, Floats]:
@@ -149,6 +162,7 @@ def _require_finite(model: Model, call: Call, lower: Floats, upper: Floats) -> b
 def _bound(model: Model, call: Call, passes: Passes, lower: Floats, upper: Floats) -> _Plan:
     network = call.predictor
     assert isinstance(network, ReluNetwork)
+    assert not network.is_smooth
     copies = len(call.inputs)
     plan = _Plan(call, network, passes, binaries=[np.ones((copies, layer.width), bool) for layer in network.hidden])
     if call.built_in:
@@ -183,12 +197,3 @@ def _apply_polarity(plan: _Plan, polarity: Polarity) -> None:
     else:
         up = down = np.ones(call.inputs.size, bool)
     polarity.add(call.inputs.matrix, up, down)
-
-
-def _rows_of_norms(model: Model) -> Iterator[Rows]:
-    """No entry of a vector is larger than its norm."""
-    for term in model.convex_terms:
-        if term.kind == "norm":
-            for sign in (-1, 1):
-                within = sign * term.arguments <= model.column(term.outputs)[:, None]
-                yield model.as_rows(Origin("norm", term.arguments.shape), within)
