@@ -13,7 +13,10 @@ from flexwright.dsl._base.section import Number
 from flexwright.dsl._data.series import Series
 from flexwright.dsl._scheduling.device import Behaviour, Device, Function, SeriesOrFunction, Unmanaged, is_function
 from flexwright.dsl._scheduling.forecast_error import ForecastError
+from flexwright.dsl._scheduling.history import History, earlier_steps
+from flexwright.dsl._scheduling.market import BASELINE
 from flexwright.dsl._scheduling.site import Site
+from flexwright.dsl._scheduling.thermostat import simulated_kw
 
 
 class Building(Device):
@@ -23,6 +26,7 @@ class Building(Device):
 
     A series is a number, a list with one value a step, a `SeriesFile` or pandas data. `thermal_kw` and `dynamics`
     are formulas, functions or surrogates of `temperature_c` (before the step), `p_kw`, `outdoor_c` and `gains_kw`.
+    `dynamics` may also name earlier steps of these: `temperature_c_1` is one step earlier, and `p_kw_2` two.
 
     Args:
         bus: A bus's name, or a list for one unit at each. Required on a feeder, unless `table` has the buses.
@@ -41,6 +45,8 @@ class Building(Device):
         discretization: "exact" for a = exp(-Δt / RC), or "euler" for a = 1 - Δt / RC. Default: "exact".
         thermal_kw: The heat moved, in kW, which replaces `cop`. Default: `cop` times `p_kw`.
         dynamics: The temperature after a step, in °C, which replaces R, C and `cop`. Default: the equation above.
+        history: The earlier quantities' values in the first step, such as `{"p_kw_1": 2.0}`; each a number, or a
+            mapping from buses to numbers. Required as far back as `dynamics` looks.
         outdoor_error_c: The `ForecastError` of `outdoor_c`, in °C, shared by the units. Default: none.
         gains_error_kw: The `ForecastError` of `gains_kw`, in kW. Default: none.
     """
@@ -62,6 +68,7 @@ class Building(Device):
     dynamics: Function | None = None
     outdoor_error_c: ForecastError | None = None
     gains_error_kw: ForecastError | None = None
+    history: History | None = None
 
     def build(self, site: Site) -> Behaviour:
         comfort_c = site.band("comfort_c")
@@ -76,15 +83,19 @@ class Building(Device):
             "outdoor_c": site.series("outdoor_c"),
             "gains_kw": site.series("gains_kw"),
         }
-        thermostat = None
+        earlier = earlier_steps(site, self.dynamics, self.history or {}, drivers)
+        cop = None
         if self.dynamics is not None:
-            after_c = site.evaluate("dynamics", **drivers)
+            after_c = site.evaluate("dynamics", **drivers, **earlier)
         else:
             cop = None if self.thermal_kw else self._cop(site, drivers["outdoor_c"])
             thermal_kw = site.evaluate("thermal_kw", **drivers) if cop is None else p_kw * cop
             after_c = self._after_c(site, drivers["temperature_c"], thermal_kw, drivers)
-            if cop is not None:
-                thermostat = Unmanaged(-(1 + 1j * q_per_p) * self._thermostat_kw(site, cop, max_kw, drivers))
+        if cop is None:
+            edge_c, sign = (comfort_c[0], 1) if self.mode == "heating" else (comfort_c[1], -1)
+            plain_kw = simulated_kw(site._model, p_kw[BASELINE], state_c, after_c[BASELINE], edge_c, max_kw, sign)
+        else:
+            plain_kw = self._thermostat_kw(site, cop, max_kw, drivers)
         temperature_c = site.advance("dynamics", state_c, after_c)
         drift_c = self._drift_c(site) if self.outdoor_error_c or self.gains_error_kw else None
         cost = None
@@ -103,7 +114,7 @@ class Building(Device):
             quantities={"p_kw": p_kw, "temperature_c": temperature_c},
             cost=cost,
             limits={"temperature_c": comfort_c},
-            unmanaged=thermostat,
+            unmanaged=None if plain_kw is None else Unmanaged(-(1 + 1j * q_per_p) * plain_kw),
             derived=None if cost is None else breaches,
             deviations=[] if drift_c is None else [(state_c, drift_c)],
         )
