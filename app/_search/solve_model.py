@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexwright._search.network_search import NetworkSearch
 from flexwright._search.optimise import optimise
 from flexwright._search.solution import Solution
 from flexwright._search.std2 import Decomposition, without_chains
@@ -14,6 +16,7 @@ from flexwright.backends._arrow import Arrow
 from flexwright.backends._backend import BACKENDS, Backend, default_backend, load_backend, scaled
 from flexwright.backends._bordered import is_bordered
 from flexwright.compilers._exclusions import enforce_conflicts, one_way_only
+from flexwright.compilers._networks.apart import set_networks_apart
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import CONVEX, Feature, Program
 from flexwright.dsl._algebra.model import Model
@@ -56,24 +59,10 @@ def solve_model(
     model: Model, options: SolveOptions, deadline: float, watch: Stopwatch | None = None, start: Solution | None = None
 ) -> Solved:
     """`deadline` is on the monotonic clock. `start` solves a looser model, so its bound still holds."""
-    watch, holds_back = watch or Stopwatch(), True
+    watch = watch or Stopwatch()
     while True:
-        with watch.stage("compile"):
-            name, backend, compiled = fit_backend(lower(model, options, lazy=True, holds_back=holds_back), options)
-        columns = compiled.program.columns
-        counts = f"{len(columns):,}", f"{columns.integer.sum():,}"
-        log.info("Solving for %s variables, %s of them integer, on %s", *counts, name)
-        with watch.stage("solve"):
-            try:
-                solution = optimise(compiled, backend, options, deadline, start)
-            except SolverError:
-                if name != "arrow":
-                    raise
-                options = options.changed(backend="clarabel")
-                continue
-        if solution.status == "unbounded" and compiled.ledger.limit_cuts:  # which only the whole problem can be
-            holds_back, start = False, None
-            continue
+        solved = _solve_once(model, options, deadline, watch, start)
+        compiled, name, solution = solved.compiled, solved.backend, solved.solution
         stricter = None if solution.point is None else enforce_conflicts(model, solution.point)
         if stricter is None:
             return Solved(compiled, name, solution)
@@ -85,6 +74,60 @@ def solve_model(
             stricter,
             replace(solution, basis=None, first_point_s=None, is_held=bool(start and start.is_held)),
         )
+
+
+def _solve_once(
+    model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, start: Solution | None
+) -> Solved:
+    """Networks that are set apart go first. Their binaries then get only the gap, and the inputs, that are left."""
+    with watch.stage("compile"):
+        apart = set_networks_apart(model, options)
+        search = None if apart is None else NetworkSearch(apart, options, deadline)
+    if apart is None or search is None:
+        return _solve_whole(model, options, deadline, watch, start)
+    with watch.stage("solve"):
+        found = search.run(start)
+    first = Solved(search.compiled, options.backend or "highs", found)
+    is_enough = found.point is not None and (
+        options.effort == "fast" and (apart.has_hull or bool(start and start.is_held))
+    )
+    is_settled = found.status in ("optimal", "infeasible", "unbounded") or found.interrupted
+    if apart.is_smooth or is_enough or is_settled or time.monotonic() > deadline:
+        return first
+    point = None if found.point is None else found.point[: model.width]
+    second = _solve_whole(search.narrowed(model), options, deadline, watch, replace(found, point=point, solved=None))
+    second.compiled.ledger.records.append(apart.record)
+    if found.point is None or second.solution.cost <= found.cost:
+        return second
+    found.bound, found.interrupted = (
+        min(max(found.bound, second.solution.bound), found.cost),
+        second.solution.interrupted,
+    )
+    found.status = "optimal" if found.gap <= options.gap else "feasible"
+    return first
+
+
+def _solve_whole(
+    model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, start: Solution | None
+) -> Solved:
+    holds_back = True
+    while True:
+        with watch.stage("compile"):
+            name, backend, compiled = fit_backend(lower(model, options, lazy=True, holds_back=holds_back), options)
+        columns = compiled.program.columns
+        counts = f"{len(columns):,}", f"{columns.integer.sum():,}"
+        log.info("Solving for %s variables, %s of them integer, on %s", *counts, name)
+        try:
+            with watch.stage("solve"):
+                solution = optimise(compiled, backend, options, deadline, start)
+        except SolverError:
+            if name != "arrow":
+                raise
+            options = options.changed(backend="clarabel")
+            continue
+        if solution.status != "unbounded" or not compiled.ledger.limit_cuts:
+            return Solved(compiled, name, solution)
+        holds_back, start = False, None  # only the whole problem can be unbounded
 
 
 def _without_ties(

@@ -27,8 +27,9 @@ def linear_bounds(
 ) -> tuple[Floats, Floats, Floats]:
     """Bound g(x) = per_input · x + per_output · f(x) from below on each of the `(boxes, inputs)`.
 
-    Forwards, each feature is centre + slopes · ε ± error for ε in [-1, 1]ⁿ, which bounds the neurons' inputs. Backwards,
-    g is written in x and the neurons' bands. Returns the bound, g's slopes, and each input's part in the bands' width.
+    Forwards, each feature is centre + slopes · ε ± error for ε in [-1, 1]ⁿ, which bounds the neurons' inputs.
+    Backwards, g is written in x and the neurons' bands.
+    Returns the bound, g's slopes, and each input's part in the bands' width.
     """
     middle, half, size = (lower + upper) / 2, (upper - lower) / 2, network.input_size
     free, count = np.flatnonzero(half.any(axis=0)), network.output.features
@@ -49,10 +50,10 @@ def linear_bounds(
     weights[:, :size] += per_input
     bound = (weights * centres).sum(axis=1) + per_output @ network.output.bias
     for layer, (slope, radius, shares) in zip(network.hidden[::-1], bands[::-1], strict=True):
-        own, read = weights[:, layer.own_features], layer.read_features
-        bound -= (lost := abs(own) * radius).sum(axis=1)
+        of_neurons, read = weights[:, layer.own_features], layer.read_features
+        bound -= (lost := abs(of_neurons) * radius).sum(axis=1)
         blame[:, free] += np.einsum("ibn,bn->bi", shares, lost)
-        weights[:, read] += (own * slope) @ layer.weights[read].T
+        weights[:, read] += (of_neurons * slope) @ layer.weights[read].T
     return bound - (abs(weights[:, :size]) * half).sum(axis=1), weights[:, :size], blame
 
 

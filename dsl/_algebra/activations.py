@@ -73,7 +73,7 @@ class Activation:
 
 class _Relu(Activation):
     def slope(self, at: Floats) -> Floats:
-        return (at > 0) * 1.0
+        return (at > 0).astype(float)
 
     def range(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         return self.value(lower), self.value(upper)

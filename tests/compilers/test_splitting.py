@@ -15,7 +15,7 @@ def test_a_band_holds_its_activation(name):
     slope, level, radius = activation.band(lower, lower + width)
     shares = np.linspace(0, 1, 101)[:, None]
     values = activation.value(lower + shares * width)
-    assert (abs(values - level - slope * (shares - 0.5) * width) <= radius + 1e-12 * (1 + abs(values))).all()
+    assert (abs(values - level - slope * (shares - 0.5) * width) <= radius + 1e-12 * (1 + abs(level))).all()
 
 
 @pytest.mark.parametrize("name", ["relu", "tanh", "gelu"])
