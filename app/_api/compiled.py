@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from flexwright.compilers._networks.apart import set_networks_apart
 from collections.abc import Collection
 from functools import cached_property
 from itertools import groupby
@@ -30,7 +31,10 @@ class CompiledProblem:
 
     @cached_property
     def _for_solving(self) -> tuple[str, Any, Compiled]:
-        return fit_backend(lower(self._model, self._options, lazy=True), self._options)
+        apart = set_networks_apart(self._model, self._options)
+        lowered = lower(apart.outer if apart and apart.is_smooth else self._model, self._options, lazy=True)
+        lowered.ledger.records += [apart.record] if apart else []
+        return fit_backend(lowered, self._options)
 
     @cached_property
     def _complete(self) -> Lowered:

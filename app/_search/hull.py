@@ -17,13 +17,14 @@ from flexwright._search.network_points import solve_open, with_more_columns
 from flexwright.compilers._networks.apart import MOST_FREE_INPUTS, Copies
 from flexwright.compilers._networks.splitting import Lowest, lowest
 from flexwright.compilers._program import Outcome, Program
-from flexwright.compilers._scaling import UNITS_A_RANGE
+from flexwright.compilers._scaling import UNITS_A_RANGE, cost_unit
 from flexwright.dsl._algebra.blocks import Columns, Rows
 from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Floats, Ints, joined, selector
 
 _MOST_ROUNDS = 40
 _FIRST_BOXES, _MOST_BOXES = 64, 200_000  # open at a time: for each copy, and in all
+_FIRST_GAP = 0.003  # to the hull's optimum, while there is no point
 _NO_BREACH = 1e-5  # units
 
 
@@ -74,6 +75,7 @@ class Hull:
     graphs: list[_Graph]
     bound: float = -np.inf
     point: Floats | None = None  # of the last program, with each point's weight after its own columns
+    most_boxes: int = _FIRST_BOXES  # that pricing has needed so far
     _duals: list[Floats] = field(default_factory=list)
     _priced: list[Lowest] = field(default_factory=list)
     _dual_bound: float = -np.inf  # at those duals
@@ -85,7 +87,7 @@ class Hull:
 
     def within(self, boxes: list[Floats]) -> Hull:
         return Hull(
-            self.program, [graph.within(own) for graph, own in zip(self.graphs, boxes, strict=True)], self.bound
+            self.program, [graph.within(own) for graph, own in zip(self.graphs, boxes, strict=True)], self.bound, most_boxes=self.most_boxes
         )
 
     @property
@@ -127,11 +129,11 @@ class Hull:
 
     @staticmethod
     def _origin(graph: _Graph) -> Floats:
-        """Points are measured from the first corner of their copy's first box, which keeps a constant out of the rows."""
+        """Points are measured from a corner of their copy's first box, which keeps a constant out of the rows."""
         corner = graph.own.boxes[0]
         return np.hstack([np.zeros((len(corner), 1)), corner, graph.own.network.predict(corner)])
 
-    def _price(self, outcome: Outcome, tolerance: float, most_boxes: int) -> tuple[float, float]:
+    def _price(self, outcome: Outcome, tolerance: float) -> tuple[float, float]:
         """Add each copy's best point. Returns a bound on the sum of the reduced costs, and that of the points found."""
         assert outcome.row_duals is not None
         duals, least, found = outcome.row_duals[len(self.program.rows) :], 0.0, 0.0
@@ -140,7 +142,7 @@ class Hull:
             origin, size = self._origin(graph), graph.boxes.shape[2]
             own, duals = duals[: origin.size].reshape(origin.shape), duals[origin.size :]
             priced = lowest(
-                graph.own.network, graph.boxes, -own[:, 1 : 1 + size], -own[:, 1 + size :], tolerance, most_boxes
+                graph.own.network, graph.boxes, -own[:, 1 : 1 + size], -own[:, 1 + size :], tolerance, self.most_boxes
             )
             level = own[:, 0] - (own * origin).sum(axis=1)
             better = np.flatnonzero(priced.value < level - tolerance / 10)
@@ -152,15 +154,17 @@ class Hull:
 
     def generate(self, ceiling: float, enough: float, deadline: float) -> None:
         """Raise `bound` until it is within `enough` of `ceiling` or of the hull's optimum, or far nearer the latter."""
-        copies, most_boxes, distance = sum(len(graph.own.inputs) for graph in self.graphs), _FIRST_BOXES, np.inf
+        copies, distance = sum(len(graph.own.inputs) for graph in self.graphs), np.inf
+        assert self.program.units is not None
+        unit = cost_unit(self.program, self.program.units)
         for _ in range(_MOST_ROUNDS):
             outcome = solve_open(self._master(is_elastic=False), deadline, self._basis)
             if outcome.stop == "infeasible":
                 self.point, self._priced = None, []
                 outcome = solve_open(self._master(is_elastic=True), deadline)
                 if outcome.stop == "optimal" and outcome.bound is not None:
-                    least, found = self._price(outcome, max(outcome.bound, _NO_BREACH) / (10 * copies), most_boxes)
-                    most_boxes, self._priced = min(2 * most_boxes, _MOST_BOXES // copies), []
+                    least, found = self._price(outcome, max(outcome.bound, _NO_BREACH) / (10 * copies))
+                    self.most_boxes, self._priced = min(2 * self.most_boxes, _MOST_BOXES // copies), []
                     if outcome.bound + least <= _NO_BREACH:
                         continue
                 self.bound = np.inf if outcome.stop in ("optimal", "infeasible") else self.bound
@@ -168,19 +172,18 @@ class Hull:
             if outcome.stop != "optimal" or outcome.bound is None:
                 return
             self.point, self._basis = outcome.point, outcome.basis
-            distance = min(
-                distance, abs(outcome.bound) + enough if self.bound == -np.inf else outcome.bound - self.bound
-            )
-            least, found = self._price(outcome, max(enough / 4, distance / 30) / copies, most_boxes)
+            distance = min(distance, outcome.bound - self.bound, copies * unit * UNITS_A_RANGE)
+            least, found = self._price(outcome, max(enough / 4, distance / 30) / copies)
             self._dual_bound = outcome.bound + least
             self.bound = max(self.bound, self._dual_bound)
             distance, room = min(distance, -least), ceiling - self.bound
-            if room <= enough or outcome.bound - self.bound <= max(enough / 2, room / 5 if room < np.inf else 0.0):
+            near = room / 5 if room < np.inf else _FIRST_GAP * max(abs(self.bound - self.program.offset), unit)
+            if room <= enough or outcome.bound - self.bound <= max(enough / 2, near):
                 return
             if found > least / 2:  # the bound lags the points
-                if most_boxes >= _MOST_BOXES // copies and found > least / 10:
+                if self.most_boxes >= _MOST_BOXES // copies and found > least / 10:
                     return
-                most_boxes = min(4 * most_boxes, _MOST_BOXES // copies)
+                self.most_boxes = min(4 * self.most_boxes, _MOST_BOXES // copies)
 
     def narrowed(self, ceiling: float) -> list[Floats]:
         """Boxes around all inputs whose reduced cost leaves room for a solution that costs no more than `ceiling`."""
@@ -194,7 +197,7 @@ class Hull:
         return boxes
 
     def halves(self) -> list[Hull]:
-        """Split the copy whose mixture of points is dearest to make true, along the input where they lie furthest apart."""
+        """Split the copy whose mixture of points is dearest to make true, along the input that is most inside its box."""
         assert self.point is not None
         choices = []
         for at, (graph, duals) in enumerate(zip(self.graphs, self._duals, strict=True)):

@@ -88,6 +88,7 @@ class NetworkPoints:
         each = sparse.eye_array(len(tied))
         self._ties = sparse.hstack([selector(tied, self._size), -each, each], format="csr")
         self._origins, self._bases = Origins.of(Origin("descent", tied.shape)), dict[bool, object]()
+        self._tolerance, self._longest = 0.0, np.inf  # of the descent under way: its cost, and its next step
         self.output_prices = program.cost[self._outputs]  # what one more of each output costs, as last seen
 
     def _by_call(self, inputs: Floats) -> list[Floats]:

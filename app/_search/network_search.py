@@ -23,12 +23,12 @@ from flexwright.dsl._base.arrays import Floats, joined
 from flexwright.dsl._base.progress import log
 from flexwright.dsl._scheduling.options import SolveOptions
 
-_FAST_GAP, _FIRST_GAP = 2e-3, 0.02
+_FAST_GAP = 2e-3
 _SETTLED = (1e-7, 3e-5)  # of the cost: the least and the most that a descent's last step may gain
 _SAMPLES, _SAMPLED_STARTS, _MOST_STARTS = 20_000, 3, 30
 _NARROWER = 0.7  # the boxes' mean width against the last, for another round to be worth it
 _SHARE_BEFORE_BINARIES = 0.6  # of the time
-_NODES_A_DESCENT = 20
+_NODES_A_DESCENT = 30
 
 
 class NetworkSearch:
@@ -134,7 +134,7 @@ class NetworkSearch:
         hull = Hull.of(relaxed, self._copies) if self._apart.has_hull and outer.stop == "optimal" else None
         if hull is not None:
             middle = self._started + (self._deadline - self._started) / 3
-            hull.generate(best.cost, _FIRST_GAP * max(abs(outer.bound or 0.0), 1e-9), middle)
+            hull.generate(best.cost, self._enough, middle)
             self._follow(hull)
         for number in range(_MOST_STARTS):
             if self._is_done() or (best.point is not None and (hull or number > _SAMPLED_STARTS)):
@@ -145,15 +145,18 @@ class NetworkSearch:
             self.best.status, best.point, best.note = "unbounded", None, "The objective can improve without end."
         elif hull is not None and not self._is_done():
             hull = self._narrow(hull)
-            if self._apart.is_smooth and self._options.effort == "exact":
+            if self._options.effort == "exact":
                 self._branch(hull)
 
     def _follow(self, hull: Hull) -> None:
-        """Take its bound, and descend from its point."""
+        """Take its bound and its point. Where that mixes points of a copy, descend from it."""
         self.best.bound = max(self.best.bound, hull.bound)
         self._show()
-        if hull.point is not None and not self._is_done():
-            self._descend_from(hull.point[self._points.inputs])
+        if hull.point is not None:
+            self._offer(hull.point[: len(self.compiled.kept)])
+            is_mixed = self.best.cost - hull.program.objective(hull.point[: len(self.compiled.kept)]) > self._enough
+            if is_mixed and not self._is_done():
+                self._descend_from(hull.point[self._points.inputs])
 
     def _narrow(self, hull: Hull) -> Hull:
         while not self._is_done():
@@ -175,17 +178,20 @@ class NetworkSearch:
 
     def _branch(self, root: Hull) -> None:
         """Best bound first, on a fractional integer or else on an input."""
-        order, best = itertools.count(), self.best
+        order, best, visits = itertools.count(), self.best, 0
         nodes, closed = [(root.bound, next(order), root)], np.inf
         while nodes and not self._is_done():
-            _, number, node = heapq.heappop(nodes)
+            _, _, node = heapq.heappop(nodes)
             if node.point is None or not node.has_duals:
                 closed = min(closed, node.bound)
                 continue
-            if number % _NODES_A_DESCENT < 2 or best.point is None:
+            if (visits := visits + 1) % _NODES_A_DESCENT == 0 or best.point is None:
+                self._show()
                 self._descend_from(node.point[self._points.inputs])
             for child in self._by_integer(node) or node.halves():
                 child.generate(best.cost, self._enough, self._deadline)
+                if child.point is not None:
+                    self._offer(child.point[: len(self.compiled.kept)])
                 if child.bound >= best.cost - self._enough:
                     closed = min(closed, child.bound)
                 else:
