@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from flexwright.compilers._networks.apart import set_networks_apart
 from collections.abc import Collection
 from functools import cached_property
 from itertools import groupby
@@ -11,6 +10,7 @@ from typing import Any
 
 from flexwright._search.solve_model import fit_backend, require_features
 from flexwright.backends._backend import CONIC, LINEAR, LOGICAL
+from flexwright.compilers._networks.apart import set_networks_apart
 from flexwright.compilers._passes import PassRecord
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import Feature, size_of

@@ -87,7 +87,10 @@ class Hull:
 
     def within(self, boxes: list[Floats]) -> Hull:
         return Hull(
-            self.program, [graph.within(own) for graph, own in zip(self.graphs, boxes, strict=True)], self.bound, most_boxes=self.most_boxes
+            self.program,
+            [graph.within(own) for graph, own in zip(self.graphs, boxes, strict=True)],
+            self.bound,
+            most_boxes=self.most_boxes,
         )
 
     @property
