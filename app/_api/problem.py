@@ -402,7 +402,7 @@ class Problem:
                 formulation: Of ReLU networks: "big_m", "partition", "sos1" or "indicator". Default: "big_m".
                 partitions: The number of parts under "partition", up to 16. Default: 2.
                 tightening_s: The most time for bounding neurons by LPs, in seconds. Default: 3.
-                cone_tolerance: Of exported polyhedra, and of the first tangents. Default: 0.001.
+                cone_tolerance: Of exported polyhedra and smooth neurons, and of the first tangents. Default: 0.001.
                 passes: Switches for the surrogate passes, by name, or False for none. Default: all on.
                 seed: Of draws, training and the solver. Default: 0.
         """

@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
-from support import fault_of, quantity, save_mlp, write
+from onnx.reference import ReferenceEvaluator
+from support import EXAMPLES, fault_of, quantity, save_mlp, write
 
 import flexwright as fw
 
@@ -94,3 +96,15 @@ def test_a_function_may_look_back_further_than_the_horizon():
 )
 def test_the_past_is_never_guessed(net, old, new, words):
     assert words in fault_of(SPEC.replace(old, new))
+
+
+def test_the_heat_pump_example_follows_its_network_and_beats_the_thermostat():
+    folder = EXAMPLES / "heatpump"
+    result, day = fw.load(folder / "spec.yaml").solve(), pd.read_csv(folder / "day.csv")
+    network, temperatures_c = ReferenceEvaluator(str(folder / "warming.onnx")), [21.0]
+    for drivers in zip(quantity(result, "house")[:, 0], day.outdoor_c, day.gains_kw, strict=True):
+        inputs = {network.input_names[0]: np.array([[temperatures_c[-1], *drivers]], np.float32)}
+        temperatures_c.append(temperatures_c[-1] + network.run(None, inputs)[0].item())
+    np.testing.assert_allclose(quantity(result, "house", "temperature_c")[:, 0], temperatures_c[1:], atol=1e-3)
+    assert 20 - 1e-3 <= min(temperatures_c) <= max(temperatures_c) <= 23 + 1e-3
+    assert result.plain_control["saving"] > 0
