@@ -11,6 +11,7 @@ from typing import Any
 from flexwright._search.solve_model import fit_backend, require_features
 from flexwright.backends._backend import CONIC, LINEAR, LOGICAL
 from flexwright.compilers._networks.apart import set_networks_apart
+from flexwright.compilers._networks.ports import with_ports
 from flexwright.compilers._passes import PassRecord
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import Feature, size_of
@@ -87,15 +88,26 @@ class CompiledProblem:
         replace_files(path.parent, {path.name: render_file(compiled.program, path.suffix.lower())})
         return [record for record in compiled.ledger.records if record.guarantee != "exact"]
 
-    def to_pyomo(self, *, cones: bool = False) -> Any:
+    def to_pyomo(self, *, cones: bool = False, omlt_blocks: bool = False) -> Any:
         """A Pyomo `ConcreteModel`.
 
         Args:
             cones: Whether cones and squares stay quadratic, rather than being made linear. Default: False.
+            omlt_blocks: Whether each call of a network is an `OmltBlock`, indexed by copy, that OMLT formulates
+                without Flexwright's passes. Default: False.
         """
         from flexwright.backends._pyomo import to_pyomo
 
-        return to_pyomo(self._fitted([CONIC if cones else LINEAR]).program)[0]
+        takes = [CONIC if cones else LINEAR]
+        if not omlt_blocks:
+            return to_pyomo(self._fitted(takes).program)[0]
+        from flexwright.backends._omlt import add_blocks
+
+        opened, ports = with_ports(self._model)
+        compiled = CompiledProblem(opened, self._options)._fitted(takes)
+        model, variables = to_pyomo(compiled.program)
+        add_blocks(model, ports, dict(zip(compiled.kept.tolist(), variables, strict=True)))
+        return model
 
     def to_pulp(self) -> Any:
         """A PuLP `LpProblem`."""

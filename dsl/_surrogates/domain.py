@@ -73,7 +73,8 @@ class Enclosure:
                 points = training_matrix(domain.samples, domain.columns, names)
                 np.broadcast_to(points[0], inputs)
         except ValueError:
-            raise InputError(f"the domain must have {inputs} entries, one for each input. Pick `columns`.") from None
+            remedy = "Correct `lower` and `upper`" if domain.samples is None else "Pick `columns`"
+            raise InputError(f"the domain must have {inputs} entries, one for each input. {remedy}.") from None
         self.lower = np.broadcast_to(points.min(axis=0), inputs)
         self.upper = np.broadcast_to(points.max(axis=0), inputs)
         self._corners = hull_corners(points) if domain.shape == "hull" else None

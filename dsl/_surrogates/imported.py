@@ -10,6 +10,7 @@ from flexwright.dsl._algebra.predictor import Original, Predictor
 from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats, Shape
 from flexwright.dsl._surrogates.card import Card
+from flexwright.dsl._surrogates.domain import Domain
 
 
 @runtime_checkable
@@ -39,3 +40,4 @@ class Imported:
     card: Card | None = None
     original: Original | None = None
     input_names: tuple[str, ...] = ()
+    domain: Domain | None = None  # that came with the model

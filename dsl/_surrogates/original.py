@@ -83,7 +83,7 @@ class UsersModel:
         ours, answers = self.copy.predict(points), self._answers(points)
         sizes = abs(ours).reshape(*sets.shape[:2], -1).max(axis=1).repeat(sets.shape[1], axis=0)
         allowed = _SHARE * sizes + _FLOOR * (1 + sizes.max(axis=1, keepdims=True))
-        self._check(points, ours, answers, allowed)
+        self._check(points, ours, answers, allowed, "Export it in float64 or with simpler operators.")
         if answers.scores is not None:
             error = abs(ours - answers.scores)
             self._noise = error.max(axis=0, where=error <= allowed, initial=0.0)
@@ -101,7 +101,8 @@ class UsersModel:
         points = np.vstack([lower[lower.sum(axis=1).argmin()], upper[upper.sum(axis=1).argmax()], inside])
         ours = self.copy.predict(points)
         allowed = np.broadcast_to(_SHARE * np.ptp(ours, axis=0) + _ROUNDINGS * self._noise, ours.shape)
-        self._check(points, ours, self._answers(points), allowed)
+        remedy = "Bound the inputs to where the model is meant to work, or export it in float64."
+        self._check(points, ours, self._answers(points), allowed, remedy)
         self._boxes_checked.add(key)
 
     def _answers(self, points: Floats) -> Answers:
@@ -112,7 +113,7 @@ class UsersModel:
             )
         return Answers(None if scores is None else np.asarray(scores, float).reshape(len(points), -1), labels)
 
-    def _check(self, points: Floats, ours: Floats, answers: Answers, allowed: Floats) -> None:
+    def _check(self, points: Floats, ours: Floats, answers: Answers, allowed: Floats, remedy: str) -> None:
         if not self._differs(ours, answers, allowed).any():
             return  # as nearly always, and with no need to work out the rounding
         eps = _ROUNDINGS * max(self.runner.eps, _SINGLE_EPS)
@@ -125,8 +126,7 @@ class UsersModel:
             found += [f"the class {labels[at]}"] if labels is not None else []
             raise InputError(
                 f"the import differs from {self.runner.name}, so it cannot stand in for it: at {_numbers(points[at])} "
-                f"it has the scores {_numbers(ours[at])}, and the model {' and '.join(found)}. Bound the inputs to "
-                "where the model is meant to work, or export it in float64 or with simpler operators."
+                f"it has the scores {_numbers(ours[at])}, and the model {' and '.join(found)}. {remedy}"
             )
 
     def _differs(self, ours: Floats, answers: Answers, allowed: Floats) -> Mask:

@@ -11,10 +11,12 @@ from typing import Any
 
 from sklearn import (
     compose,
+    cross_decomposition,
     decomposition,
     dummy,
     ensemble,
     linear_model,
+    multioutput,
     neural_network,
     pipeline,
     preprocessing,
@@ -22,6 +24,7 @@ from sklearn import (
     tree,
 )
 from sklearn.base import is_classifier
+from sklearn.model_selection._search import BaseSearchCV
 
 from flexwright.dsl._base.errors import InputError
 
@@ -38,6 +41,11 @@ LINEAR = (
     *_GENERALISED,
     svm.LinearSVC,
     svm.LinearSVR,
+    svm.NuSVR,
+    svm.SVR,
+    cross_decomposition.CCA,
+    cross_decomposition.PLSCanonical,
+    cross_decomposition.PLSRegression,
 )
 NETWORKS = (neural_network.MLPRegressor, neural_network.MLPClassifier)
 TREES = (tree.DecisionTreeRegressor, tree.DecisionTreeClassifier)
@@ -49,7 +57,13 @@ FORESTS = (
 )
 BOOSTING = (ensemble.GradientBoostingRegressor, ensemble.GradientBoostingClassifier)
 HISTOGRAM_BOOSTING = (ensemble.HistGradientBoostingRegressor, ensemble.HistGradientBoostingClassifier)
-_WRAPPERS = (pipeline.Pipeline, compose.TransformedTargetRegressor, linear_model.RANSACRegressor)
+_WRAPPERS = (
+    pipeline.Pipeline,
+    compose.TransformedTargetRegressor,
+    linear_model.RANSACRegressor,
+    multioutput.MultiOutputRegressor,
+    BaseSearchCV,
+)
 _MODELS = (*LINEAR, *NETWORKS, *TREES, *FORESTS, *BOOSTING, *HISTOGRAM_BOOSTING, *_WRAPPERS)
 _SCALERS = (
     preprocessing.StandardScaler,
@@ -73,9 +87,15 @@ def require_readable(estimator: Any) -> None:
             remedy = "Give the classifier inside it, and require the margin that stands for the threshold"
         raise InputError(f"{name} is not supported. {remedy}; or write a surrogate plug-in.")
     _require_inherited_predictions(estimator, _MODELS)
-    if _has_log_link(estimator):
+    if isinstance(estimator, BaseSearchCV) and not hasattr(estimator, "best_estimator_"):
+        raise InputError(f"this {name} kept no model. Fit it with refit=True.")
+    if isinstance(estimator, svm.SVR | svm.NuSVR) and estimator.kernel != "linear":
         raise InputError(
-            f"this {name} has a log link: it predicts an exponential, which is not piecewise linear. Fit it with a "
+            f"this {name} has the kernel {estimator.kernel!r}. Fit it with kernel='linear', or fit an MLP."
+        )
+    if has_log_link(estimator) and not isinstance(estimator, LINEAR + NETWORKS):
+        raise InputError(
+            f"this {name} has a log link: only affine steps can follow trees. Fit it with a "
             "squared error, to the target or to its logarithm."
         )
     if is_classifier(estimator) and _has_several_labels(estimator):
@@ -111,7 +131,7 @@ def _require_inherited_predictions(estimator: Any, kinds: tuple[type, ...]) -> N
             )
 
 
-def _has_log_link(estimator: Any) -> bool:
+def has_log_link(estimator: Any) -> bool:
     if isinstance(estimator, linear_model.TweedieRegressor):
         return bool(estimator.link == "log" or (estimator.link == "auto" and estimator.power > 0))
     if isinstance(estimator, neural_network.MLPRegressor):

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn import compose, linear_model, pipeline
+from sklearn import compose, linear_model, multioutput, pipeline
 from sklearn.base import is_classifier
 from sklearn.exceptions import NotFittedError
+from sklearn.model_selection._search import BaseSearchCV
 from sklearn.utils.validation import check_is_fitted
 
 from flexwright.dsl._algebra.activations import ACTIVATIONS
@@ -23,6 +24,7 @@ from flexwright.dsl._surrogates import sklearn_kinds as kinds
 from flexwright.dsl._surrogates.decision import Decision
 from flexwright.dsl._surrogates.imported import Imported
 from flexwright.dsl._surrogates.original import Answers, UsersModel
+from flexwright.dsl._surrogates.side_by_side import side_by_side
 from flexwright.dsl._surrogates.trees import Tree, TreeEnsemble
 
 _POINTS_CHECKED = 32
@@ -81,6 +83,10 @@ def read_sklearn(estimator: Any, label: str | None) -> Imported:
 
 def _first_step(estimator: Any) -> Any:
     """The one that knows the inputs, which a pipeline does not if it begins by passing them through."""
+    if isinstance(estimator, BaseSearchCV) and hasattr(estimator, "best_estimator_"):
+        return _first_step(estimator.best_estimator_)
+    if isinstance(estimator, multioutput.MultiOutputRegressor):
+        return _first_step(estimator.estimators_[0])
     if not isinstance(estimator, pipeline.Pipeline):
         return estimator
     return _first_step(next(step for _, step in estimator.steps if step not in (None, "passthrough")))
@@ -120,8 +126,16 @@ def _read(estimator: Any, before: Layer) -> ReluNetwork | TreeEnsemble:
         return inner.then(_probed(estimator.transformer_.inverse_transform, None, inner.output_size))
     if isinstance(estimator, linear_model.RANSACRegressor):
         return _read(estimator.estimator_, before)
+    if isinstance(estimator, BaseSearchCV):
+        return _read(estimator.best_estimator_, before)
+    if isinstance(estimator, multioutput.MultiOutputRegressor):
+        return side_by_side([_read(one, before) for one in estimator.estimators_])
     if isinstance(estimator, kinds.NETWORKS):
-        return ReluNetwork.chain(_perceptron(estimator, before))
+        layers = _perceptron(estimator, before)
+        return _exponential(layers) if kinds.has_log_link(estimator) else ReluNetwork.chain(layers)
+    if isinstance(estimator, kinds.LINEAR) and kinds.has_log_link(estimator):
+        exponent = Layer(estimator.coef_.astype(float)[:, None], np.full(1, estimator.intercept_, float))
+        return _exponential([before.then(exponent)])
     scores = getattr(estimator, "decision_function", estimator.predict)
     if isinstance(estimator, kinds.LINEAR):
         return ReluNetwork.chain([before.then(_probed(scores, estimator, before.width))])
@@ -130,6 +144,11 @@ def _read(estimator: Any, before: Layer) -> ReluNetwork | TreeEnsemble:
         origin = np.zeros((1, before.width))
         trees = replace(trees, base=np.ravel(scores(origin)) - trees.predict(origin)[0])
     return replace(trees, features=before)
+
+
+def _exponential(layers: list[Layer]) -> ReluNetwork:
+    *hidden, last = layers
+    return ReluNetwork.chain([*hidden, replace(last, activation=ACTIVATIONS["exp"]), Layer.identity(last.width)])
 
 
 def _perceptron(estimator: Any, before: Layer) -> list[Layer]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,12 +15,13 @@ from flexwright.dsl._algebra.origins import Axis, Origin
 from flexwright.dsl._algebra.relu_network import ReluNetwork
 from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats
-from flexwright.dsl._base.errors import InputError, under
+from flexwright.dsl._base.errors import InputError, listing, suggestion, under
 from flexwright.dsl._base.registry import Registry
 from flexwright.dsl._base.section import InputPath, Section
 from flexwright.dsl._surrogates.columns import column_labels, point_matrix, require_in_place
 from flexwright.dsl._surrogates.domain import Domain, Enclosure
 from flexwright.dsl._surrogates.imported import Imported, SurrogateKind
+from flexwright.dsl._surrogates.omlt_reader import read_bounds_beside, read_omlt
 
 KINDS = Registry("flexwright.surrogates", "surrogate kind", {})
 
@@ -27,11 +30,13 @@ class Surrogate:
     """A trained model that can be called on expressions.
 
     Args:
-        source: An ONNX file, a fitted scikit-learn model, a `plugins.SurrogateKind`, or a file that `kind` reads.
+        source: An ONNX file, a fitted scikit-learn model, a `torch.nn.Module`, OMLT's `NetworkDefinition`, a
+            `plugins.SurrogateKind`, or a file that `kind` reads.
         name: Its name in messages and exported models. Default: the file's stem, or the model's class.
         decision: For a classifier, a class. The outputs are then its lead over each other class, so
             `surrogate(x) >= 0.001` requires that decision; 0 admits a tie. Default: none.
-        domain: The `Domain` that confines the inputs. Default: the trained range if Flexwright trained it, or none.
+        domain: The `Domain` that confines the inputs. Default: the trained range if Flexwright trained it, the
+            input bounds that OMLT keeps with it, or none.
         kind: The name of the plug-in that reads `source`. Default: none.
     """
 
@@ -53,6 +58,7 @@ class Surrogate:
         self._input_names = tuple(imported.card.input_names) if imported.card else imported.input_names
         if domain is None and (card := self._card):
             domain = Domain(lower=card.lower[: self.input_size], upper=card.upper[: self.input_size])
+        domain = imported.domain if domain is None else domain
         with under("domain"):
             self._domain = (
                 None if domain is None else Enclosure(Domain.read(domain), self.input_size, self._input_names)
@@ -70,13 +76,16 @@ class Surrogate:
         """The number of outputs of one copy."""
         return self._predictor.output_size
 
-    def __call__(self, *arguments: Any) -> Expression:
+    def __call__(self, /, *arguments: Any, **named: Any) -> Expression:
         """The outputs, of shape `(..., output_size)`: one copy of the model for each leading index.
 
         Args:
             *arguments: Expressions or numbers whose last axes, joined, hold the inputs. With one argument for each
                 input, the model is applied entry by entry instead.
+            **named: Instead, each input by the model's name for it. The model is applied entry by entry.
         """
+        if named:
+            return self._apply(stack(self._in_order(arguments, named), axis=-1))
         if len(arguments) == 1 and self._input_names and column_labels(data := arguments[0]):
             points = point_matrix(data, self._input_names, self.input_size)
             arguments = (points.reshape(*np.shape(data)[:-1], self.input_size),)
@@ -86,6 +95,18 @@ class Surrogate:
             for at, argument in enumerate(arguments):
                 require_in_place(column_labels(argument), self._input_names, sum(widths[:at]))
         return self._apply(self._inputs(parts))
+
+    def _in_order(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> list[Expression]:
+        names = self._input_names
+        if len(set(names)) != self.input_size:
+            raise InputError(f"{self.name} has no names for its inputs. Give them by position.")
+        if arguments:
+            raise InputError(f"{self.name} is given inputs both by position and by name. Give all in one way.")
+        if unknown := [name for name in named if name not in names]:
+            raise InputError(f"{self.name} has no input {unknown[0]!r}. {suggestion(unknown[0], names)}")
+        if missing := [name for name in names if name not in named]:
+            raise InputError(f"{self.name} is not given {listing(missing)}. Give every input.")
+        return [as_expression(named[name]) for name in names]
 
     def _apply(self, inputs: Expression, axes: tuple[Axis, ...] = (), *, confine: bool = True) -> Expression:
         copies, domain = inputs.shape[:-1], self._domain if confine else None
@@ -137,19 +158,30 @@ def _import(source: Any, decision: str | None, kind: str | None) -> Imported:
         return source
     if kind is not None:
         source = KINDS.load(kind)(Path(source))
-    if isinstance(source, SurrogateKind | ReluNetwork):
+    is_omlt = _is_instance(source, "omlt.neuralnet", "NetworkDefinition")
+    if is_omlt or isinstance(source, SurrogateKind | ReluNetwork):
         if decision is not None:
-            raise InputError("`decision` is for ONNX and scikit-learn classifiers. Remove it.")
-        return Imported(source)
+            raise InputError("`decision` is for ONNX, PyTorch and scikit-learn classifiers. Remove it.")
+        return read_omlt(source) if is_omlt else Imported(source)
     if isinstance(source, str | Path):
         from flexwright.dsl._surrogates.onnx.reader import read_onnx
 
-        return read_onnx(Path(source), decision)
+        imported = read_onnx(Path(source), decision)
+        return replace(imported, domain=read_bounds_beside(Path(source), imported.predictor.input_size))
+    if _is_instance(source, "torch.nn", "Module"):
+        from flexwright.dsl._surrogates.torch_reader import read_torch
+
+        return read_torch(source, decision)
     if hasattr(source, "get_params"):
         from flexwright.dsl._surrogates.sklearn_reader import read_sklearn
 
         return read_sklearn(source, decision)
     raise InputError(f"a {type(source).__name__} cannot be a surrogate. Export it to ONNX, and give the file's path.")
+
+
+def _is_instance(source: Any, module: str, name: str) -> bool:
+    """Without importing the module: if nobody has, nothing is an instance of its classes."""
+    return isinstance(source, getattr(sys.modules.get(module), name, ()))
 
 
 class SurrogateFile(Section):

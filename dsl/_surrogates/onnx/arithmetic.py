@@ -74,7 +74,7 @@ def linear(node: Node) -> Any:
 
 def _linear_regressor(node: Node) -> Any:
     if node.attributes.get("post_transform", "NONE") != "NONE":
-        raise InputError("its post_transform is not linear.")
+        raise InputError("its post_transform is not linear. Export it with raw scores.")
     return linear(node)
 
 

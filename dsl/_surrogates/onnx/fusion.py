@@ -19,6 +19,7 @@ from flexwright.dsl._surrogates.onnx.file import as_array, attributes_of
 
 _GRID = np.concatenate([np.linspace(-8.0, 8.0, 161), np.geomspace(10.0, 1e9, 17), -np.geomspace(10.0, 1e9, 17)])
 _TOLERANCE = 1e-6  # constants are stored in single precision
+_STRAIGHT_FROM = 15.0  # softplus(x) is x from here on, in single precision
 _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "Add": np.add,
     "Div": np.divide,
@@ -30,7 +31,12 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "Sub": np.subtract,
     "Tanh": np.tanh,
 }
-_ON_SCALARS = _ENTRYWISE | {"CastLike": lambda value: value, "Identity": lambda value: value, "Sqrt": np.sqrt}
+_ON_SCALARS: dict[str, Callable[..., Any]] = {
+    **_ENTRYWISE,
+    "CastLike": float,
+    "Identity": lambda value: value,
+    "Sqrt": np.sqrt,
+}
 _FUSED: dict[str, tuple[str, dict[str, Any]]] = {
     "gelu": ("Gelu", {}),
     "gelu_tanh": ("Gelu", {"approximate": "tanh"}),
@@ -43,7 +49,10 @@ def fused_nodes(graph: Any) -> dict[int, Any]:
     scalars = _scalars(graph)
     curves: dict[str, dict[str, Floats]] = {}  # each tensor on the grid, for each tensor that alone decides it
     nodes = dict(enumerate(graph.node))
+    makers = {name: node for node in graph.node for name in node.output}
     for position, node in enumerate(graph.node):
+        if _is_guarded_softplus(node, makers, scalars):
+            nodes[position] = helper.make_node("Softplus", node.input[1:2], node.output, node.name)
         varying = {name: {name: _GRID} | curves.get(name, {}) for name in node.input if name not in scalars}
         if node.op_type not in _ENTRYWISE or not varying:
             continue
@@ -61,6 +70,16 @@ def fused_nodes(graph: Any) -> dict[int, Any]:
         else:
             del nodes[position]
     return nodes
+
+
+def _is_guarded_softplus(node: Any, makers: dict[str, Any], scalars: dict[str, float]) -> bool:
+    """PyTorch writes `Where(x > 20, x, Softplus(x))`. A choice could hide from a grid, so this goes by its nodes."""
+    if node.op_type != "Where":
+        return False
+    test, curve = makers.get(node.input[0]), makers.get(node.input[2])
+    if test is None or curve is None or (test.op_type, curve.op_type) != ("Greater", "Softplus"):
+        return False
+    return bool(test.input[0] == curve.input[0] == node.input[1] and scalars.get(test.input[1], 0) >= _STRAIGHT_FROM)
 
 
 def _scalars(graph: Any) -> dict[str, float]:

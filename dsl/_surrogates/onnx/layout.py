@@ -79,7 +79,7 @@ def _constant(node: Node) -> Any:
 def _on_constants(function: Callable[..., Any]) -> Operator:
     def apply(node: Node) -> Any:
         if any(isinstance(value, Expression) for value in node.inputs):
-            raise InputError("it is not piecewise linear in the network's input.")
+            raise InputError("it is only read on constants. Export the model without it, or write a surrogate plug-in.")
         moderate(np.broadcast_shapes(*(value.shape for value in node.inputs)))
         return np.asarray(function(*node.inputs))
 

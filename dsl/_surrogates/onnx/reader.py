@@ -34,7 +34,10 @@ _SCORES = "flexwright.scores"
 
 
 def read_onnx(path: Path, decision: str | None) -> Imported:
-    model = load_model(path)
+    return read_model(load_model(path), path.name, decision)
+
+
+def read_model(model: Any, name: str, decision: str | None) -> Imported:
     try:
         signature, card = Signature.of(model), read_card({entry.key: entry.value for entry in model.metadata_props})
         try:
@@ -46,7 +49,7 @@ def read_onnx(path: Path, decision: str | None) -> Imported:
             one_point = signature  # the first dimension is no batch after all
             original = _checked(model, one_point, 1, decision)
     except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
+        raise InputError(f"{name}: {error}") from None
     shape = one_point.shapes[0] if len(one_point.shapes) == 1 else ()
     return Imported(original.predictor(), shape[1:] if shape[:1] == (1,) else shape, card, original, one_point.labels)
 

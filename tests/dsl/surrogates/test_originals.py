@@ -58,15 +58,12 @@ def run(path, points, dtype=np.float32):
 @pytest.mark.parametrize(
     ("model", "target", "message"),
     [
-        (linear_model.GammaRegressor(), GROWTH, "log link"),
-        (linear_model.TweedieRegressor(power=1.5), GROWTH, "log link"),
-        (linear_model.TweedieRegressor(link="log"), GROWTH, "log link"),
-        (linear_model.RANSACRegressor(linear_model.PoissonRegressor(), min_samples=30), GROWTH, "log link"),
         (ensemble.HistGradientBoostingRegressor(loss="gamma", max_iter=2), GROWTH, "log link"),
         (ensemble.GradientBoostingRegressor(init=linear_model.Ridge(), n_estimators=2), GROWTH, "without `init`"),
         (Floored(), GROWTH, "`predict` of its own"),
         (make_pipeline(ClippedScaler(), linear_model.Ridge()), GROWTH, "`transform` of its own"),
-        (model_selection.GridSearchCV(linear_model.Ridge(), {"alpha": [1]}), GROWTH, "best_estimator_"),
+        (model_selection.GridSearchCV(linear_model.Ridge(), {"alpha": [1]}, refit=False), GROWTH, "refit=True"),
+        (svm.SVR(), GROWTH, "kernel=.linear."),
         (model_selection.FixedThresholdClassifier(svm.LinearSVC(), threshold=0.9), HIGH[:, 0], "inside it"),
         (MLPClassifier(2, max_iter=1), HIGH, "several labels"),
         (linear_model.RidgeClassifier(), HIGH, "several labels"),
@@ -78,10 +75,27 @@ def test_a_model_is_refused_by_its_kind(model, target, message):
         fw.Surrogate(clone(model).fit(WATTS, target), decision=True if target.dtype == bool else None)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        linear_model.GammaRegressor(solver="newton-cholesky"),
+        linear_model.PoissonRegressor(solver="newton-cholesky"),
+        linear_model.TweedieRegressor(power=1.5, solver="newton-cholesky"),
+        make_pipeline(preprocessing.StandardScaler(), linear_model.TweedieRegressor(link="log")),
+        linear_model.RANSACRegressor(linear_model.PoissonRegressor(solver="newton-cholesky"), min_samples=30),
+    ],
+)
+def test_a_log_link_is_an_exponential_even_in_watts(model):
+    model = clone(model).fit(WATTS, GROWTH)
+    copy = fw.Surrogate(model, domain=fw.Domain(samples=WATTS))._predictor
+    assert copy.is_smooth
+    np.testing.assert_allclose(copy.predict(WATTS)[:, 0], model.predict(WATTS), rtol=1e-9)
+
+
 @pytest.mark.skipif("loss" not in MLPRegressor().get_params(), reason="needs scikit-learn 1.7")
-def test_a_network_with_a_log_link_is_refused():
-    with pytest.raises(fw.InputError, match="log link"):
-        fw.Surrogate(MLPRegressor(loss="poisson", max_iter=1).fit(WATTS / 1e6, GROWTH))
+def test_a_network_with_a_log_link():
+    model = MLPRegressor(loss="poisson", max_iter=1).fit(WATTS / 1e6, GROWTH)
+    np.testing.assert_allclose(fw.Surrogate(model)._predictor.predict(WATTS / 1e6)[:, 0], model.predict(WATTS / 1e6))
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e9])

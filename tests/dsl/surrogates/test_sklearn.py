@@ -107,7 +107,6 @@ def test_a_pipeline_that_picks_named_columns():
     [
         (neighbors.KNeighborsRegressor(), "KNeighborsRegressor is not supported"),
         (make_pipeline(preprocessing.PolynomialFeatures(), linear_model.Ridge()), "not affine"),
-        (linear_model.PoissonRegressor(), "log link"),
         (linear_model.LogisticRegression(), "Give `decision`"),
     ],
 )

@@ -14,7 +14,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.normal(size=(40, 3))
-NUMBERS = {"half": 0.5, "one": 1.0, "three": 3.0, "root": 2**0.5, "cubic": 0.044715, "gain": (2 / np.pi) ** 0.5}
+NUMBERS = {
+    "far": 20.0,
+    "half": 0.5,
+    "one": 1.0,
+    "three": 3.0,
+    "root": 2**0.5,
+    "cubic": 0.044715,
+    "gain": (2 / np.pi) ** 0.5,
+}
 CONSTANTS = {"w": RNG.normal(size=(3, 4)), "v": RNG.normal(size=(4, 1))} | {k: np.array(v) for k, v in NUMBERS.items()}
 
 
@@ -41,6 +49,7 @@ ERF, GATE = "Div z root a; Erf a b; Add b one c", "Mul gain c d; Tanh d e; Add o
         *((graph(f"{op} z h"), [op.lower()]) for op in ("Tanh", "Sigmoid", "Softplus", "Elu", "Exp")),
         ([node("Elu", ["z"], ["h"], alpha=0.3)], ["elu", "relu"]),
         (graph("Relu z a; Sub a one b; Tanh b h"), ["relu", "tanh"]),
+        (graph("Softplus z a; Greater z far b; Where b z a h"), ["softplus"]),
         (graph("Sigmoid z a; Mul a z h"), ["silu"]),
         (graph(f"{ERF}; Mul z c d; Mul d half h"), ["gelu"]),
         (graph(f"{ERF}; Mul z half d; Mul d c h"), ["gelu"]),
