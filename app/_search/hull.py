@@ -200,7 +200,7 @@ class Hull:
         return boxes
 
     def halves(self) -> list[Hull]:
-        """Split the copy whose mixture of points is dearest to make true, along the input that is most inside its box."""
+        """Split the copy whose mixture of points is dearest to make true, along the input most inside its box."""
         assert self.point is not None
         choices = []
         for at, (graph, duals) in enumerate(zip(self.graphs, self._duals, strict=True)):
