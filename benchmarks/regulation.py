@@ -85,7 +85,7 @@ def run() -> Iterator[str]:
         "HiGHS, with repair": {},
         "HiGHS": plain,
         "CBC": plain | {"solve.backend": "pulp"},
-        "HiGHS, `effort: exact`, `gap: 0.005`, 60 s": exact | {"solve.gap": 0.005},
+        "HiGHS, `effort: exact`, `gap: 0.002`, 30 s": exact | {"solve.gap": 0.002, "solve.time_limit_s": 30},
         "Plain big-M on HiGHS, 60 s": exact | {"solve.passes": False},
         "No network limits (B1)": plain | {"feeder.model": "none"},
         "SOCP relaxation (B2)": plain | {"feeder.model": "socp"},
