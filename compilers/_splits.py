@@ -15,13 +15,13 @@ _ROUNDINGS = 2  # in the model's precision: how far a scaler before the trees ma
 
 @dataclass(frozen=True, eq=False)
 class Splits:
-    """The distinct splits of one call, sorted by feature and threshold."""
+    """The distinct splits that the copies of one call can reach, sorted by copy, feature and threshold."""
 
-    features: Expression  # (copies, features)
-    feature: Ints  # of each split
+    features: Expression  # of all copies, flat
+    feature: Ints  # of each split, among those
     last_left: Floats  # the greatest number in the model's own precision that goes left
     first_right: Floats
-    below: Ints  # (copies, splits): the columns of the binaries, which are 1 on the left
+    below: Expression  # 1 on the left: a binary, or a constant where the bounds decide
     precision: type
 
     @property
@@ -31,18 +31,17 @@ class Splits:
 
     def nudge(self, point: Floats, columns: Columns, movable: Mask) -> None:
         """Move `point` until the model itself takes the sides that the binaries chose, as far as one column can."""
-        values, is_left = self.features.at(point), point[self.below] > 0.5
+        values, is_left = self.features.at(point), self.below.at(point) > 0.5
         matrix, offset = self.features.matrix, self.features.offset
-        is_scaled = (offset != 0) | (np.diff(matrix.indptr) > 1).reshape(offset.shape)
-        is_scaled |= (matrix.sum(axis=1) != 1).reshape(offset.shape)
+        is_scaled = (offset != 0) | (np.diff(matrix.indptr) > 1) | (matrix.sum(axis=1) != 1)
         rounding = is_scaled * _ROUNDINGS * float(np.finfo(self.precision).eps) * (abs(offset) + abs(values))
-        pushed = values[:, self.feature] + np.where(is_left, 1, -1) * rounding[:, self.feature]
-        copies, splits = np.nonzero((pushed.astype(self.precision) <= self.last_left) != is_left)
-        for copy, feature in set(zip(copies.tolist(), self.feature[splits].tolist(), strict=True)):
-            own, entry = self.feature == feature, self.features[copy, feature]
-            floor = self.first_right[own & ~is_left[copy]].max(initial=-np.inf)
-            ceiling = self.last_left[own & is_left[copy]].min(initial=np.inf)
-            clearance = min(rounding[copy, feature], (ceiling - floor) / 2)
+        pushed = values[self.feature] + np.where(is_left, 1, -1) * rounding[self.feature]
+        is_astray = (pushed.astype(self.precision) <= self.last_left) != is_left
+        for feature in np.unique(self.feature[is_astray]).tolist():
+            own, entry = self.feature == feature, self.features[feature]
+            floor = self.first_right[own & ~is_left].max(initial=-np.inf)
+            ceiling = self.last_left[own & is_left].min(initial=np.inf)
+            clearance = min(rounding[feature], (ceiling - floor) / 2)
             floor, ceiling = floor + clearance, ceiling - clearance
             for column, weight in zip(entry.matrix.indices, entry.matrix.data, strict=True):
                 if movable[column]:

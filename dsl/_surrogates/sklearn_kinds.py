@@ -27,6 +27,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection._search import BaseSearchCV
 
 from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._surrogates.boosters.reader import library_class
 
 _LINEAR_MODELS = """
     ARDRegression BayesianRidge ElasticNet ElasticNetCV HuberRegressor Lars LarsCV Lasso LassoCV LassoLars LassoLarsCV
@@ -79,6 +80,9 @@ _PREDICTING = ("predict", "decision_function", "transform", "forward_pass")  # i
 def require_readable(estimator: Any) -> None:
     """Refuse a model, apart from those it wraps, unless it is affine, a network or a sum of trees."""
     name = type(estimator).__name__
+    if booster := library_class(estimator):
+        _require_inherited_predictions(estimator, (booster,))
+        return
     if not isinstance(estimator, _MODELS):
         remedy = "Use a linear model, an MLP, trees, a forest or gradient boosting, alone or in a pipeline"
         if hasattr(estimator, "best_estimator_"):

@@ -21,6 +21,8 @@ from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates import sklearn_kinds as kinds
+from flexwright.dsl._surrogates.boosters.lightgbm_text import given_names
+from flexwright.dsl._surrogates.boosters.reader import library_class, wrapped_scores
 from flexwright.dsl._surrogates.decision import Decision
 from flexwright.dsl._surrogates.imported import Imported
 from flexwright.dsl._surrogates.original import Answers, UsersModel
@@ -75,6 +77,8 @@ def read_sklearn(estimator: Any, label: str | None) -> Imported:
         decision = Decision.of(label, Layer.identity(scores.output_size), estimator.classes_)
         scoring = "decision_function" if hasattr(estimator, "decision_function") else "predict_proba"
     shows_scores = scoring != "predict_proba" or isinstance(scores, TreeEnsemble)  # an MLP keeps them to itself
+    if label is not None and library_class(_last_step(estimator)):
+        shows_scores = False  # they were checked as they were read
     snapshot = _Snapshot(copy.deepcopy(estimator), f"{name}.predict", scoring if shows_scores else None)
     original = UsersModel(snapshot, scores, decision)
     original.check_anywhere(_POINTS_CHECKED)
@@ -92,8 +96,14 @@ def _first_step(estimator: Any) -> Any:
     return _first_step(next(step for _, step in estimator.steps if step not in (None, "passthrough")))
 
 
+def _last_step(estimator: Any) -> Any:
+    return _last_step(estimator.steps[-1][1]) if isinstance(estimator, pipeline.Pipeline) else estimator
+
+
 def _feature_names(estimator: Any) -> tuple[str, ...]:
-    return tuple(getattr(_first_step(estimator), "feature_names_in_", ()))
+    first = _first_step(estimator)
+    names = tuple(getattr(first, "feature_names_in_", ()))
+    return given_names(names) if hasattr(first, "booster_") else names
 
 
 def _labelled(estimator: Any, points: Floats) -> Any:
@@ -124,6 +134,8 @@ def _read(estimator: Any, before: Layer) -> ReluNetwork | TreeEnsemble:
         kinds.require_affine(estimator.transformer_)
         inner = _read(estimator.regressor_, before)
         return inner.then(_probed(estimator.transformer_.inverse_transform, None, inner.output_size))
+    if library_class(estimator):
+        return replace(wrapped_scores(estimator), features=before)
     if isinstance(estimator, linear_model.RANSACRegressor):
         return _read(estimator.estimator_, before)
     if isinstance(estimator, BaseSearchCV):

@@ -18,6 +18,7 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, listing, suggestion, under
 from flexwright.dsl._base.registry import Registry
 from flexwright.dsl._base.section import InputPath, Section
+from flexwright.dsl._surrogates.boosters.reader import is_booster, read_booster
 from flexwright.dsl._surrogates.columns import column_labels, point_matrix, require_in_place
 from flexwright.dsl._surrogates.domain import Domain, Enclosure
 from flexwright.dsl._surrogates.imported import Imported, SurrogateKind
@@ -32,6 +33,7 @@ class Surrogate:
     Args:
         source: An ONNX file, a fitted scikit-learn model, a `torch.nn.Module`, OMLT's `NetworkDefinition`, a
             `plugins.SurrogateKind`, or a file that `kind` reads.
+            XGBoost and LightGBM are read as objects, and from their `.json` and `.txt` files.
         name: Its name in messages and exported models. Default: the file's stem, or the model's class.
         decision: For a classifier, a class. The outputs are then its lead over each other class, so
             `surrogate(x) >= 0.001` requires that decision; 0 admits a tie. Default: none.
@@ -163,6 +165,8 @@ def _import(source: Any, decision: str | None, kind: str | None) -> Imported:
         if decision is not None:
             raise InputError("`decision` is for ONNX, PyTorch and scikit-learn classifiers. Remove it.")
         return read_omlt(source) if is_omlt else Imported(source)
+    if is_booster(source):
+        return read_booster(source, decision)
     if isinstance(source, str | Path):
         from flexwright.dsl._surrogates.onnx.reader import read_onnx
 

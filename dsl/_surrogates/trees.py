@@ -9,6 +9,13 @@ import numpy as np
 
 from flexwright.dsl._algebra.relu_network import Layer
 from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.errors import InputError
+
+
+def last_below(threshold: Floats, precision: type) -> Floats:
+    """The greatest number of this precision below each threshold, so that `<` becomes `<=`."""
+    nearest: Floats = threshold.astype(precision)
+    return np.where(nearest < threshold, nearest, np.nextafter(nearest, precision(-np.inf))).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +27,21 @@ class Tree:
     left: Ints
     right: Ints
     value: Floats  # (nodes, outputs)
+
+    def from_root(self, inputs: int) -> Tree:
+        """Without the nodes that pruning has cut off. Refuses arrays that are no tree over `inputs` features."""
+        count, kept = len(self.left), [0]
+        for node in kept:
+            if self.left[node] >= 0 and len(kept) <= count:
+                kept += [self.left[node], self.right[node]]
+        inner = self.left[kept] >= 0
+        is_tree = len(set(kept)) == len(kept) and min(kept) >= 0 and {len(part) for part in vars(self).values()} == {count}
+        if not is_tree or not np.isin(self.feature[kept][inner], range(inputs)).all():
+            raise InputError("its nodes do not form trees over its inputs. Save the model again.")
+        if np.isnan(self.threshold[kept]).any() or not np.isfinite(self.value[kept]).all():
+            raise InputError("a threshold or a leaf is not a number. Fit the model again.")
+        left = np.where(inner, 2 * np.cumsum(inner) - 1, -1)
+        return Tree(self.feature[kept], self.threshold[kept], left, left + 1, self.value[kept])
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ import numpy as np
 from onnx import helper
 
 from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
+from flexwright.dsl._algebra.relu_network import Layer
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.decision import Decision
 from flexwright.dsl._surrogates.onnx.arithmetic import linear
@@ -43,7 +44,7 @@ class Scores:
     """Where a classifier stops being piecewise linear. `symbols` stand for `value` from there on."""
 
     value: Expression
-    node: Any  # the one that takes them, or the LinearClassifier that makes them
+    node: Any  # the one that takes them, or the classifier that makes them
     tensor: str
     symbols: Tracer
 
@@ -91,7 +92,7 @@ class Classifier:
 
     def apply(self, proto: Any, node: Node) -> Any:
         if proto.op_type == "LinearClassifier" and isinstance(node.inputs[0], Expression):
-            return _linear_classifier(self._start(linear(node), proto, proto.output[1]), node)
+            return _label_and_scores(self._start(linear(node), proto, proto.output[1]), node)
         inputs = [
             self._start(value, proto, name) if isinstance(value, Expression) else value
             for name, value in zip(proto.input, node.inputs, strict=True)
@@ -106,6 +107,11 @@ class Classifier:
                 f"a Sigmoid, a Softmax or a decision can only end a model, but this follows one. {_REMEDY}"
             )
         return result
+
+    def after_trees(self, proto: Any, node: Node, scores: Expression, levels: Layer) -> tuple[Tail, Tail]:
+        """The label and the probabilities of a TreeEnsembleClassifier."""
+        tail = self._start(scores, proto, proto.output[1])
+        return _label_and_scores(replace(tail, levels=levels(tail.levels)), node)
 
     def _start(self, value: Expression, proto: Any, tensor: str) -> Tail:
         scores = self._scores.setdefault(tensor, Scores(value, proto, tensor, Tracer(value.size)))
@@ -150,7 +156,7 @@ class Classifier:
         return _softmax(tail) if op_type == "Softmax" else replace(tail, kind="ranking", classes=tail.levels.size)
 
 
-def _linear_classifier(tail: Tail, node: Node) -> tuple[Tail, Tail]:
+def _label_and_scores(tail: Tail, node: Node) -> tuple[Tail, Tail]:
     transform = node.attributes.get("post_transform", "NONE")
     if transform not in ("NONE", "LOGISTIC", "SOFTMAX"):
         raise InputError(f"its post_transform {transform} is not supported. Export it with raw scores.")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from onnx import helper
+from onnx import helper, numpy_helper
 
 from flexwright.dsl._algebra.expression import as_expression, concatenate
 from flexwright.dsl._algebra.relu_network import Layer
@@ -24,7 +24,7 @@ from flexwright.dsl._surrogates.onnx.layout import CONSTANTS, LAYOUT
 from flexwright.dsl._surrogates.onnx.node import Node
 from flexwright.dsl._surrogates.onnx.session import Session
 from flexwright.dsl._surrogates.onnx.tracer import Tracer
-from flexwright.dsl._surrogates.onnx.trees import read_trees
+from flexwright.dsl._surrogates.onnx.trees import as_regressor, class_levels, read_trees
 from flexwright.dsl._surrogates.onnx.windows import WINDOWS
 from flexwright.dsl._surrogates.original import UsersModel
 
@@ -86,6 +86,13 @@ def _showing(model: Any, scores: Scores) -> Any:
         added = helper.make_node(
             node.op_type, node.input, [f"{_SCORES}.label", _SCORES], domain=node.domain, **attributes
         )
+    elif node.op_type == "TreeEnsembleClassifier":
+        attributes = {
+            name: numpy_helper.from_array(value) if isinstance(value, np.ndarray) else value
+            for name, value in as_regressor(attributes_of(node)).items()
+            if np.size(value)
+        }
+        added = helper.make_node("TreeEnsembleRegressor", node.input, [_SCORES], domain=node.domain, **attributes)
     else:
         added = helper.make_node("Identity", [scores.tensor], [_SCORES])
     shown.graph.node.append(added)
@@ -113,6 +120,11 @@ def _run_symbolically(model: Any, signature: Signature, tracer: Tracer, *, is_cl
             elif node.op_type == "TreeEnsembleRegressor":
                 trees = read_trees(traced.attributes, inputs[0].size, precision_of(model, signature, node.input[0]))
                 result = tracer.trees(replace(trees, features=tracer.affine(inputs[0])))[None]
+            elif node.op_type == "TreeEnsembleClassifier" and is_classifier:
+                precision = precision_of(model, signature, node.input[0])
+                trees = read_trees(as_regressor(traced.attributes), inputs[0].size, precision)
+                scores = tracer.trees(replace(trees, features=tracer.affine(inputs[0])))[None]
+                result = classifier.after_trees(node, traced, scores, class_levels(traced.attributes, trees))
             else:
                 with np.errstate(all="ignore"):
                     result = _operator(node.op_type)(traced)
@@ -131,7 +143,8 @@ def _run_symbolically(model: Any, signature: Signature, tracer: Tracer, *, is_cl
 def _operator(op_type: str) -> Any:
     if op_type in SUPPORTED or op_type in CONSTANTS:
         return SUPPORTED.get(op_type) or CONSTANTS[op_type]
-    hint = " If the model is a classifier, give `decision`: the class to require." if op_type in DECIDING else ""
+    decides = op_type in DECIDING or op_type == "TreeEnsembleClassifier"
+    hint = " If the model is a classifier, give `decision`: the class to require." if decides else ""
     raise InputError(
         f"this operator is not supported.{hint} Supported: {', '.join(sorted(SUPPORTED))}, TreeEnsembleRegressor."
     )

@@ -1,0 +1,1 @@
+"""XGBoost and LightGBM, read from the text in which they save themselves."""
