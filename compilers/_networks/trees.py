@@ -87,7 +87,13 @@ def _leaves_under(nodes: Tree, leaves: Ints) -> Sparse:
 
 
 def _write_sides(
-    model: Model, scope: Scope, features: Expression, ends: tuple[Floats, Floats], feature: Ints, last_left: Floats, precision: type
+    model: Model,
+    scope: Scope,
+    features: Expression,
+    ends: tuple[Floats, Floats],
+    feature: Ints,
+    last_left: Floats,
+    precision: type,
 ) -> Splits:
     """One binary `b` for each split, shared by all trees and rising with the threshold along each feature.
 
@@ -107,7 +113,9 @@ def _write_sides(
     ceiling, floor = np.where(always, greatest, ceiling), np.where(possible, floor, least)
     next_ceiling, last_floor = greatest.copy(), least.copy()
     next_ceiling[continues], last_floor[continues + 1] = ceiling[continues + 1], floor[continues]
-    of_feature = sparse.csc_array((np.ones(len(feature)), (np.arange(len(feature)), feature)), (len(feature), features.size))
+    of_feature = sparse.csc_array(
+        (np.ones(len(feature)), (np.arange(len(feature)), feature)), (len(feature), features.size)
+    )
     scope.require("ceiling", features <= ends[1] - (below * (next_ceiling - ceiling)) @ of_feature)
     scope.require("floor", features >= ends[0] + ((1 - below) * (floor - last_floor)) @ of_feature)
     return splits

@@ -35,7 +35,9 @@ class Tree:
             if self.left[node] >= 0 and len(kept) <= count:
                 kept += [self.left[node], self.right[node]]
         inner = self.left[kept] >= 0
-        is_tree = len(set(kept)) == len(kept) and min(kept) >= 0 and {len(part) for part in vars(self).values()} == {count}
+        is_tree = (
+            len(set(kept)) == len(kept) and min(kept) >= 0 and {len(part) for part in vars(self).values()} == {count}
+        )
         if not is_tree or not np.isin(self.feature[kept][inner], range(inputs)).all():
             raise InputError("its nodes do not form trees over its inputs. Save the model again.")
         if np.isnan(self.threshold[kept]).any() or not np.isfinite(self.value[kept]).all():

@@ -31,7 +31,11 @@ def parse(text: str, *, is_wrapped: bool = False) -> Saved:
     if not isinstance(document, dict) or "learner" not in document:
         raise InputError("it is not a model that XGBoost saved. Write it with `save_model`, not with `dump_model`.")
     learner = document["learner"]
-    booster, sizes, objective = learner["gradient_booster"], learner["learner_model_param"], learner["objective"]["name"]
+    booster, sizes, objective = (
+        learner["gradient_booster"],
+        learner["learner_model_param"],
+        learner["objective"]["name"],
+    )
     require_objective(objective, _REGRESSING + _CLASSIFYING)
     if booster["name"] not in ("gbtree", "dart"):
         raise InputError(f"the booster {booster['name']!r} is not supported. Fit with booster='gbtree'.")

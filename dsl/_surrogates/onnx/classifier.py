@@ -111,7 +111,10 @@ class Classifier:
     def after_trees(self, proto: Any, node: Node, scores: Expression, levels: Layer) -> tuple[Tail, Tail]:
         """The label and the probabilities of a TreeEnsembleClassifier."""
         tail = self._start(scores, proto, proto.output[1])
-        return _label_and_scores(replace(tail, levels=levels(tail.levels)), node)
+        label, shown = _label_and_scores(replace(tail, levels=levels(tail.levels)), node)
+        if node.attributes.get("post_transform") == "LOGISTIC":  # of two classes, the lead is then the logit
+            label = replace(label, levels=shown.per_class())
+        return label, shown
 
     def _start(self, value: Expression, proto: Any, tensor: str) -> Tail:
         scores = self._scores.setdefault(tensor, Scores(value, proto, tensor, Tracer(value.size)))

@@ -22,7 +22,13 @@ _FLOATS = {
     onnx.TensorProto.FLOAT: np.float32,
     onnx.TensorProto.DOUBLE: np.float64,
 }
-_SINGLE_OUTPUT = {"LinearClassifier", "LinearRegressor", "Scaler", "TreeEnsembleClassifier", "TreeEnsembleRegressor"}  # whatever they are given
+_SINGLE_OUTPUT = {  # whatever they are given
+    "LinearClassifier",
+    "LinearRegressor",
+    "Scaler",
+    "TreeEnsembleClassifier",
+    "TreeEnsembleRegressor",
+}
 
 
 def load_model(path: Path) -> Any:

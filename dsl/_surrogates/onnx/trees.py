@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from flexwright.dsl._algebra.relu_network import Layer
-from flexwright.dsl._base.arrays import Floats, Ints
+from flexwright.dsl._base.arrays import Ints
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.trees import Tree, TreeEnsemble, last_below
 
@@ -79,10 +79,12 @@ def class_levels(attributes: dict[str, Any], trees: TreeEnsemble) -> Layer:
     transform = attributes.get("post_transform", "NONE")
     if trees.output_size > 2:
         return Layer.identity(trees.output_size)
-    if trees.output_size == 2 and not (values[:, 0].any() and values.sum(axis=1).any()):
+    if trees.output_size == 2 and not values.sum(axis=1).any():  # a score beside its negative, as CatBoost has it
+        return Layer(np.array([[0.0, 0.0], [-1.0, 1.0]]), np.zeros(2))
+    if trees.output_size == 2 and not values[:, 0].any():
         return Layer.identity(2)
     if trees.output_size == 1 and transform != "SOFTMAX":
-        if np.min(attributes.get("class_weights", attributes.get("class_weights_as_tensor"))) < 0:
+        if np.min(attributes.get("class_weights") or attributes["class_weights_as_tensor"]) < 0:
             return Layer(np.array([[-1.0, 1.0]]), np.zeros(2))
         if transform == "NONE":
             return Layer(np.array([[-1.0, 1.0]]), np.array([1.0, 0.0]))

@@ -101,7 +101,9 @@ def test_names_and_points_on_thresholds(model, monkeypatch):
     model.fit(frame, Y)
     frame = pd.concat([frame, frame + 0.05, frame * 0 - float(np.float32(1e-35))])
     for source in forms(model, monkeypatch):
-        np.testing.assert_allclose(fw.Surrogate(source).predict(frame[["b", "a"]])[:, 0], model.predict(frame), atol=1e-5)
+        np.testing.assert_allclose(
+            fw.Surrogate(source).predict(frame[["b", "a"]])[:, 0], model.predict(frame), atol=1e-5
+        )
 
 
 @pytest.mark.parametrize(
@@ -146,6 +148,25 @@ def test_an_onnx_classifier_has_the_leads_of_its_source(model, classes):
     Path("model.onnx").write_bytes(to_onnx(model, X[:1].astype(np.float32)).SerializeToString())
     leads = fw.Surrogate("model.onnx", decision="b").predict(X)
     np.testing.assert_allclose(leads, fw.Surrogate(model, decision="b").predict(X), atol=1e-5)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("model", [xgb.XGBClassifier(**XGB), lgb.LGBMClassifier(**LGB)])
+def test_a_boosters_onnx_has_the_leads_of_its_source(model, classes):
+    tools = pytest.importorskip("onnxmltools")
+    convert = tools.convert_xgboost if isinstance(model, xgb.XGBModel) else tools.convert_lightgbm
+    model.fit(X, np.digitize(Y, [5, 5.8][: classes - 1]))
+    inputs = [("x", tools.convert.common.data_types.FloatTensorType([None, 2]))]
+    Path("model.onnx").write_bytes(convert(model, initial_types=inputs).SerializeToString())
+    leads = fw.Surrogate("model.onnx", decision=1).predict(GRID)
+    np.testing.assert_allclose(leads, fw.Surrogate(model, decision=1).predict(GRID), atol=1e-5)
+
+
+def test_early_stopping_in_lightgbm(monkeypatch):
+    model = lgb.LGBMRegressor(**LGB).fit(X, Y, eval_set=[(X, 10 - Y)], callbacks=[lgb.early_stopping(2)])
+    assert model.best_iteration_ == 1
+    for source in forms(model, monkeypatch):
+        np.testing.assert_allclose(fw.Surrogate(source).predict(X)[:, 0], model.predict(X), atol=1e-9)
 
 
 @pytest.mark.parametrize("classes", [0, 2, 3])
