@@ -88,5 +88,6 @@ def _read(text: str, *, is_wrapped: bool = False) -> tuple[Saved, Runner | None]
     except InputError:
         raise
     except Exception as error:  # the libraries raise their own types
-        raise InputError(f"it is malformed ({str(error)[:200]}). Save it again with `save_model`.") from None
+        cause = str(error).partition("\n")[0][:200]  # XGBoost appends its stack
+        raise InputError(f"it is malformed ({cause}). Save it again with `save_model`.") from None
     raise InputError("it is neither XGBoost's JSON nor LightGBM's text. Write it with `save_model`.")
