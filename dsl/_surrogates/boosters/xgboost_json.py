@@ -89,4 +89,7 @@ class Library:
         return Library(xgboost.Booster({"nthread": 1}, model_file=bytearray(text.strip().encode())), saved.rounds)
 
     def run(self, points: Floats) -> Answers:
-        return Answers(self.booster.inplace_predict(points, (0, self.rounds), "margin", validate_features=False))
+        rounds = (0, self.rounds)
+        return Answers(
+            self.booster.inplace_predict(points, iteration_range=rounds, predict_type="margin", validate_features=False)
+        )
