@@ -92,7 +92,7 @@ def complete(
     if not (is_open := partial.is_open).any():
         return partial.values
     rest = _with_the_known_held(model, partial)
-    options = options.changed(backend=None, solver=None, decompose="none", formulation="big_m")
+    options = options._for_a_side_question(decompose="none")
 
     def solved(candidate: Model) -> Floats | None:
         try:

@@ -28,7 +28,7 @@ _SETTLED = (1e-7, 3e-5)  # of the cost: the least and the most that a descent's 
 _SAMPLES, _SAMPLED_STARTS, _MOST_STARTS = 20_000, 3, 30
 _NARROWER = 0.7  # the boxes' mean width against the last, for another round to be worth it
 _SHARE_BEFORE_BINARIES = 0.6  # of the time
-_NODES_A_DESCENT = 30
+_NODES_A_DESCENT, _MOST_NODES_BEFORE_BINARIES = 30, 150
 
 
 class NetworkSearch:
@@ -145,7 +145,7 @@ class NetworkSearch:
             self.best.status, best.point, best.note = "unbounded", None, "The objective can improve without end."
         elif hull is not None and not self._is_done():
             hull = self._narrow(hull)
-            if self._options.effort == "exact":
+            if self._options.effort == "exact" or best.point is None:
                 self._branch(hull)
 
     def _follow(self, hull: Hull) -> None:
@@ -164,7 +164,7 @@ class NetworkSearch:
                 hull.add(self._incumbent)
             hull.generate(self.best.cost, self._enough, self._deadline)
             self._follow(hull)
-            if self._is_done() or self._options.effort == "fast":
+            if self._is_done() or self._options.effort == "fast" or self.best.point is None:
                 break
             self._boxes, before = (
                 hull.narrowed(self.best.cost),
@@ -180,7 +180,9 @@ class NetworkSearch:
         """Best bound first, on a fractional integer or else on an input."""
         order, best, visits = itertools.count(), self.best, 0
         nodes, closed = [(root.bound, next(order), root)], np.inf
-        while nodes and not self._is_done():
+        while nodes and not self._is_done() and not (self._options.effort == "fast" and best.point is not None):
+            if visits >= _MOST_NODES_BEFORE_BINARIES and not self._apart.is_smooth:
+                return
             _, _, node = heapq.heappop(nodes)
             if node.point is None or not node.has_duals:
                 closed = min(closed, node.bound)

@@ -61,7 +61,7 @@ def solve_model(
     """`deadline` is on the monotonic clock. `start` solves a looser model, so its bound still holds."""
     watch = watch or Stopwatch()
     while True:
-        solved = _solve_once(model, options, deadline, watch, start)
+        solved = solve_once(model, options, deadline, watch, start)
         compiled, name, solution = solved.compiled, solved.backend, solved.solution
         stricter = None if solution.point is None else enforce_conflicts(model, solution.point)
         if stricter is None:
@@ -76,7 +76,7 @@ def solve_model(
         )
 
 
-def _solve_once(
+def solve_once(
     model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, start: Solution | None
 ) -> Solved:
     """Networks that are set apart go first. Their binaries then get only the gap, and the inputs, that are left."""

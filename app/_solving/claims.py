@@ -110,7 +110,7 @@ def settle_infeasibility(run: Run, state: Verified, declared: Model) -> None:
         relaxed.chances = [replace(chance, is_relaxed=True, scales={}) for chance in model.chances]
         relaxed.random_vectors = declared.random_vectors  # with the samples that were held out
         relaxed.drop_costs()
-        options = run.options.changed(backend=None, solver=None, effort="fast", decompose="none", formulation="big_m")
+        options = run.options._for_a_side_question(effort="fast", decompose="none")
         proof = solve_model(relaxed, options, run.judge.deadline)
         is_proved = proof.solution.status == "infeasible" and not proof.compiled.ledger.stand_ins
         if not is_proved and not all(stand_in.keeps_bound for stand_in in stand_ins):

@@ -13,17 +13,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from flexwright._search.optimise import optimise
 from flexwright._search.solution import Solution
-from flexwright._search.solve_model import fit_backend
-from flexwright.compilers._pipeline import lower
+from flexwright._search.solve_model import solve_once
 from flexwright.dsl._algebra.blocks import Cones, Rows
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import Chance, Model
 from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Ints, widen
 from flexwright.dsl._base.errors import FlexwrightError
-from flexwright.dsl._base.progress import log
+from flexwright.dsl._base.progress import Stopwatch, log
 from flexwright.dsl._scheduling.options import SolveOptions
 
 _MOST_S = 30.0
@@ -34,9 +32,7 @@ Limit = Origin | Chance
 
 def diagnose(model: Model, options: SolveOptions) -> list[str]:
     log.info("Looking for the constraints that clash")
-    finder = _ConflictFinder(
-        model, options.changed(backend=None, solver=None, effort="fast", decompose="none", formulation="big_m")
-    )
+    finder = _ConflictFinder(model, options._for_a_side_question(effort="fast", decompose="none"))
     limits: list[Limit] = [*(origin for origin, _ in model.wordings), *model.chances]
     if not limits or finder.fails([]):
         return ["No schedule exists even without the limits. Check the devices' own data, and the variables' bounds."]
@@ -93,8 +89,7 @@ class _ConflictFinder:
 
     def _solve(self, model: Model) -> Solution:
         try:
-            _, backend, compiled = fit_backend(lower(model, self.options, lazy=True), self.options)
-            return optimise(compiled, backend, self.options, self._deadline)
+            return solve_once(model, self.options, self._deadline, Stopwatch(), None).solution
         except FlexwrightError:  # such as a network whose input only a dropped constraint bounded
             return Solution()
 

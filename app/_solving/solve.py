@@ -101,7 +101,7 @@ def _with_a_second_opinion(run: Run, state: Verified, validations: list[Validati
         return run, state
     log.info("Asking AC power flow whether there is a schedule")
     under_ac = run.for_case(replace(run.case, is_ac=True, learned=None))
-    under_ac.options = run.options.changed(backend=None, solver=None, formulation="big_m")
+    under_ac.options = run.options._for_a_side_question()
     try:
         found = _solved(under_ac, validations if takes_it else [])
     except FlexwrightError:
