@@ -23,7 +23,7 @@ from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Floats, Ints, joined, selector
 
 _MOST_ROUNDS = 40
-_FIRST_BOXES, _MOST_BOXES = 64, 200_000  # open at a time: for each copy, and in all
+_FIRST_BOXES, _MOST_BOXES, _MOST_IN_ALL = 64, 1024, 100_000  # open at a time, for each copy
 _FIRST_GAP = 0.003  # to the hull's optimum, while there is no point
 _NO_BREACH = 1e-5  # units
 
@@ -159,6 +159,7 @@ class Hull:
         """Raise `bound` until it is within `enough` of `ceiling` or of the hull's optimum, or far nearer the latter."""
         copies, distance = sum(len(graph.own.inputs) for graph in self.graphs), np.inf
         assert self.program.units is not None
+        limit = int(np.clip(_MOST_IN_ALL // copies, _FIRST_BOXES, _MOST_BOXES))
         unit = cost_unit(self.program, self.program.units)
         for _ in range(_MOST_ROUNDS):
             outcome = solve_open(self._master(is_elastic=False), deadline, self._basis)
@@ -167,7 +168,7 @@ class Hull:
                 outcome = solve_open(self._master(is_elastic=True), deadline)
                 if outcome.stop == "optimal" and outcome.bound is not None:
                     least, found = self._price(outcome, max(outcome.bound, _NO_BREACH) / (10 * copies))
-                    self.most_boxes, self._priced = min(2 * self.most_boxes, _MOST_BOXES // copies), []
+                    self.most_boxes, self._priced = min(2 * self.most_boxes, limit), []
                     if outcome.bound + least <= _NO_BREACH:
                         continue
                 self.bound = np.inf if outcome.stop in ("optimal", "infeasible") else self.bound
@@ -184,9 +185,9 @@ class Hull:
             if room <= enough or outcome.bound - self.bound <= max(enough / 2, near):
                 return
             if found > least / 2:  # the bound lags the points
-                if self.most_boxes >= _MOST_BOXES // copies and found > least / 10:
+                if self.most_boxes >= limit and found > least / 10:
                     return
-                self.most_boxes = min(4 * self.most_boxes, _MOST_BOXES // copies)
+                self.most_boxes = min(4 * self.most_boxes, limit)
 
     def narrowed(self, ceiling: float) -> list[Floats]:
         """Boxes around all inputs whose reduced cost leaves room for a solution that costs no more than `ceiling`."""

@@ -23,7 +23,7 @@ from flexwright.dsl._base.arrays import Floats, joined
 from flexwright.dsl._base.progress import log
 from flexwright.dsl._scheduling.options import SolveOptions
 
-_FAST_GAP = 2e-3
+_FAST_GAP, _GAP_BEFORE_BINARIES = 2e-3, 1e-4
 _SETTLED = (1e-7, 3e-5)  # of the cost: the least and the most that a descent's last step may gain
 _SAMPLES, _SAMPLED_STARTS, _MOST_STARTS = 20_000, 3, 30
 _NARROWER = 0.7  # the boxes' mean width against the last, for another round to be worth it
@@ -52,6 +52,8 @@ class NetworkSearch:
             np.random.default_rng(options.seed),
         )
         self._gap = max(options.gap, _FAST_GAP) if options.effort == "fast" else options.gap
+        if not apart.is_smooth:  # boxes close in on a kink slowly, and binaries finish at once
+            self._gap = max(self._gap, _GAP_BEFORE_BINARIES)
         self._boxes, self._incumbent = [own.boxes for own in apart.copies], np.empty(0)
         self.best = Solution()
 
@@ -147,6 +149,9 @@ class NetworkSearch:
             hull = self._narrow(hull)
             if self._options.effort == "exact" or best.point is None:
                 self._branch(hull)
+        is_for_binaries = not self._apart.is_smooth and self._options.effort == "exact" and best.gap > self._options.gap
+        if hull is not None and is_for_binaries:
+            self._boxes = hull.narrowed(best.cost)
 
     def _follow(self, hull: Hull) -> None:
         """Take its bound and its point. Where that mixes points of a copy, descend from it."""

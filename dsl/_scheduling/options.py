@@ -38,7 +38,7 @@ class SolveOptions(Section):
     seed: Annotated[int, BeforeValidator(check_number), Field(ge=0, lt=2**31 - 1)] = 0
 
     def _for_a_side_question(self, **changes: object) -> "SolveOptions":
-        """With the choice of solver and formulation left to the compiler, since the user's was for their own problem."""
+        """With the choice of solver and formulation left to the compiler: the user's was for another problem."""
         kept = self.model_fields_set - {"backend", "solver", "formulation"}
         return self.read({name: getattr(self, name) for name in kept} | changes)
 
