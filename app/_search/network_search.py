@@ -28,7 +28,8 @@ _SETTLED = (1e-7, 3e-5)  # of the cost: the least and the most that a descent's 
 _SAMPLES, _SAMPLED_STARTS, _MOST_STARTS = 20_000, 3, 30
 _NARROWER = 0.7  # the boxes' mean width against the last, for another round to be worth it
 _SHARE_BEFORE_BINARIES = 0.6  # of the time
-_NODES_A_DESCENT, _MOST_NODES_BEFORE_BINARIES = 30, 150
+_NODES_A_DESCENT = 30
+_SECONDS_A_NEURON = 0.006  # for the hull, since binaries are quick on few neurons
 
 
 class NetworkSearch:
@@ -134,8 +135,11 @@ class NetworkSearch:
             return
         best.bound = -np.inf if outer.bound is None else outer.bound
         hull = Hull.of(relaxed, self._copies) if self._apart.has_hull and outer.stop == "optimal" else None
+        if hull is not None and not self._apart.is_smooth and self._options.effort == "exact":
+            neurons = sum(own.network.neurons * len(own.inputs) for own in self._copies)
+            self._deadline = min(self._deadline, time.monotonic() + _SECONDS_A_NEURON * neurons)
         if hull is not None:
-            middle = self._started + (self._deadline - self._started) / 3
+            middle = (time.monotonic() + self._deadline) / 2
             hull.generate(best.cost, self._enough, middle)
             self._follow(hull)
         for number in range(_MOST_STARTS):
@@ -186,8 +190,6 @@ class NetworkSearch:
         order, best, visits = itertools.count(), self.best, 0
         nodes, closed = [(root.bound, next(order), root)], np.inf
         while nodes and not self._is_done() and not (self._options.effort == "fast" and best.point is not None):
-            if visits >= _MOST_NODES_BEFORE_BINARIES and not self._apart.is_smooth:
-                return
             _, _, node = heapq.heappop(nodes)
             if node.point is None or not node.has_duals:
                 closed = min(closed, node.bound)

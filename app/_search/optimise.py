@@ -304,7 +304,7 @@ class _Search:
                 # Shifted so that each step's relative gap is its share of the whole program's.
                 shift = self.best.scale / len(parts) - part.program.objective(start)
                 limit_s = (deadline - time.monotonic()) * min(1.0, 1.5 / (len(parts) - done))
-                settings = Settings(max(limit_s, 0.05), self._options.gap / 10, self._options.seed, start)
+                settings = Settings(max(limit_s, 0.05), self._options.gap / 5, self._options.seed, start)
                 outcome = self._backend.solve(replace(part.program, offset=shift), settings)
                 self.best.interrupted |= outcome.stop == "interrupted"
                 if outcome.bound is None or outcome.stop not in ("optimal", "limit"):
