@@ -17,6 +17,7 @@ from flexwright.backends._backend import LINEAR
 from flexwright.compilers._networks.apart import Apart
 from flexwright.compilers._pipeline import fit, lower
 from flexwright.compilers._program import CONVEX, INTEGER_TOLERANCE, Outcome
+from flexwright.dsl._algebra.blocks import term_sizes
 from flexwright.dsl._algebra.expression import between
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats, joined
@@ -28,6 +29,8 @@ _SETTLED = (1e-7, 3e-5)  # of the cost: the least and the most that a descent's 
 _SAMPLES, _SAMPLED_STARTS, _MOST_STARTS = 20_000, 3, 30
 _NARROWER = 0.7  # the boxes' mean width against the last, for another round to be worth it
 _SHARE_BEFORE_BINARIES = 0.6  # of the time
+_ROW_TOLERANCE, _LAST_DIGITS = 1e-4, 1e-8  # of a unit, and of a value
+_COARSE, _NOISE = 1e-3, 1e-6  # a resolution against the cost, and a cost against the resolution
 _NODES_A_DESCENT = 30
 _SECONDS_A_NEURON = 0.006  # for the hull, since binaries are quick on few neurons
 
@@ -56,7 +59,7 @@ class NetworkSearch:
         if not apart.is_smooth:  # boxes close in on a kink slowly, and binaries finish at once
             self._gap = max(self._gap, _GAP_BEFORE_BINARIES)
         self._boxes, self._incumbent = [own.boxes for own in apart.copies], np.empty(0)
-        self.best = Solution()
+        self.best, self._doubt = Solution(), 0.0
 
     def run(self, start: Solution | None) -> Solution:
         best = self.best
@@ -72,7 +75,7 @@ class NetworkSearch:
         except KeyboardInterrupt:
             best.interrupted = True
         if best.point is not None:
-            best.bound = min(best.bound, best.cost)
+            best.bound = min(best.bound, best.cost) - self._doubt
             best.status, best.note = "optimal" if best.gap <= self._options.gap else "feasible", ""
         elif best.bound == np.inf:
             return Solution("infeasible")
@@ -110,15 +113,22 @@ class NetworkSearch:
             tolerance = _SETTLED[1] * float(abs(self.compiled.program.cost) @ self.compiled.units[self.compiled.kept])
         self._offer(self._points.descend_from(inputs, tolerance))
 
+    def _keeps_the_rows(self, solution: Floats) -> bool:
+        """With the networks' true outputs. The audit's tolerance grows with a value, so an offset would excuse much."""
+        point, units = self.compiled.settle(solution), self.compiled.units
+        sizes = _ROW_TOLERANCE * units + _LAST_DIGITS * abs(point)
+        return all((rows.outside(point) <= term_sizes(rows.matrix, sizes)).all() for rows in self._apart.whole.rows)
+
     def _offer(self, solution: Floats | None) -> None:
         best = self.best
-        if (
-            solution is None
-            or (found := audit(self.compiled, solution, best.cost)).point is None
-            or found.cost >= best.cost
-        ):
+        if solution is None or not self._keeps_the_rows(solution):
+            return
+        if (found := audit(self.compiled, solution, best.cost)).point is None or found.cost >= best.cost:
             return
         best.point, best.cost, best.stake, best.resolution = found.point, found.cost, found.stake, found.resolution
+        # An output's range may dwarf the cost, as an exponential's does. The programs' bounds are then only that good.
+        is_dwarfed = _NOISE * found.resolution < abs(found.cost) < found.resolution / _COARSE
+        self._doubt, best.resolution = (found.resolution, 0.0) if is_dwarfed else (0.0, found.resolution)
         best.first_point_s, self._incumbent = best.first_point_s or time.monotonic() - self._started, solution
         best.solved = self.compiled.program, Outcome("limit", solution)
         self._show()
@@ -155,7 +165,7 @@ class NetworkSearch:
                 self._branch(hull)
         is_for_binaries = not self._apart.is_smooth and self._options.effort == "exact" and best.gap > self._options.gap
         if hull is not None and is_for_binaries:
-            self._boxes = hull.narrowed(best.cost)
+            self._boxes = hull.narrowed(best.cost + best.resolution + self._doubt)
 
     def _follow(self, hull: Hull) -> None:
         """Take its bound and its point. Where that mixes points of a copy, descend from it."""
@@ -176,7 +186,7 @@ class NetworkSearch:
             if self._is_done() or self._options.effort == "fast" or self.best.point is None:
                 break
             self._boxes, before = (
-                hull.narrowed(self.best.cost),
+                hull.narrowed(self.best.cost + self.best.resolution + self._doubt),
                 joined([np.ptp(box, axis=0).ravel() for box in hull.boxes]),
             )
             after = joined([np.ptp(box, axis=0).ravel() for box in self._boxes])

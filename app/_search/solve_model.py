@@ -63,6 +63,10 @@ def solve_model(
     while True:
         solved = solve_once(model, options, deadline, watch, start)
         compiled, name, solution = solved.compiled, solved.backend, solved.solution
+        if solution.status == "infeasible" and compiled.ledger.splits and not model.allows_rounding:
+            model, start = model.copy(), None  # a limit may be one of the library's own float32 predictions
+            model.allows_rounding = True
+            continue
         stricter = None if solution.point is None else enforce_conflicts(model, solution.point)
         if stricter is None:
             return Solved(compiled, name, solution)

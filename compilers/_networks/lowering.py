@@ -19,6 +19,7 @@ from flexwright.compilers._passes import Guarantee, Ledger, PassRecord
 from flexwright.compilers._polarity import Polarity
 from flexwright.compilers._probe import bound_by_lp
 from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._algebra.expression import between
 from flexwright.dsl._algebra.model import Call, Model, interval
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.relu_network import ReluNetwork
@@ -28,6 +29,7 @@ from flexwright.dsl._scheduling.options import Passes, SolveOptions
 from flexwright.dsl._surrogates.imported import SurrogateKind
 from flexwright.dsl._surrogates.trees import TreeEnsemble
 
+_FLOAT32_SUM = 2e-7  # of an output's greatest size
 _TIGHTENING_SHARE = 0.25  # of the time limit at most, so that the solver keeps the rest
 
 
@@ -123,7 +125,10 @@ def _let_formulate(model: Model, call: Call, lower: Floats, upper: Floats, ledge
         outputs = kind.formulate(scope, model.own(call.inputs), *interval(call.inputs, lower, upper))
         caveat = getattr(kind, "approximation", "")
         guarantee, detail = ("conservative", caveat) if caveat else ("exact", "The surrogate writes its own rows.")
-    scope.require("prediction", model.column(call.outputs) == outputs)
+    rounding = 0.0
+    if model.allows_rounding and isinstance(kind, TreeEnsemble):
+        rounding = _FLOAT32_SUM * float(np.max(np.abs(model.range_of(model.own(outputs)))))
+    scope.require("prediction", between(-rounding, model.column(call.outputs) - outputs, rounding))
     added = model.columns()[np.arange(width, model.width)]
     binaries = int((added.integer & (added.lower < added.upper)).sum())
     record = PassRecord(type(kind).__name__, call.origin.name, guarantee, detail, int(added.integer.sum()), binaries)
@@ -132,6 +137,8 @@ def _let_formulate(model: Model, call: Call, lower: Floats, upper: Floats, ledge
     lower[call.outputs], upper[call.outputs] = interval(
         model.own(outputs).broadcast_to(call.outputs.shape), lower, upper
     )
+    lower[call.outputs] -= rounding
+    upper[call.outputs] += rounding
     return lower, upper
 
 

@@ -166,6 +166,7 @@ class Model:
     linearisations: list[tuple[str, str]] = field(default_factory=list)  # what holds only near one point, in words
     known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
     has_dense_rows: bool = False  # that each tie hundreds of devices together
+    allows_rounding: bool = False  # whether trees' outputs may be off by float32's rounding
     lineage: list[object] = field(default_factory=lambda: [object()])
     place: str = ""  # of the spec line being read, for terms that have no name of their own
 

@@ -87,7 +87,9 @@ class Surrogate:
             **named: Instead, each input by the model's name for it. The model is applied entry by entry.
         """
         if named:
-            return self._apply(stack(self._in_order(arguments, named), axis=-1))
+            inputs = stack(self._in_order(arguments, named), axis=-1)
+            is_column = inputs.ndim > 2 and inputs.shape[-2] == 1  # as a device's quantities are, and by position too
+            return self._apply(inputs[..., 0, :] if is_column else inputs)
         if len(arguments) == 1 and self._input_names and column_labels(data := arguments[0]):
             points = point_matrix(data, self._input_names, self.input_size)
             arguments = (points.reshape(*np.shape(data)[:-1], self.input_size),)

@@ -71,3 +71,36 @@ def test_heatpump96(shared, file, reference):
     result = fw.load(shared / "cases/heatpump96/spec.yaml", {"surrogates.warming": file}).solve(effort="fast")
     assert result.objective == pytest.approx(reference, rel=1e-3)
     assert result.bound <= reference and result.gap <= 0.005
+
+
+def test_an_offset_on_the_output_excuses_no_breach():
+    net, problem = network([2, 24, 24, 1]), fw.Problem()
+    limit = np.quantile(net.predict(np.random.default_rng(0).uniform(-1, 1, (1000, 2))), 0.1)
+    x = problem.variable("x", 2, lower=-1, upper=1)
+    problem.require("limit", fw.Surrogate(net.then(Layer(np.eye(1), np.array([1e5]))))(x) <= limit + 1e5)
+    problem.minimize((x**2).sum())
+    assert net.predict(problem.solve(gap=1e-3).variables["x"][None]) <= limit + 2e-3
+
+
+def test_a_steep_exponential_hides_no_gap():
+    steep = ReluNetwork.chain(
+        [Layer(np.array([[12.0], [-6.0]]), np.zeros(1), ACTIVATIONS["exp"]), Layer(1e3 * np.eye(1), np.zeros(1))]
+    )
+    problem, least = fw.Problem(), 1e3 * np.exp(-0.6 * np.hypot(12, 6))
+    x = problem.variable("x", 2, lower=-1, upper=1)
+    problem.require("disc", fw.norm(x) <= 0.6)
+    problem.minimize(fw.Surrogate(steep)(x))
+    result = problem.solve(time_limit_s=2)
+    assert result.bound <= least
+    assert result.status == "feasible" or result.objective == pytest.approx(least, rel=1e-4)
+
+
+def test_a_limit_at_a_float32_prediction_can_be_met():
+    points = np.random.default_rng(0).uniform(0, 1, (60, 2))
+    model = (
+        pytest.importorskip("xgboost").XGBRegressor(n_estimators=8, max_depth=2).fit(points, np.sin(4 * points).sum(1))
+    )
+    for level in model.predict(points[:3]):
+        problem = fw.Problem()
+        problem.require("level", fw.Surrogate(model)(problem.variable("x", 2, lower=0, upper=1)) == float(level))
+        assert problem.solve().status == "optimal"

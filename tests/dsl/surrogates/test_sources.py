@@ -147,3 +147,11 @@ def test_a_torch_module():
         fw.Surrogate(image)
     torch.onnx.export(image, (torch.zeros(1, 1, 3, 3),), "image.onnx", dynamo=False)
     assert fw.Surrogate("image.onnx").input_size == 9
+
+
+def test_columns_by_name_have_the_shape_of_columns_by_position():
+    from sklearn.linear_model import LinearRegression
+
+    table = pd.DataFrame(np.eye(3)[:, :2], columns=["a", "b"])
+    net, column = fw.Surrogate(LinearRegression().fit(table, [1, 2, 0])), np.arange(4.0)[:, None]
+    assert net(b=column, a=2 * column).offset == pytest.approx(net(2 * column, column).offset)
