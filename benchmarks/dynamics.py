@@ -5,6 +5,7 @@ with tanh). Seconds are all that follows reading the spec. OMLT on HiGHS and PyS
 the same bounds, and 20 s. The NARX network is 5-16-16-1, fitted here to a simulated room with a lagging floor.
 """
 
+import logging
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -48,6 +49,7 @@ def as_layers() -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def omlt() -> float | None:
+    logging.getLogger("pyomo").setLevel(logging.ERROR)  # OMLT starts its inputs at 0, outside their bounds
     model, steps = pyo.ConcreteModel(), range(len(DAY))
     bounds = [(20.0, 23.0), (0.0, 6.0), *((DAY[name].min(), DAY[name].max()) for name in ("outdoor_c", "gains_kw"))]
     model.net, model.after, model.rows = OmltBlock(steps), pyo.Var(steps, bounds=(20, 23)), pyo.ConstraintList()

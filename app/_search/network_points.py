@@ -22,6 +22,7 @@ from flexwright.dsl._base.errors import SolverError
 _ON_THE_GRAPH = 1e-5  # of an output's unit
 _PER_DISTANCE, _PER_RESIDUAL = 1e2, 1e5  # prices of a unit, in units of the cost
 _CORRECTIONS, _FIRST_RADIUS, _MOST_ROUNDS = 5, 0.25, 40
+_FEW_ROUNDS = 10
 _INTEGER_GAP, _INTEGER_SHARE = 1e-3, 0.1
 
 
@@ -143,7 +144,7 @@ class NetworkPoints:
                 to = self._evaluated(point)
         return Step(to if to.breach == 0 else Iterate(to.state), length, foretold, self._tolerance)
 
-    def descend_from(self, inputs: Floats, tolerance: float) -> Floats | None:
+    def descend_from(self, inputs: Floats, tolerance: float, *, is_brief: bool) -> Floats | None:
         """A local optimum, with the integers that the linearisation at `inputs` chooses."""
         start = np.zeros(len(self._free.columns))
         start[self.inputs] = np.clip(
@@ -151,7 +152,7 @@ class NetworkPoints:
         )
         self._program, self._tolerance, self._longest = self._free, tolerance, _FIRST_RADIUS
         best = (
-            descend(self._take, Iterate(start), _MOST_ROUNDS).best
+            descend(self._take, Iterate(start), _FEW_ROUNDS if is_brief else _MOST_ROUNDS).best
             if self._free.features <= CONVEX
             else self._mixed(start)
         )

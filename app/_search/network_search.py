@@ -14,7 +14,7 @@ from flexwright._search.hull import Hull
 from flexwright._search.network_points import NetworkPoints, solve_open
 from flexwright._search.solution import Solution
 from flexwright.backends._backend import LINEAR
-from flexwright.compilers._networks.apart import Apart
+from flexwright.compilers._networks.apart import FEW_FREE_INPUTS, Apart
 from flexwright.compilers._pipeline import fit, lower
 from flexwright.compilers._program import CONVEX, INTEGER_TOLERANCE, Outcome
 from flexwright.dsl._algebra.blocks import term_sizes
@@ -32,6 +32,7 @@ _SHARE_BEFORE_BINARIES = 0.6  # of the time
 _ROW_TOLERANCE, _LAST_DIGITS = 1e-4, 1e-8  # of a unit, and of a value
 _COARSE, _NOISE = 1e-3, 1e-6  # a resolution against the cost, and a cost against the resolution
 _NODES_A_DESCENT = 30
+_FAST_SECONDS_A_COPY = 0.05
 _SECONDS_A_NEURON = 0.006  # for the hull, since binaries are quick on few neurons
 
 
@@ -111,7 +112,8 @@ class NetworkSearch:
         tolerance = float(np.clip(self._gap / 10, *_SETTLED)) * best.scale if best.point is not None else 0.0
         if best.point is None:  # the cost's size is not known yet
             tolerance = _SETTLED[1] * float(abs(self.compiled.program.cost) @ self.compiled.units[self.compiled.kept])
-        self._offer(self._points.descend_from(inputs, tolerance))
+        is_brief = best.point is not None and self._apart.has_hull and self._options.effort == "exact"  # more follow
+        self._offer(self._points.descend_from(inputs, tolerance, is_brief=is_brief))
 
     def _keeps_the_rows(self, solution: Floats) -> bool:
         """With the networks' true outputs. The audit's tolerance grows with a value, so an offset would excuse much."""
@@ -148,6 +150,15 @@ class NetworkSearch:
         if hull is not None and not self._apart.is_smooth and self._options.effort == "exact":
             neurons = sum(own.network.neurons * len(own.inputs) for own in self._copies)
             self._deadline = min(self._deadline, time.monotonic() + _SECONDS_A_NEURON * neurons)
+        middle_inputs = joined([own.boxes.mean(axis=0).ravel() for own in self._copies])
+        if (
+            hull is not None
+            and max((np.ptp(own.boxes, axis=0) > 0).sum(axis=1).max() for own in self._copies) > FEW_FREE_INPUTS
+        ):
+            self._descend_from(middle_inputs)  # since such a hull takes long
+            if best.point is not None and self._options.effort == "fast":
+                copies = sum(len(own.inputs) for own in self._copies)
+                self._deadline = min(self._deadline, time.monotonic() + max(1.0, _FAST_SECONDS_A_COPY * copies))
         if hull is not None:
             middle = (time.monotonic() + self._deadline) / 2
             hull.generate(best.cost, self._enough, middle)
@@ -155,7 +166,6 @@ class NetworkSearch:
         for number in range(_MOST_STARTS):
             if self._is_done() or (best.point is not None and (hull or number > _SAMPLED_STARTS)):
                 break
-            middle_inputs = joined([own.boxes.mean(axis=0).ravel() for own in self._copies])
             self._descend_from(self._points.sampled(_SAMPLES, self._rng) if number else middle_inputs)
         if outer.stop == "unbounded" and best.point is not None:  # the networks' own columns are all bounded
             self.best.status, best.point, best.note = "unbounded", None, "The objective can improve without end."

@@ -15,7 +15,7 @@ from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._scheduling.options import SolveOptions
 
 MOST_FREE_INPUTS = 5
-_FEW_FREE_INPUTS = 3
+FEW_FREE_INPUTS = 3
 _DEEP, _UNROLLED, _HUGE = 40, 200, 1000  # neurons over all copies, from which each kind of problem defeats binaries
 
 
@@ -62,7 +62,7 @@ def set_networks_apart(model: Model, options: SolveOptions) -> Apart | None:
     if (boxes := _boxes(model, list(networks))) is None:
         return None
     free = max(int((box[0] < box[1]).sum(axis=1).max()) for box, _ in boxes)
-    has_hull = is_smooth or free <= (MOST_FREE_INPUTS if neurons >= _HUGE else _FEW_FREE_INPUTS)
+    has_hull = is_smooth or free <= (MOST_FREE_INPUTS if neurons >= _HUGE else FEW_FREE_INPUTS)
     outer, copies = model.copy(), []
     outer.calls = [call for call in model.calls if call not in networks]
     lower, upper = model.columns().lower.copy(), model.columns().upper.copy()

@@ -101,6 +101,10 @@ class Injections:
 
     @staticmethod
     def of(model: Model, market: Market, fleet: Sequence[Installed]) -> Injections:
+        if not fleet:
+            nothing = model.own(np.empty((*market.shape, 0)))
+            return Injections(nothing, nothing, nothing, nothing, [])
+
         def joined(power: Callable[[Installed], Any]) -> Expression:
             parts = [
                 as_expression(0.0 if (value := power(unit)) is None else value).broadcast_to(unit.origin.shape)
