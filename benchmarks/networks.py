@@ -5,6 +5,7 @@ smooth function of inputs in [-1, 1]. A single copy is minimised over that box. 
 a given series, and the first fills a store that must stay in [-1, 1]. Each peer runs with its defaults on the same
 solver as we do; OMLT has one definition, with the whole box, for all copies. `>` marks a run that reached the
 limit, and counts at the time shown. Gurobi has its size-limited licence, and a dash is a model too large for it.
+Our networks of two or more hidden layers go to the hull first, whose programs run on HiGHS in all three columns.
 """
 
 import warnings
