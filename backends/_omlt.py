@@ -11,8 +11,8 @@ from omlt.neuralnet import FullSpaceNNFormulation, NetworkDefinition
 from omlt.neuralnet.layer import DenseLayer, InputLayer
 
 from flexwright.backends._names import identifier, unique
+from flexwright.dsl._algebra.neural_network import Layer
 from flexwright.dsl._algebra.origins import Origin
-from flexwright.dsl._algebra.relu_network import Layer
 from flexwright.dsl._base.arrays import Floats, Ints
 
 _ACTIVATIONS = ("relu", "sigmoid", "softplus", "tanh")

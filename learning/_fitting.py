@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._base.arrays import Floats
 
 Gradient: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -196,4 +196,4 @@ class Fit:
         return [Layer(_single_precision(layer.weights), _single_precision(layer.bias)) for layer in layers]
 
     def predict(self, points: Floats) -> Floats:
-        return ReluNetwork.chain(self.layers()).predict(points)
+        return NeuralNetwork.chain(self.layers()).predict(points)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.cache import cache_path, store
 from flexwright.dsl._surrogates.card import METADATA_KEY, Card
@@ -27,7 +27,7 @@ class Trained:
         return f"{self.card.role}_{self.card.state}" if self.card.state else self.card.role
 
     def surrogate(self) -> Surrogate:
-        return Surrogate(Imported(ReluNetwork.chain(self.layers), card=self.card), name=self.name)
+        return Surrogate(Imported(NeuralNetwork.chain(self.layers), card=self.card), name=self.name)
 
     def to_onnx(self) -> bytes:
         """Gemm and Relu only, with every attribute and name that OMLT's reader expects."""

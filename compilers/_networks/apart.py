@@ -10,7 +10,7 @@ from flexwright.compilers._networks.reach import column_bounds
 from flexwright.compilers._networks.splitting import output_boxes
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._algebra.model import Call, Model, interval
-from flexwright.dsl._algebra.relu_network import ReluNetwork
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._scheduling.options import SolveOptions
 
@@ -24,7 +24,7 @@ class Copies:
     """One call. `inputs` and `outputs` are columns, and `boxes` is `(2, copies, inputs)`."""
 
     call: Call
-    network: ReluNetwork
+    network: NeuralNetwork
     inputs: Ints
     outputs: Ints
     boxes: Floats
@@ -50,7 +50,7 @@ def set_networks_apart(model: Model, options: SolveOptions) -> Apart | None:
     networks = {
         call: call.predictor
         for call in model.calls
-        if isinstance(call.predictor, ReluNetwork) and call.predictor.hidden and not call.built_in
+        if isinstance(call.predictor, NeuralNetwork) and call.predictor.hidden and not call.built_in
     }
     neurons = sum(network.neurons * len(call.inputs) for call, network in networks.items())
     is_smooth = any(network.is_smooth for network in networks.values())
@@ -89,7 +89,7 @@ def _boxes(model: Model, calls: list[Call]) -> list[tuple[Floats, Floats]] | Non
     (lower, upper), found = column_bounds(model), []
     for call in model.calls:
         box = np.array(interval(call.inputs, lower, upper))
-        if isinstance(call.predictor, ReluNetwork) and np.isfinite(box).all():
+        if isinstance(call.predictor, NeuralNetwork) and np.isfinite(box).all():
             ends = output_boxes(call.predictor, box, most_boxes=1)
             ends += np.multiply.outer([-1e-6, 1e-6], abs(ends).max(axis=0))  # the user's own model rounds otherwise
             lower[call.outputs], upper[call.outputs] = ends

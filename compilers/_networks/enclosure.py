@@ -10,8 +10,8 @@ from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._algebra.activations import RELU, Activation
 from flexwright.dsl._algebra.expression import Expression, concatenate, moderate
 from flexwright.dsl._algebra.model import Call, Model
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
-from flexwright.dsl._algebra.relu_network import ReluNetwork
 from flexwright.dsl._base.arrays import Floats, Ints
 
 _CURVED = np.linspace(-20.0, 20.0, 4001)  # beyond it, every activation's slope is monotone
@@ -19,7 +19,7 @@ _SAFETY = 1.01  # on the steepest slope of a grid
 
 
 def write_enclosure(
-    model: Model, call: Call, network: ReluNetwork, inputs: Range, tolerance: float
+    model: Model, call: Call, network: NeuralNetwork, inputs: Range, tolerance: float
 ) -> tuple[Range, PassRecord]:
     """Write a relaxation of the call, and return the range of its outputs.
 

@@ -12,8 +12,8 @@ from flexwright.compilers._networks.propagation import Range, upper_line, weight
 from flexwright.compilers._networks.template import neuron_template
 from flexwright.dsl._algebra.expression import Expression, concatenate
 from flexwright.dsl._algebra.model import Call, Model
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._algebra.origins import Origins
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.dsl._scheduling.options import SolveOptions
 
@@ -32,7 +32,7 @@ class LayerPlan:
 
 
 def write_network(
-    model: Model, call: Call, network: ReluNetwork, plans: list[LayerPlan], inputs: Range, options: SolveOptions
+    model: Model, call: Call, network: NeuralNetwork, plans: list[LayerPlan], inputs: Range, options: SolveOptions
 ) -> list[Switches]:
     """Write `output = max(level, 0)` with `level = features @ weights + bias`, both `(copies, width)`, for each layer.
 

@@ -21,8 +21,8 @@ from flexwright.compilers._probe import bound_by_lp
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import between
 from flexwright.dsl._algebra.model import Call, Model, interval
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
-from flexwright.dsl._algebra.relu_network import ReluNetwork
 from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._scheduling.options import Passes, SolveOptions
@@ -38,7 +38,7 @@ class _Plan:
     """What is known of one call. `binaries[k]` marks the neurons of layer `k` that keep one."""
 
     call: Call
-    network: ReluNetwork
+    network: NeuralNetwork
     passes: Passes
     ranges: list[Range] = field(default_factory=list)
     binaries: list[Mask] = field(default_factory=list)
@@ -63,9 +63,9 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
     # A call can only take the outputs of earlier ones, so bounds are passed forwards and polarities backwards.
     while model.calls:
         call = model.calls.pop(0)
-        if isinstance(call.predictor, ReluNetwork) and call.predictor.is_smooth:
+        if isinstance(call.predictor, NeuralNetwork) and call.predictor.is_smooth:
             lower, upper = _enclose(model, call, call.predictor, lower, upper, options.cone_tolerance, ledger)
-        elif isinstance(call.predictor, ReluNetwork):
+        elif isinstance(call.predictor, NeuralNetwork):
             plans.append(_bound(model, call, Passes() if call.built_in else options.passes, lower, upper))
         else:
             lower, upper = _let_formulate(model, call, lower, upper, ledger)
@@ -98,7 +98,7 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
 
 
 def _enclose(
-    model: Model, call: Call, network: ReluNetwork, lower: Floats, upper: Floats, tolerance: float, ledger: Ledger
+    model: Model, call: Call, network: NeuralNetwork, lower: Floats, upper: Floats, tolerance: float, ledger: Ledger
 ) -> tuple[Floats, Floats]:
     """Write a smooth network's relaxation. Returns the bounds, extended to its new columns."""
     _require_finite(model, call, lower, upper)
@@ -168,7 +168,7 @@ def _require_finite(model: Model, call: Call, lower: Floats, upper: Floats) -> b
 
 def _bound(model: Model, call: Call, passes: Passes, lower: Floats, upper: Floats) -> _Plan:
     network = call.predictor
-    assert isinstance(network, ReluNetwork)
+    assert isinstance(network, NeuralNetwork)
     assert not network.is_smooth
     copies = len(call.inputs)
     plan = _Plan(call, network, passes, binaries=[np.ones((copies, layer.width), bool) for layer in network.hidden])

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flexwright.dsl._algebra.model import Call
-from flexwright.dsl._algebra.relu_network import ReluNetwork
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, joined
 
 _PATIENCE = 2  # rounds without a gain; a flip at a corner may only pay in the next one
@@ -44,7 +44,7 @@ class Patterns:
         """The true pre-activation of each undecided neuron, as a share of its range."""
         passes: dict[Call, list[Floats]] = {}
         for call in {group.call for group in self.switches}:
-            assert isinstance(call.predictor, ReluNetwork)
+            assert isinstance(call.predictor, NeuralNetwork)
             passes[call] = call.predictor.forward(call.inputs.at(point))
         return joined([passes[g.call][g.layer].ravel()[g.neurons] / g.span for g in self.switches])
 

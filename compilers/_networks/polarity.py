@@ -4,10 +4,10 @@ import numpy as np
 
 from flexwright.compilers._networks.propagation import Range
 from flexwright.compilers._polarity import Polarity
-from flexwright.dsl._algebra.relu_network import ReluNetwork
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 
 
-def feature_polarity(network: ReluNetwork, ranges: list[Range], outputs: Polarity) -> Polarity:
+def feature_polarity(network: NeuralNetwork, ranges: list[Range], outputs: Polarity) -> Polarity:
     """The polarity of every input and neuron, `(copies, features)`, from that of the outputs, `(copies, outputs)`.
 
     A ReLU never falls as its input rises, so it keeps the polarity, whereas a negative weight swaps `up` and `down`.

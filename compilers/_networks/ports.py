@@ -9,8 +9,8 @@ import numpy as np
 from flexwright.dsl._algebra.activations import RELU
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats, Ints
 
@@ -19,7 +19,7 @@ from flexwright.dsl._base.arrays import Floats, Ints
 class Port:
     """Stands in for one call of a network. Once the model is lowered, each array has a row for each copy."""
 
-    network: ReluNetwork
+    network: NeuralNetwork
     origin: Origin
     inputs: Ints = field(init=False)  # the model's columns
     outputs: Ints = field(init=False)
@@ -74,7 +74,7 @@ def with_ports(source: Model) -> tuple[Model, list[Port]]:
     """A copy of the model in which ports stand for the user's networks."""
     model, ports = source.copy(), []
     for position, call in enumerate(model.calls):
-        if isinstance(call.predictor, ReluNetwork) and not call.built_in:
+        if isinstance(call.predictor, NeuralNetwork) and not call.built_in:
             ports.append(Port(call.predictor, call.origin))
             model.calls[position] = replace(call, predictor=ports[-1])
     return model, ports

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import interval
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._base.arrays import Floats
 
 _CHUNK_VALUES = 4_000_000  # 32 MB of floats: copies are taken in chunks to cap the memory
@@ -50,7 +50,7 @@ def _neuron_range(hidden: list[Range], copies: int) -> Range:
     return Range(np.maximum(lower, 0.0), np.maximum(upper, 0.0))
 
 
-def interval_ranges(network: ReluNetwork, inputs: Expression, lower: Floats, upper: Floats) -> list[Range]:
+def interval_ranges(network: NeuralNetwork, inputs: Expression, lower: Floats, upper: Floats) -> list[Range]:
     """The hidden layers, then the outputs.
 
     The inputs' affine map is composed into the weights first, so that inputs which move together, as a
@@ -65,7 +65,7 @@ def interval_ranges(network: ReluNetwork, inputs: Expression, lower: Floats, upp
 
 
 def substituted_ranges(
-    network: ReluNetwork, inputs: Expression, lower: Floats, upper: Floats, known: list[Range]
+    network: NeuralNetwork, inputs: Expression, lower: Floats, upper: Floats, known: list[Range]
 ) -> list[Range]:
     """Narrow `known` by substituting linear bounds of each ReLU back to the decisions (CROWN; Zhang et al., 2018)."""
     ranges = known[:1]
@@ -92,7 +92,7 @@ def upper_line(bounds: Range) -> tuple[Floats, Floats]:
 
 
 def _tops(
-    network: ReluNetwork, layer: Layer, inputs: Expression, lower: Floats, upper: Floats, hidden: list[Range]
+    network: NeuralNetwork, layer: Layer, inputs: Expression, lower: Floats, upper: Floats, hidden: list[Range]
 ) -> Floats:
     """Upper bounds on the layer's values, then on their negatives: `(copies, 2 * width)`.
 
@@ -114,7 +114,7 @@ def _tops(
     return np.asarray(constant + interval(inputs._mapped(blocks, constant.shape), lower, upper)[1])
 
 
-def shared_ranges(network: ReluNetwork, inputs: Range) -> list[Range]:
+def shared_ranges(network: NeuralNetwork, inputs: Range) -> list[Range]:
     """OMLT's own bounds: intervals from one box that holds the inputs of all copies."""
     shape = inputs.lower.shape
     box = Range(np.broadcast_to(inputs.lower.min(0), shape), np.broadcast_to(inputs.upper.max(0), shape))

@@ -14,8 +14,8 @@ from flexwright.compilers._bounds import implied_bounds
 from flexwright.compilers._networks.splitting import linear_bounds, lowest, output_boxes
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.model import Call, Model, interval
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
-from flexwright.dsl._algebra.relu_network import ReluNetwork
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, stack_rows
 
 _MOST_BOXES = 4  # open at a time, for each bound
@@ -55,7 +55,7 @@ def _rows_of_norms(model: Model) -> Iterator[Rows]:
 class _Copy:
     """`x[outputs] = network(weights @ x[columns] + offset)`."""
 
-    network: ReluNetwork
+    network: NeuralNetwork
     columns: Ints
     weights: Floats
     offset: Floats
@@ -84,7 +84,7 @@ class _Equation:
 
 
 def _copies(call: Call) -> Iterator[_Copy]:
-    if not isinstance(network := call.predictor, ReluNetwork):
+    if not isinstance(network := call.predictor, NeuralNetwork):
         return
     matrix, size = call.inputs.matrix, network.input_size
     for copy, outputs in enumerate(call.outputs):
@@ -185,7 +185,7 @@ class _Reach:
             self._bound_jointly(network, pairs)
         return [equation.column for equation in equations]
 
-    def _bound_jointly(self, network: ReluNetwork, pairs: list[tuple[_Equation, _Copy]]) -> None:
+    def _bound_jointly(self, network: NeuralNetwork, pairs: list[tuple[_Equation, _Copy]]) -> None:
         boxes = self._boxes([copy for _, copy in pairs])
         per_output = np.array([_picked(equation.terms, copy.outputs) for equation, copy in pairs])
         # Any weights on the inputs are valid, since what they miss of the linear terms is bounded apart.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexwright.dsl._algebra.relu_network import ReluNetwork
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._base.arrays import Floats, Ints
 
 _BATCH_VALUES = 200_000  # boxes times inputs times neurons at a time
@@ -23,7 +23,7 @@ class Lowest:
 
 
 def linear_bounds(
-    network: ReluNetwork, lower: Floats, upper: Floats, per_input: Floats, per_output: Floats
+    network: NeuralNetwork, lower: Floats, upper: Floats, per_input: Floats, per_output: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Bound g(x) = per_input · x + per_output · f(x) from below on each of the `(boxes, inputs)`.
 
@@ -58,7 +58,7 @@ def linear_bounds(
 
 
 def lowest(
-    network: ReluNetwork,
+    network: NeuralNetwork,
     boxes: Floats,
     per_input: Floats,
     per_output: Floats,
@@ -104,7 +104,7 @@ def _sticks_out(
     return np.asarray(((lower < kept[0][copy] - room) | (upper > kept[1][copy] + room)).any(axis=1))
 
 
-def _in_batches(network: ReluNetwork, *arrays: Floats) -> list[Floats]:
+def _in_batches(network: NeuralNetwork, *arrays: Floats) -> list[Floats]:
     size = max(16, _BATCH_VALUES // (network.input_size * network.output.features))
     firsts = range(0, len(arrays[0]), size)
     parts = [linear_bounds(network, *(array[first : first + size] for array in arrays)) for first in firsts]
@@ -117,7 +117,7 @@ def _halved(lower: Floats, upper: Floats, copy: Ints, along: Ints) -> tuple[Floa
     return np.vstack(lowers), np.vstack(uppers), np.tile(copy, 2)
 
 
-def output_boxes(network: ReluNetwork, boxes: Floats, most_boxes: int = 16) -> Floats:
+def output_boxes(network: NeuralNetwork, boxes: Floats, most_boxes: int = 16) -> Floats:
     """Bounds on the outputs as `(2, copies, outputs)`."""
     copies, ends = boxes.shape[1], []
     for direction in np.vstack([np.eye(network.output_size), -np.eye(network.output_size)]):

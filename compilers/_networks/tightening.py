@@ -11,13 +11,13 @@ from flexwright.compilers._networks.propagation import Range, upper_line
 from flexwright.compilers._probe import Probe
 from flexwright.dsl._algebra.blocks import Columns, Rows
 from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin, Origins
-from flexwright.dsl._algebra.relu_network import ReluNetwork
 from flexwright.dsl._base.arrays import Floats, Ints
 
 
 def tightened_ranges(
-    network: ReluNetwork, inputs: Expression, rows: Rows, box: Range, known: list[Range], deadline: float
+    network: NeuralNetwork, inputs: Expression, rows: Rows, box: Range, known: list[Range], deadline: float
 ) -> list[Range]:
     """Go layer by layer through all copies until `deadline`, since early layers tighten all that follow."""
     ranges = [Range(layer.lower.copy(), layer.upper.copy()) for layer in known]
@@ -67,7 +67,7 @@ class _Copy:
     def fingerprint(self) -> bytes:
         return b"|".join(array.tobytes() for array in vars(self).values())
 
-    def tighten(self, network: ReluNetwork, ranges: list[Range], depth: int, deadline: float) -> Range:
+    def tighten(self, network: NeuralNetwork, ranges: list[Range], depth: int, deadline: float) -> Range:
         weights, bias, probe = self._relaxation(network, ranges, depth)
         everything = np.arange(weights.shape[1])
         tops = np.vstack([-ranges[depth].lower, ranges[depth].upper])
@@ -78,7 +78,7 @@ class _Copy:
                     tops[side, neuron] = min(tops[side, neuron], top)
         return Range(-tops[:1], tops[1:])
 
-    def _relaxation(self, network: ReluNetwork, ranges: list[Range], depth: int) -> tuple[Floats, Floats, Probe]:
+    def _relaxation(self, network: NeuralNetwork, ranges: list[Range], depth: int) -> tuple[Floats, Floats, Probe]:
         """The layer's weights `(width, size)` and bias over the decisions and earlier undecided neurons, and their LP.
 
         Each such neuron `h` with level `z` lies in the triangle `max(z, 0) <= h <= slope z + intercept`.

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, model_of
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.errors import InputError
 
-_RELU = ReluNetwork(1, (Layer(np.ones((1, 1)), np.zeros(1)),), Layer(np.array([[0.0], [1.0]]), np.zeros(1)))
+_RELU = NeuralNetwork(1, (Layer(np.ones((1, 1)), np.zeros(1)),), Layer(np.array([[0.0], [1.0]]), np.zeros(1)))
 
 
 def positive_part(value: Expression, origin: Origin) -> Expression:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._algebra.relu_network import Layer
+from flexwright.dsl._algebra.neural_network import Layer
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._base.errors import InputError, listing
 

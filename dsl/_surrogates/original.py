@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from flexwright.dsl._algebra.relu_network import ReluNetwork
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._base.errors import InputError, listing
 from flexwright.dsl._surrogates.decision import Decision
@@ -43,12 +43,12 @@ class UsersModel:
     """`copy` stands for the runner's scores. A classifier's outputs are the margins that `decision` makes of those."""
 
     runner: Runner
-    copy: ReluNetwork | TreeEnsemble
+    copy: NeuralNetwork | TreeEnsemble
     decision: Decision | None = None
     _noise: Floats | float = 0.0  # as measured: constants that cancel in the copy hide rounding from its bound
     _boxes_checked: set[int] = field(default_factory=set)
 
-    def predictor(self) -> ReluNetwork | TreeEnsemble:
+    def predictor(self) -> NeuralNetwork | TreeEnsemble:
         """What the compiler formulates."""
         return self.copy.then(self.decision.margins) if self.decision else self.copy
 
@@ -138,7 +138,7 @@ class UsersModel:
         return differs
 
 
-def _without_overflow(network: ReluNetwork, sets: Floats) -> Floats:
+def _without_overflow(network: NeuralNetwork, sets: Floats) -> Floats:
     """Of `(scales, count, inputs)` points, those at which no exponential is huge, repeated to fill their scale."""
     is_tame = np.ones(sets.shape[:2], bool)
     for layer, level in zip(network.hidden, network.forward(np.concatenate(sets)), strict=False):

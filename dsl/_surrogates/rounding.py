@@ -11,14 +11,14 @@ The worst case, with `error_in @ |weights|`, would grow with each layer until it
 import numpy as np
 
 from flexwright.dsl._algebra.activations import RELU
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._surrogates.trees import TreeEnsemble
 
 _STEPS_FOLDED = 4  # roundings beside the sum's own: of the input, a scaler's two steps, and the bias
 
 
-def rounding_error(predictor: ReluNetwork | TreeEnsemble, points: Floats, eps: float) -> Floats:
+def rounding_error(predictor: NeuralNetwork | TreeEnsemble, points: Floats, eps: float) -> Floats:
     """As `(points, outputs)`, in the outputs' units. For trees it holds only if the same leaves are reached."""
     if isinstance(predictor, TreeEnsemble):
         magnitude = abs(predictor.nodes.value[predictor.leaves(predictor.features(points))]).sum(axis=1)

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.trees import TreeEnsemble
 
 
-def side_by_side(models: Sequence[ReluNetwork | TreeEnsemble]) -> ReluNetwork | TreeEnsemble:
-    networks = [model for model in models if isinstance(model, ReluNetwork)]
+def side_by_side(models: Sequence[NeuralNetwork | TreeEnsemble]) -> NeuralNetwork | TreeEnsemble:
+    networks = [model for model in models if isinstance(model, NeuralNetwork)]
     if len(networks) == len(models):
         return _networks(networks)
     ensembles = [model for model in models if isinstance(model, TreeEnsemble)]
@@ -22,7 +22,7 @@ def side_by_side(models: Sequence[ReluNetwork | TreeEnsemble]) -> ReluNetwork | 
     return _ensembles(ensembles)
 
 
-def _networks(networks: list[ReluNetwork]) -> ReluNetwork:
+def _networks(networks: list[NeuralNetwork]) -> NeuralNetwork:
     inputs, total = networks[0].input_size, sum(network.neurons for network in networks)
     hidden, weights, before = [], [], 0
     for network in networks:
@@ -34,7 +34,7 @@ def _networks(networks: list[ReluNetwork]) -> ReluNetwork:
         before += network.neurons
         weights.append(np.pad(last.weights, ((0, total - before), (0, 0))))
     bias = np.concatenate([network.output.bias for network in networks])
-    return ReluNetwork(inputs, tuple(hidden), Layer(np.hstack(weights), bias))
+    return NeuralNetwork(inputs, tuple(hidden), Layer(np.hstack(weights), bias))
 
 
 def _split_alike(first: TreeEnsemble, second: TreeEnsemble) -> bool:

@@ -17,7 +17,7 @@ from sklearn.model_selection._search import BaseSearchCV
 from sklearn.utils.validation import check_is_fitted
 
 from flexwright.dsl._algebra.activations import ACTIVATIONS
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates import sklearn_kinds as kinds
@@ -121,7 +121,7 @@ def _probed(function: Callable[[Any], Any], estimator: Any, size: int) -> Layer:
     return Layer((values[1:] - values[0]) / _PROBE, values[0])
 
 
-def _read(estimator: Any, before: Layer) -> ReluNetwork | TreeEnsemble:
+def _read(estimator: Any, before: Layer) -> NeuralNetwork | TreeEnsemble:
     """The estimator applied to `before(inputs)`. A classifier gives its scores."""
     kinds.require_readable(estimator)
     if isinstance(estimator, pipeline.Pipeline):
@@ -144,13 +144,13 @@ def _read(estimator: Any, before: Layer) -> ReluNetwork | TreeEnsemble:
         return side_by_side([_read(one, before) for one in estimator.estimators_])
     if isinstance(estimator, kinds.NETWORKS):
         layers = _perceptron(estimator, before)
-        return _exponential(layers) if kinds.has_log_link(estimator) else ReluNetwork.chain(layers)
+        return _exponential(layers) if kinds.has_log_link(estimator) else NeuralNetwork.chain(layers)
     if isinstance(estimator, kinds.LINEAR) and kinds.has_log_link(estimator):
         exponent = Layer(estimator.coef_.astype(float)[:, None], np.full(1, estimator.intercept_, float))
         return _exponential([before.then(exponent)])
     scores = getattr(estimator, "decision_function", estimator.predict)
     if isinstance(estimator, kinds.LINEAR):
-        return ReluNetwork.chain([before.then(_probed(scores, estimator, before.width))])
+        return NeuralNetwork.chain([before.then(_probed(scores, estimator, before.width))])
     trees = _trees(estimator, before.width)
     if isinstance(estimator, kinds.BOOSTING + kinds.HISTOGRAM_BOOSTING):  # they start from a constant
         origin = np.zeros((1, before.width))
@@ -158,9 +158,9 @@ def _read(estimator: Any, before: Layer) -> ReluNetwork | TreeEnsemble:
     return replace(trees, features=before)
 
 
-def _exponential(layers: list[Layer]) -> ReluNetwork:
+def _exponential(layers: list[Layer]) -> NeuralNetwork:
     *hidden, last = layers
-    return ReluNetwork.chain([*hidden, replace(last, activation=ACTIVATIONS["exp"]), Layer.identity(last.width)])
+    return NeuralNetwork.chain([*hidden, replace(last, activation=ACTIVATIONS["exp"]), Layer.identity(last.width)])
 
 
 def _perceptron(estimator: Any, before: Layer) -> list[Layer]:

@@ -11,8 +11,8 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate, model_of, stack
+from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Axis, Origin
-from flexwright.dsl._algebra.relu_network import ReluNetwork
 from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, listing, suggestion, under
@@ -163,7 +163,7 @@ def _import(source: Any, decision: str | None, kind: str | None) -> Imported:
     if kind is not None:
         source = KINDS.load(kind)(Path(source))
     is_omlt = _is_instance(source, "omlt.neuralnet", "NetworkDefinition")
-    if is_omlt or isinstance(source, SurrogateKind | ReluNetwork):
+    if is_omlt or isinstance(source, SurrogateKind | NeuralNetwork):
         if decision is not None:
             raise InputError("`decision` is for ONNX, PyTorch and scikit-learn classifiers. Remove it.")
         return read_omlt(source) if is_omlt else Imported(source)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexwright.dsl._algebra.relu_network import Layer
+from flexwright.dsl._algebra.neural_network import Layer
 from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._base.errors import InputError
 

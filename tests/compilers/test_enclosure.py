@@ -10,8 +10,8 @@ from flexwright.compilers._pipeline import fit, lower
 from flexwright.compilers._program import Feature
 from flexwright.dsl._algebra.activations import ACTIVATIONS
 from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._scheduling.options import SolveOptions
 
 
@@ -19,7 +19,7 @@ from flexwright.dsl._scheduling.options import SolveOptions
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_exported_optimum_is_a_bound_within_the_stated_error(names, sign):
     layers = random_layers(np.random.default_rng(1), [1, *[3] * len(names), 1])
-    network = ReluNetwork.chain([Layer(*wb, ACTIVATIONS[n]) for wb, n in zip(layers, [*names, "relu"], strict=True)])
+    network = NeuralNetwork.chain([Layer(*wb, ACTIVATIONS[n]) for wb, n in zip(layers, [*names, "relu"], strict=True)])
     model = Model()
     model.add_cost("cost", sign * fw.Surrogate(network)(model.variable(Origin("x", (1,)), -2, 2)))
     compiled = fit(lower(model, SolveOptions(cone_tolerance=0.005), lazy=False), [frozenset({Feature.INTEGERS})])

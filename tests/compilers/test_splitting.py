@@ -4,7 +4,7 @@ from support import random_layers
 
 from flexwright.compilers._networks.splitting import lowest
 from flexwright.dsl._algebra.activations import ACTIVATIONS
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 
 
 @pytest.mark.parametrize("name", ACTIVATIONS)
@@ -21,7 +21,7 @@ def test_a_band_holds_its_activation(name):
 @pytest.mark.parametrize("name", ["relu", "tanh", "gelu"])
 def test_splitting_brackets_the_least_value_on_a_grid(name):
     rng = np.random.default_rng(1)
-    network = ReluNetwork.chain([Layer(*layer, ACTIVATIONS[name]) for layer in random_layers(rng, [2, 8, 8, 1])])
+    network = NeuralNetwork.chain([Layer(*layer, ACTIVATIONS[name]) for layer in random_layers(rng, [2, 8, 8, 1])])
     grid, prices = np.mgrid[-1:1:401j, -1:1:401j].reshape(2, -1).T, rng.normal(0, 3, (5, 2))
     values = grid @ prices.T + network.predict(grid)
     arguments = network, np.ones((2, 5, 2)) * [[[-1]], [[1]]], prices, np.ones((5, 1)), 1e-4, 5000

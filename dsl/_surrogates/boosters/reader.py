@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._algebra.relu_network import Layer
+from flexwright.dsl._algebra.neural_network import Layer
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.files import decode, read_bytes
 from flexwright.dsl._surrogates.boosters import lightgbm_text, xgboost_json

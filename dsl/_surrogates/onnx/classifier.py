@@ -16,7 +16,7 @@ import numpy as np
 from onnx import helper
 
 from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
-from flexwright.dsl._algebra.relu_network import Layer
+from flexwright.dsl._algebra.neural_network import Layer
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.decision import Decision
 from flexwright.dsl._surrogates.onnx.arithmetic import linear

@@ -11,7 +11,7 @@ import numpy as np
 from onnx import helper, numpy_helper
 
 from flexwright.dsl._algebra.expression import as_expression, concatenate
-from flexwright.dsl._algebra.relu_network import Layer
+from flexwright.dsl._algebra.neural_network import Layer
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.card import read_card
 from flexwright.dsl._surrogates.decision import Decision

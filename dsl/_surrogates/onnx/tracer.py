@@ -8,8 +8,8 @@ import numpy as np
 from flexwright.dsl._algebra.activations import ACTIVATIONS
 from flexwright.dsl._algebra.expression import Expression, as_expression
 from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.trees import TreeEnsemble
 
@@ -70,10 +70,10 @@ class Tracer:
         rest = wanted - basis @ np.linalg.lstsq(basis, wanted, rcond=None)[0]
         return bool((abs(rest) <= 1e-9 * abs(wanted).max(axis=0)).all())
 
-    def predictor(self, outputs: Expression) -> ReluNetwork | TreeEnsemble:
+    def predictor(self, outputs: Expression) -> NeuralNetwork | TreeEnsemble:
         last = self._layer(outputs)
         if not self._trees:
-            return ReluNetwork(self.inputs.size, tuple(self._hidden), last)
+            return NeuralNetwork(self.inputs.size, tuple(self._hidden), last)
         if last.weights[: self.inputs.size].any():
             raise InputError("an output takes the inputs past the trees. Export each part by itself.")
         return self._trees.then(Layer(last.weights[self.inputs.size :], last.bias))

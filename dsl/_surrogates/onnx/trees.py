@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flexwright.dsl._algebra.relu_network import Layer
+from flexwright.dsl._algebra.neural_network import Layer
 from flexwright.dsl._base.arrays import Ints
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._surrogates.trees import Tree, TreeEnsemble, last_below

@@ -6,12 +6,12 @@ from support import EXAMPLES, minimum_by_enumeration, random_layers, save_mlp
 
 import flexwright as fw
 from flexwright.dsl._algebra.activations import ACTIVATIONS
-from flexwright.dsl._algebra.relu_network import Layer, ReluNetwork
+from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 
 
 def network(sizes, activation="relu", seed=0):
     layers = random_layers(np.random.default_rng(seed), sizes)
-    return ReluNetwork.chain([Layer(w / np.sqrt(len(w)), b / 2, ACTIVATIONS[activation]) for w, b in layers])
+    return NeuralNetwork.chain([Layer(w / np.sqrt(len(w)), b / 2, ACTIVATIONS[activation]) for w, b in layers])
 
 
 @pytest.mark.parametrize("activation", ["relu", "tanh"])
@@ -83,7 +83,7 @@ def test_an_offset_on_the_output_excuses_no_breach():
 
 
 def test_a_steep_exponential_hides_no_gap():
-    steep = ReluNetwork.chain(
+    steep = NeuralNetwork.chain(
         [Layer(np.array([[12.0], [-6.0]]), np.zeros(1), ACTIVATIONS["exp"]), Layer(1e3 * np.eye(1), np.zeros(1))]
     )
     problem, least = fw.Problem(), 1e3 * np.exp(-0.6 * np.hypot(12, 6))

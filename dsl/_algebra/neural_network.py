@@ -51,7 +51,7 @@ class Layer:
 
 
 @dataclass(frozen=True, eq=False)
-class ReluNetwork:
+class NeuralNetwork:
     input_size: int
     hidden: tuple[Layer, ...]
     output: Layer
@@ -89,11 +89,11 @@ class ReluNetwork:
     def predict(self, points: Floats) -> Floats:
         return self.forward(points)[-1]
 
-    def then(self, later: Layer) -> ReluNetwork:
-        return ReluNetwork(self.input_size, self.hidden, self.output.then(later))
+    def then(self, later: Layer) -> NeuralNetwork:
+        return NeuralNetwork(self.input_size, self.hidden, self.output.then(later))
 
     @staticmethod
-    def chain(layers: Sequence[Layer]) -> ReluNetwork:
+    def chain(layers: Sequence[Layer]) -> NeuralNetwork:
         """A plain feed-forward network, in which each layer reads only the one before."""
         padded, features = [], layers[0].features
         for layer in layers:
@@ -101,4 +101,4 @@ class ReluNetwork:
                 Layer(np.pad(layer.weights, ((features - layer.features, 0), (0, 0))), layer.bias, layer.activation)
             )
             features += layer.width
-        return ReluNetwork(layers[0].features, tuple(padded[:-1]), padded[-1])
+        return NeuralNetwork(layers[0].features, tuple(padded[:-1]), padded[-1])
