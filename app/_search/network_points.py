@@ -16,7 +16,7 @@ from flexwright.compilers._program import CONVEX, Outcome, Program
 from flexwright.compilers._scaling import cost_unit
 from flexwright.dsl._algebra.blocks import Columns, Rows
 from flexwright.dsl._algebra.origins import Origin, Origins
-from flexwright.dsl._base.arrays import Floats, joined, selector, widen
+from flexwright.dsl._base.arrays import Floats, block_diagonal, joined, selector, widen
 from flexwright.dsl._base.errors import SolverError
 
 _ON_THE_GRAPH = 1e-5  # of an output's unit
@@ -103,8 +103,9 @@ class NetworkPoints:
 
     def _solve(self, inputs: Floats, radius: float, *, corrects: bool) -> Floats | None:
         blocks = [own.network.slopes(at) for own, at in zip(self._copies, self._by_call(inputs), strict=True)]
-        diagonal = [sparse.bsr_array((block, np.arange(len(block)), np.arange(len(block) + 1))) for block in blocks]
-        slopes = sparse.block_diag(diagonal, "csr") @ sparse.diags_array((self._span > 0) * 1.0)
+        slopes = sparse.block_diag(list(map(block_diagonal, blocks)), "csr") @ sparse.diags_array(
+            (self._span > 0) * 1.0
+        )
         program, width = self._program, len(self._program.columns)
         moved = sparse.vstack(
             [sparse.csr_array((len(inputs), width)), slopes @ selector(self.inputs, width)], format="csr"

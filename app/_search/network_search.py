@@ -20,7 +20,7 @@ from flexwright.compilers._program import CONVEX, INTEGER_TOLERANCE, Outcome
 from flexwright.dsl._algebra.blocks import term_sizes
 from flexwright.dsl._algebra.expression import between
 from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._base.arrays import Floats, joined
+from flexwright.dsl._base.arrays import Floats, joined, padded
 from flexwright.dsl._base.progress import log
 from flexwright.dsl._scheduling.options import SolveOptions
 
@@ -69,7 +69,9 @@ class NetworkSearch:
                 return Solution("infeasible", note=f"{clash} cannot hold.")
             if start is not None and start.point is not None:
                 self._descend_from(
-                    joined([own.call.inputs.at(self._padded(start.point)).ravel() for own in self._copies])
+                    joined(
+                        [own.call.inputs.at(padded(start.point, self.compiled.width)).ravel() for own in self._copies]
+                    )
                 )
             if not (start and start.is_held and best.point is not None):
                 self._search()
@@ -97,9 +99,6 @@ class NetworkSearch:
             )
         return model
 
-    def _padded(self, point: Floats) -> Floats:
-        return np.append(point, np.zeros(max(self.compiled.width - len(point), 0)))
-
     @property
     def _enough(self) -> float:
         return 0.9 * self._gap * self.best.scale + self.best.resolution if self.best.point is not None else 0.0
@@ -109,8 +108,9 @@ class NetworkSearch:
 
     def _descend_from(self, inputs: Floats) -> None:
         best = self.best
-        tolerance = float(np.clip(self._gap / 10, *_SETTLED)) * best.scale if best.point is not None else 0.0
-        if best.point is None:  # the cost's size is not known yet
+        if best.point is not None:
+            tolerance = float(np.clip(self._gap / 10, *_SETTLED)) * best.scale
+        else:  # the cost's size is not known yet
             tolerance = _SETTLED[1] * float(abs(self.compiled.program.cost) @ self.compiled.units[self.compiled.kept])
         is_brief = best.point is not None and self._apart.has_hull and self._options.effort == "exact"  # more follow
         self._offer(self._points.descend_from(inputs, tolerance, is_brief=is_brief))

@@ -19,7 +19,7 @@ from flexwright.compilers._networks.patterns import search_patterns
 from flexwright.compilers._pipeline import Compiled, native_features
 from flexwright.compilers._program import Feature, Outcome, Program
 from flexwright.dsl._algebra.blocks import Columns, Rows
-from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, padded
 from flexwright.dsl._base.errors import SolverError
 from flexwright.dsl._base.progress import log
 from flexwright.dsl._scheduling.options import SolveOptions
@@ -102,9 +102,7 @@ def _with_integers_of(compiled: Compiled, earlier: Solution) -> Compiled:
     if earlier.solved is None or earlier.solved[1].point is None or not is_held.any():
         return compiled
     if compiled.patterns:
-        is_held[np.searchsorted(compiled.kept, compiled.patterns.fixings(np.ones(len(compiled.patterns), bool))[0])] = (
-            False
-        )
+        is_held[np.searchsorted(compiled.kept, compiled.patterns.on_columns)] = False
     places = columns.origins.places_in(earlier.solved[0].columns.origins)
     values, is_held = earlier.solved[1].point[places].round(), is_held & (places >= 0)
     lower, upper = (
@@ -265,7 +263,7 @@ class _Search:
         compiled = self._compiled
         log.info("Searching activation patterns of %d neurons", len(compiled.patterns))
         if self._earlier is not None:
-            start = np.append(self._earlier, np.zeros(max(compiled.width - len(self._earlier), 0)))
+            start = padded(self._earlier, compiled.width)
             compiled.source.evaluate_terms(start, len(self._earlier))
             search_patterns(compiled.patterns, start, self._solve_pattern)
         if self._incumbent is None and (relaxed := self._relax()) is not None:
@@ -312,9 +310,7 @@ class _Search:
                 bound += outcome.bound - shift
                 preferred[part.columns] = start if outcome.point is None else outcome.point
             self.best.bound = max(self.best.bound, bound)
-            columns = np.searchsorted(
-                compiled.kept, compiled.patterns.fixings(np.ones(len(compiled.patterns), bool))[0]
-            )
+            columns = np.searchsorted(compiled.kept, compiled.patterns.on_columns)
             if (outcome := self._solve_fixed(columns, preferred[columns].round())).point is not None:
                 self._offer(outcome.point)
                 search_patterns(compiled.patterns, compiled.settle(outcome.point), self._solve_pattern)

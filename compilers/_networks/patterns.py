@@ -40,6 +40,11 @@ class Patterns:
     def columns(self) -> Ints:
         return joined([group.columns.ravel() for group in self.switches], np.int64)
 
+    @property
+    def on_columns(self) -> Ints:
+        """For each neuron, the column that is fixed to turn it on."""
+        return joined([group.columns[1] for group in self.switches], np.int64)
+
     def levels(self, point: Floats) -> Floats:
         """The true pre-activation of each undecided neuron, as a share of its range."""
         passes: dict[Call, list[Floats]] = {}

@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import interval
 from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, block_diagonal
 
 _CHUNK_VALUES = 4_000_000  # 32 MB of floats: copies are taken in chunks to cap the memory
 
@@ -110,7 +109,7 @@ def _tops(
         through = rising * slope[:, None] + (own - rising) * lower_slope[:, None]
         constant += (rising * intercept[:, None]).sum(axis=-1) + through @ earlier.bias
         weights[..., : earlier.features] += through @ earlier.weights.T
-    blocks = sparse.bsr_array((weights[..., :size], np.arange(copies), np.arange(copies + 1)))
+    blocks = block_diagonal(weights[..., :size])
     return np.asarray(constant + interval(inputs._mapped(blocks, constant.shape), lower, upper)[1])
 
 

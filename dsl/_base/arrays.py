@@ -82,3 +82,13 @@ def spread(value: Any, shape: Shape) -> Floats:
 def joined(arrays: Sequence[NDArray[Any]], dtype: type = float) -> NDArray[Any]:
     """Concatenation that also takes no arrays at all."""
     return np.concatenate([np.empty(0, dtype), *arrays])
+
+
+def padded(point: Floats, width: int) -> Floats:
+    """A copy of a point for a model of another width, with zeros in any columns that it lacks."""
+    return np.append(point[:width], np.zeros(max(width - len(point), 0)))
+
+
+def block_diagonal(blocks: Floats) -> Sparse:
+    """From `(blocks, rows, columns)`."""
+    return sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))

@@ -12,7 +12,7 @@ from flexwright.dsl._algebra.blocks import Cones, Rows
 from flexwright.dsl._algebra.expression import Expression, as_expression, between, concatenate, stack
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Axis, Origin, Origins
-from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, selector
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, padded, selector
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
@@ -69,7 +69,7 @@ def formulate_ac(
     if expansion.floor_pu:
         grid = replace(grid, voltage_pu=np.maximum(grid.voltage_pu, [[expansion.floor_pu], [0.0]]))
     inputs = Inputs.of(model, grid, injections, slack_pu)
-    centre = inputs.idle if expansion.point is None else inputs.values.at(_padded(expansion.point, model.width))
+    centre = inputs.idle if expansion.point is None else inputs.values.at(padded(expansion.point, model.width))
     tangent = Tangent(model, grid, injections, inputs, centre)
     writer = _Writer(model, market, grid, tangent, expansion)
     if np.isfinite(expansion.radius):
@@ -91,10 +91,6 @@ def formulate_ac(
         size_kw=writer.size_kw,
         nodal_prices=writer.nodal_prices,
     )
-
-
-def _padded(point: Floats, width: int) -> Floats:
-    return np.append(point[:width], np.zeros(max(width - len(point), 0)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
 from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._base.arrays import Floats, Ints, selector
+from flexwright.dsl._base.arrays import Floats, Ints, block_diagonal, selector
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.grid._circuit import BASE_KVA
@@ -125,7 +125,7 @@ class Tangent:
         (points, _, entries), shape = factors.shape, (*values.shape[:2], factors.shape[1])
         if not factors.size:
             return as_expression(np.zeros(shape))
-        blocks = sparse.bsr_array((factors, np.arange(points), np.arange(points + 1))).tocsr()
+        blocks = block_diagonal(factors).tocsr()
         blocks.eliminate_zeros()
         matrix = blocks @ self._model.own(values).matrix
         offset = np.einsum("pge,pe->pg", factors, values.offset.reshape(points, entries))
