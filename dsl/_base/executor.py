@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import itertools
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 from flexwright.dsl._base.errors import SolverError
+from flexwright.dsl._base.progress import log
 from flexwright.dsl._base.registry import optional_import
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _CONNECT_S = 10
+_POLL_S = 1.0
+_RETURN_S = 30.0  # for a worker to come back, once all have left
+_ARRIVAL_S = 600.0  # for the first worker, which may stand in a job queue
+_REMEDY = "or leave out the cluster, and run again. A batch or a benchmark keeps what it has finished."
+_NO_SCHEDULER = f"the Dask scheduler has gone. Start it, {_REMEDY}"
 
 
 class Executor(Protocol):
@@ -43,26 +50,65 @@ class _Parcel:
 
 
 class _Dask:
-    def __init__(self, distributed: Any, client: Any) -> None:
-        self._distributed, self._client = distributed, client
+    def __init__(self, client: Any) -> None:
+        self._client, self._patience_s = client, _ARRIVAL_S
+        self._empty_since: float | None = None
 
     def each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[int, R | Exception]]:
-        waiting, positions, running = enumerate(items), {}, self._distributed.as_completed(loop=self._client.loop)
+        import asyncio
+        from concurrent.futures import FIRST_COMPLETED, Future, wait
+
+        waiting, running = enumerate(items), dict[Future[Any], int]()
 
         def submit(count: int) -> None:
             for position, item in itertools.islice(waiting, count):
-                future = self._client.submit(_Parcel.open, _Parcel(function, item), pure=False)
-                positions[future.key] = position
-                running.add(future)
+                task = self._client.submit(_Parcel.open, _Parcel(function, item), pure=False)
+                running[asyncio.run_coroutine_threadsafe(self._fetch(task), self._client.loop.asyncio_loop)] = position
 
-        submit(4 * max(1, sum(self._client.nthreads().values())))  # a window, so that items need not all be in memory
-        for future in running:
-            try:
-                result = future.result()
-            except Exception as error:
-                result = error
-            submit(1)
-            yield positions.pop(future.key), result
+        submit(4 * max(1, self._count_threads()))  # a window, so that items need not all be in memory
+        try:
+            while running:
+                finished = wait(running, _POLL_S, FIRST_COMPLETED).done
+                if finished:
+                    self._patience_s, self._empty_since = _RETURN_S, None
+                else:
+                    self._count_threads()
+                for future in finished:
+                    if isinstance(result := future.result(), KeyboardInterrupt | SystemExit):
+                        raise result
+                    if self._client.status != "running" and isinstance(result, Exception):
+                        continue  # the scheduler has gone, which is no fault of this item
+                    yield running.pop(future), result
+                if self._client.status != "running":
+                    raise SolverError(_NO_SCHEDULER)
+                submit(len(finished))
+        finally:
+            for future in running:
+                future.cancel()
+
+    async def _fetch(self, task: Any) -> Any:
+        """On the client's loop, since even a finished task blocks for ever if its worker leaves with the result."""
+        try:
+            return await self._client.gather(task, asynchronous=True)
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            return error
+
+    def _count_threads(self) -> int:
+        """Warns when there are none, and gives up when that lasts."""
+        if self._client.status != "running":
+            raise SolverError(_NO_SCHEDULER)
+        try:
+            threads: int = sum(self._client.nthreads().values())
+        except OSError:
+            raise SolverError(_NO_SCHEDULER) from None
+        if threads:
+            self._patience_s, self._empty_since = _RETURN_S, None
+        elif self._empty_since is None:
+            self._empty_since = time.monotonic()
+            log.warning("The Dask cluster has no workers. Waiting up to %.0f s for one.", self._patience_s)
+        elif time.monotonic() - self._empty_since > self._patience_s:
+            raise SolverError(f"Dask has had no workers for {self._patience_s:.0f} s. Start some, {_REMEDY}")
+        return threads
 
 
 _current: ContextVar[Executor] = ContextVar("executor", default=_Local())  # noqa: B039  (it has no state)
@@ -81,7 +127,7 @@ def on_cluster(address: str | None) -> Iterator[None]:
         raise SolverError(
             f"cannot reach a Dask scheduler at {address} ({error}). Start one, or leave out the cluster."
         ) from None
-    token = _current.set(_Dask(distributed, client))
+    token = _current.set(_Dask(client))
     try:
         yield
     finally:
