@@ -1,5 +1,6 @@
 """MPS and LP files that mean the same to every reader."""
 
+import contextlib
 import re
 import tempfile
 from dataclasses import replace
@@ -15,6 +16,7 @@ from flexwright.compilers._program import Program
 from flexwright.dsl._base.errors import InputError, SolverError
 
 _SECTIONS = {"bin": "Binaries\n", "gen": "Generals\n", "semi": ""}
+_ENDINGS = {".mps": "\nENDATA\n", ".lp": "\nend\n"}
 NEGATED = "The objective is negated and minimised, because CBC ignores a maximising sense in MPS files."
 
 
@@ -35,10 +37,18 @@ def render_file(program: Program, suffix: str) -> bytes:
     model.model_name_, model.sense_ = "flexwright", highspy.ObjSense(sign)
     model.col_names_, model.row_names_ = readable_names(columns.origins), readable_names(rows.origins)
     highs.passModel(model)
-    with tempfile.TemporaryDirectory() as folder:
-        if highs.writeModel(str(path := Path(folder) / f"model{suffix}")) == highspy.HighsStatus.kError:
-            raise SolverError("HiGHS could not write the model. Check the space in the temporary folder.")
-        text = path.read_text("ascii")
+    text = _written(highs, suffix)
     if suffix == ".lp":  # CBC takes HiGHS's short section names for variables, and so loses the integers
         text = re.sub(r"(?m)^(bin|gen|semi)\n", lambda found: _SECTIONS[found[1]], text)
     return (f"* {NEGATED}\n" * (program.maximize and suffix == ".mps") + text).encode()
+
+
+def _written(highs: highspy.Highs, suffix: str) -> str:
+    """HiGHS writes only to files, and reports success even if the disk has taken just a part."""
+    with contextlib.suppress(OSError), tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / f"model{suffix}"
+        if highs.writeModel(str(path)) != highspy.HighsStatus.kError:
+            text = path.read_text("ascii")
+            if text.endswith(_ENDINGS[suffix]):
+                return text
+    raise SolverError("HiGHS could not write the whole model. Make room in the temporary folder, or set TMPDIR.")

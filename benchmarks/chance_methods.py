@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import flexwright as fw
-from benchmarks.common import PAGES, example, standard_errors, table, work_s
+from benchmarks.common import example, save_figure, standard_errors, table, work_s
 from flexwright.compilers._chance.lowering import METHODS
 from flexwright.dsl._algebra.distributions import Samples
 from flexwright.plugins import Request
@@ -58,7 +58,7 @@ def run() -> Iterator[str]:
         draw_sets(axes, errors(distribution, 1000, 0).to_numpy())
         axes.set(title=f"{distribution.title()} errors, ε = 5 %", xlabel="wind1", ylabel="wind2")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(PAGES / "chance_methods.png", dpi=90)
+    save_figure(figure, "chance_methods.png", dpi=90)
     yield "![The sets of four methods around 1,000 samples](chance_methods.png)"
     for distribution in DISTRIBUTIONS:
         samples = errors(distribution, 24_000, 0).assign(step=np.arange(24_000) % 24)

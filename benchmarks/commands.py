@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import flexwright as fw
-from benchmarks.common import PAGES, ROOT, example, reference_case, table, timed
+from benchmarks.common import ROOT, example, reference_case, save_figure, table, timed
 
 
 def seconds(arguments: list[str]) -> tuple[float, float]:
@@ -42,11 +42,12 @@ def run() -> Iterator[str]:
 
     with tempfile.TemporaryDirectory() as folder:  # the README's picture, from the README's spec
         (spec := Path(folder) / "spec.yaml").write_text(
-            (ROOT / "README.md").read_text("utf-8").split("```")[1].removeprefix("yaml")
+            (ROOT / "README.md").read_text("utf-8").split("```")[1].removeprefix("yaml"), "utf-8"
         )
         figure = fw.load(spec).solve().plot()
-    figure.savefig(
-        PAGES / "commands.png",
+    save_figure(
+        figure,
+        "commands.png",
         dpi=80,
         bbox_inches=figure.bbox_inches.from_bounds(0, figure.get_figheight() - 3.9, 13, 3.9),
     )

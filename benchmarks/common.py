@@ -1,14 +1,18 @@
 """Timing, memory and tables."""
 
+import io
 import multiprocessing
 import os
-import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
+
+from flexwright.dsl._base.output import replace_files
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = ROOT / "docs" / "benchmarks"
@@ -41,7 +45,11 @@ def _with_peak(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tupl
     value = function(*arguments)
     status = Path("/proc/self/status")  # getrusage also counts the process that started this one
     if status.exists():
-        return value, int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+        return value, int(status.read_text("utf-8").split("VmHWM:")[1].split()[0]) / 1024
+    if sys.platform == "win32":
+        return value, psutil.Process().memory_info().peak_wset / 2**20
+    import resource
+
     return value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
@@ -52,6 +60,11 @@ def isolated(function: Callable[..., Any], *arguments: Any, limit_s: float = 600
         pool.close()
         pool.join()  # a worker that is killed leaves its semaphores behind
     return found
+
+
+def save_figure(figure: Any, name: str, **options: Any) -> None:
+    figure.savefig(picture := io.BytesIO(), format="png", **options)
+    replace_files(PAGES, {name: picture.getvalue()})
 
 
 def work_s(result: Any) -> float:

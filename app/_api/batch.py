@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from flexwright._api.file_names import distinct_names
 from flexwright._api.loader import load, spec_name
 from flexwright._results.record import exit_code
 from flexwright._results.schedule import as_text_cell
-from flexwright.backends._names import unique
 from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.executor import on_cluster, run_each
 from flexwright.dsl._base.output import replace_files, to_json
@@ -85,11 +85,19 @@ def _solve(job: _Job) -> tuple[dict[str, Any], dict[str, str | None], dict[str, 
     return row | {"message": " ".join(result.notes)}, result._files(), inputs
 
 
+def _hashes(folder: Path, texts: Mapping[str, str | None]) -> dict[str, str]:
+    """Of what this run wrote, since another may have replaced the files already."""
+    return {
+        str(folder / name): "" if text is None else hashlib.sha256(text.encode()).hexdigest()
+        for name, text in texts.items()
+    }
+
+
 def solve_each(
     specs: Sequence[Path], folder: Path, overrides: Mapping[str, Any], cluster: str | None
 ) -> Iterator[dict[str, Any]]:
     jobs = [_Job(path, overrides) for path in dict.fromkeys(spec.resolve() for spec in specs)]
-    names = unique((spec_name(job.spec) for job in jobs), ("summary.csv", ".journal.json"))
+    names = distinct_names((spec_name(job.spec) for job in jobs), ("summary.csv", ".journal.json"))
     journal, keys = (
         Journal(folder / ".journal.json"),
         [repr((name, job)) for name, job in zip(names, jobs, strict=True)],
@@ -115,9 +123,7 @@ def solve_each(
                 row, own = row | outcome[0], (folder / names[position]).resolve()
                 replace_files(own, outcome[1])
                 if row["status"] != "no_solution":  # more time or a quieter machine may still find one
-                    journal.note(
-                        keys[position], row, outcome[2] | {str(own / name): sha256(own / name) for name in outcome[1]}
-                    )
+                    journal.note(keys[position], row, outcome[2] | _hashes(own, outcome[1]))
             rows[position] = row
             replace_files(folder, {"summary.csv": as_csv(_COLUMNS, filter(None, rows))})
             log.info("Finished %d of %d specs", done, len(left))

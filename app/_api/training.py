@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from flexwright._api.file_names import distinct_names
 from flexwright.dsl._base.output import replace_files
 from flexwright.dsl._surrogates.surrogate import Surrogate
 from flexwright.learning._trained import Trained
@@ -44,9 +45,9 @@ class Training:
             folder: Where they go. Files of the same names are replaced.
         """
         from flexwright._report.training import render_training
-        from flexwright.backends._names import identifier, unique
+        from flexwright.backends._names import identifier
 
-        names = unique(identifier(network.name) for network in self._networks)
+        names = distinct_names(identifier(network.name) for network in self._networks)
         files = {f"{name}.onnx": network.to_onnx() for name, network in zip(names, self._networks, strict=True)}
         replace_files(
             Path(folder), {**files, "training.html": render_training(dict(zip(files, self._networks, strict=True)))}

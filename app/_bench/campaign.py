@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import itertools
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -28,6 +29,7 @@ COLUMNS = (
 )
 DEFAULT_INSTANCES = ("algebra", "precool", "wind", "regulation:12", "ensembles:1")
 DEFAULT_SOLVERS = ("highs", "pulp", "clarabel", "scip", "gurobi")
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOENT)  # the last is tempfile's, if no folder takes a file
 _SPARE_S = 60.0  # beyond the time limit, for starting, training and the AC check
 
 
@@ -102,6 +104,8 @@ def run_campaign(
     replace_files(folder, {"bench.html": None, "bench.csv": as_csv(COLUMNS, rows)})
     with on_cluster(cluster):
         for done, (at, outcome) in enumerate(run_each(supervise, (tasks[position] for position in left)), start=1):
+            if isinstance(outcome, OSError) and outcome.errno in _FULL:  # which says nothing about the solver
+                raise InputError(f"cannot use the temporary folder: {outcome.strerror}. Make room, or set TMPDIR.")
             found, files = (
                 ({"status": "crashed", "message": str(outcome)}, {}) if isinstance(outcome, Exception) else outcome
             )

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,6 +16,7 @@ from typing import Any
 
 import psutil
 
+NO_ROOM = 74  # the exit code of a worker that cannot write its row
 _POLL_S = 0.02
 
 
@@ -41,9 +44,12 @@ def _memory_mb(processes: list[Any]) -> float:
 
 def supervise(task: Task) -> tuple[dict[str, Any], dict[str, str]]:
     """The row, and the hashes of the files that the run read. Memory is sampled, over the solver's processes too."""
-    with tempfile.TemporaryDirectory() as name, (Path(name) / "log").open("w+", errors="replace") as log:
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name,  # on Windows a killed solver may hold a file
+        (Path(name) / "log").open("w+", encoding="utf-8", errors="replace") as log,
+    ):
         order, answer = Path(name) / "task.json", Path(name) / "row.json"
-        order.write_text(json.dumps({"instance": task.instance, "overrides": task.overrides}))
+        order.write_text(json.dumps({"instance": task.instance, "overrides": task.overrides}), "utf-8")
         command = [sys.executable, "-P", "-m", "flexwright._bench.worker", str(order), str(answer)]
         process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         started, peak_mb, verdict, seen, polls = time.monotonic(), 0.0, "", [process], 0
@@ -59,6 +65,8 @@ def supervise(task: Task) -> tuple[dict[str, Any], dict[str, str]]:
                 with contextlib.suppress(psutil.Error):
                     member.kill()
             process.wait()
+        if process.returncode == NO_ROOM:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         if answer.exists() and not verdict and process.returncode == 0:
             found = json.loads(answer.read_bytes())
             return found["row"] | {"peak_mb": round(peak_mb)}, found["files"]

@@ -7,6 +7,7 @@ from typing import Any
 
 from flexwright._api.loader import load
 from flexwright._bench.families import find_instance
+from flexwright._bench.supervisor import NO_ROOM
 from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.output import to_json
 from flexwright.dsl._data.files import noting_files
@@ -41,4 +42,7 @@ if __name__ == "__main__":
             row = measure(**json.loads(Path(sys.argv[1]).read_bytes()))
         except FlexwrightError as error:
             row = {"status": "error", "message": str(error)}
-    Path(sys.argv[2]).write_text(to_json({"row": row, "files": files}), encoding="utf-8")
+    try:
+        Path(sys.argv[2]).write_text(to_json({"row": row, "files": files}), encoding="utf-8")
+    except OSError:
+        sys.exit(NO_ROOM)

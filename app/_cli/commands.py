@@ -79,13 +79,14 @@ def solve(
 
     Many specs each get a folder under DIR, and a second run does only those that failed or changed.
     """
+    from flexwright._api.file_names import portable_name
     from flexwright._api.loader import spec_name
     from flexwright._results.record import exit_code
 
     overrides = _overrides(settings, backend=backend, solver=solver, time_limit_s=time_limit, gap=gap)
     if len(specs) > 1:
         raise typer.Exit(_solve_many(specs, out or Path("results"), overrides, cluster))
-    folder = out or Path("results") / spec_name(specs[0])
+    folder = out or Path("results") / portable_name(spec_name(specs[0]))
     try:
         with progress():
             result = flexwright.load(specs[0], overrides).solve(cluster=cluster)

@@ -16,6 +16,7 @@ from flexwright._results.schedule import Schedule
 from flexwright._results.step_table import StepTable
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.folder_lock import locked
 from flexwright.dsl._base.output import to_json
 from flexwright.dsl._base.progress import log
 from flexwright.dsl._data.files import read_bytes
@@ -55,6 +56,11 @@ def _sha256(text: str) -> str:
 
 def read_result(folder: str | Path) -> ResultRecord:
     folder = Path(folder).parent if Path(folder).name == "result.json" else Path(folder)
+    with locked(folder):
+        return _read(folder)
+
+
+def _read(folder: Path) -> ResultRecord:
     content = read_bytes(folder / "result.json")
     try:
         record = json.loads(content)

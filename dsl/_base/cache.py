@@ -4,6 +4,9 @@ import contextlib
 import os
 from pathlib import Path
 
+from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.output import replace_files
+
 
 def cache_path(name: str) -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
@@ -12,8 +15,5 @@ def cache_path(name: str) -> Path:
 
 def store(path: Path, content: bytes) -> None:
     """Write whole or not at all."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(content)
-        draft.replace(path)
+    with contextlib.suppress(InputError):
+        replace_files(path.parent, {path.name: content})

@@ -178,7 +178,7 @@ def test_a_matpower_mat_file():
 
 def test_feeder_tables_in_another_order_do_not_move_the_slack():
     shutil.copytree(ROOT / "grid/feeders/ieee13", "mine")
-    header, *rows = Path("mine/buses.csv").read_text().splitlines()
+    header, *rows = Path("mine/buses.csv").read_text("utf-8").splitlines()
     write("mine/buses.csv", "\n".join([header, *rows[::-1]]))
     with pytest.raises(fw.InputError, match="lead away from bus 650"):
         read_network(Path("mine"))

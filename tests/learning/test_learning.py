@@ -109,7 +109,7 @@ def test_saved_networks_load_anywhere_and_guard_their_own_use():
     expected = onnxruntime.InferenceSession("nets/current.onnx").run(None, {"injections": point.astype(np.float32)})[0]
     np.testing.assert_allclose(training.surrogates["current"].predict(point), expected, atol=1e-4)
     assert len(list(load_onnx_neural_network(model).layers)) == 3
-    assert Path("nets/training.html").read_text().count("<svg") == 3
+    assert Path("nets/training.html").read_text("utf-8").count("<svg") == 3
 
     given = {
         "feeder.model": "learned",

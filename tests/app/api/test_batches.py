@@ -8,6 +8,8 @@ import pytest
 from support import EXAMPLES, run_cli, write
 
 import flexwright as fw
+from flexwright._api.batch import solve_each
+from flexwright.dsl._base import executor
 
 DAY = """
 format: 1
@@ -37,10 +39,11 @@ def test_a_failing_spec_does_not_stop_the_rest_and_only_changed_work_is_redone(c
     assert not fw.solve_many(specs, "out", overrides={"devices.cell.max_kw": 0.5}).resumed.any()
 
 
-def test_specs_with_one_name_get_their_own_folders():
-    for folder in ("a/case", "b/case"):
+@pytest.mark.parametrize("name", ["case", "Case"])
+def test_specs_with_one_name_get_their_own_folders(name):
+    for folder in (f"a/{name}", "b/case"):
         shutil.copytree(EXAMPLES / "algebra", folder)
-    assert fw.solve_many(["a/case/spec.yaml", "b/case/spec.yaml"], "out").name.tolist() == ["case", "case__2"]
+    assert fw.solve_many([f"a/{name}/spec.yaml", "b/case/spec.yaml"], "out").name.tolist() == [name, "case__2"]
 
 
 @pytest.fixture(scope="module")
@@ -76,9 +79,31 @@ def test_a_worker_that_dies_loses_nothing(cluster):
     assert killed
     pd.testing.assert_frame_equal(remote, fw.solve_many(specs, "local"))
     assert all(
-        Path(f"cluster/{name}/schedule.csv").read_text() == Path(f"local/{name}/schedule.csv").read_text()
+        Path(f"cluster/{name}/schedule.csv").read_text("utf-8") == Path(f"local/{name}/schedule.csv").read_text("utf-8")
         for name in remote.name
     )
+
+
+@pytest.mark.parametrize("leaving", ["workers", "scheduler"])
+def test_a_cluster_that_goes_away_ends_the_batch_and_loses_nothing(leaving, monkeypatch, caplog):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(executor, "_RETURN_S", 0.2)
+    monkeypatch.setattr(executor, "_POLL_S", 0.05)
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    specs = days(10)
+    with distributed.LocalCluster(**options, processes=False, protocol="tcp://", silence_logs=50) as own:
+        rows = solve_each(specs, Path("out"), {}, own.scheduler_address)
+        next(rows)
+        if leaving == "workers":
+            own.sync(own.workers[0].close)
+        else:
+            own.close()
+        with pytest.raises(fw.SolverError, match=f"{leaving}.*keeps what it has finished"):
+            list(rows)
+    assert leaving == "scheduler" or "has no workers" in caplog.text
+    statuses = pd.read_csv("out/summary.csv").status
+    assert set(statuses) == {"optimal", "not run"}
+    assert [row["resumed"] for row in solve_each(specs[:1], Path("out"), {}, None)] == [statuses[0] == "optimal"]
 
 
 def test_std2_and_monte_carlo_give_the_same_on_a_cluster(cluster):

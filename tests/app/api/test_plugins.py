@@ -38,5 +38,5 @@ def test_all_four_plug_in_points_from_an_installed_package():
     write("wear.txt", "0 0\n2 1\n10 2\n")
     command = [sys.executable, "-m", "flexwright", "solve", write("spec.yaml", SPEC), "--out", "out"]
     subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": "site"})
-    result = json.loads(Path("out/result.json").read_text())
+    result = json.loads(Path("out/result.json").read_text("utf-8"))
     assert (result["status"], result["objective"]) == ("optimal", pytest.approx(6 * 1 + 2 * 2 + 1.5 + 1))

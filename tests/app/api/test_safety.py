@@ -22,8 +22,8 @@ def test_names_stay_text():
     problem.add(HOSTILE, fw.Battery(bus="@bus", capacity_kwh=1, max_kw=1))
     problem.solve().save("out")
     assert "<script" not in Path("out/report.html").read_text("utf-8")
-    assert "\"'=cmd|" in Path("out/schedule.csv").read_text()
-    assert ",'@bus," in Path("out/schedule.csv").read_text()
+    assert "\"'=cmd|" in Path("out/schedule.csv").read_text("utf-8")
+    assert ",'@bus," in Path("out/schedule.csv").read_text("utf-8")
     assert fw.load_result("out").schedule.device[0] == HOSTILE
 
 
@@ -124,7 +124,7 @@ def only_clear_errors(spec):
 @pytest.mark.parametrize("name", ["algebra", "precool", "ensembles", "wind"])
 def test_fuzzed_specs(name):
     rng, folder = random.Random(name), EXAMPLES / name
-    text = re.sub(r"\w+\.csv", lambda found: str(folder / found[0]), (folder / "spec.yaml").read_text()).replace(
+    text = re.sub(r"\w+\.csv", lambda found: str(folder / found[0]), (folder / "spec.yaml").read_text("utf-8")).replace(
         "method: svc", "method: box"
     )
     spots = [found.span() for found in re.finditer(r"[\w./-]+|\[[^\[\]]*\]|\{[^{}]*\}|(?<=: )[\[{].*|[:,]", text)]
@@ -163,6 +163,7 @@ def test_fuzzed_formulas():
         only_clear_errors(write("spec.yaml", head + f"constraints: {{c: {json.dumps(text)}}}"))
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C cannot be sent to one process there")
 @pytest.mark.parametrize("backend", ["highs", "pulp", needing("pyscipopt", "scip")])
 def test_ctrl_c_keeps_the_best_point_and_leaves_no_child(backend):
     weights = np.random.default_rng(0).integers(100, size=(6, 50))

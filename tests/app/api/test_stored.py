@@ -72,7 +72,7 @@ def surface():
 
 
 def test_the_public_surface_is_the_pinned_one():
-    pinned, current = set((STORED / "surface.txt").read_text().splitlines()), set(surface())
+    pinned, current = set((STORED / "surface.txt").read_text("utf-8").splitlines()), set(surface())
     assert pinned - current == set(), "this breaks programs written against a release"
     assert current - pinned == set(), "pin new names in stored/surface.txt, or make them private"
 
@@ -91,7 +91,7 @@ def test_a_format_1_result_opens_whole():
     )
     assert result.variables["spare"].tolist() == pytest.approx([1, 2])
     result.save("again")
-    assert Path("again/schedule.csv").read_text() == (STORED / "format1/result/schedule.csv").read_text()
+    assert Path("again/schedule.csv").read_text("utf-8") == (STORED / "format1/result/schedule.csv").read_text("utf-8")
 
 
 def test_a_format_1_spec_gives_its_stored_objective():

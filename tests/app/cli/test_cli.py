@@ -10,14 +10,14 @@ PRECOOL = EXAMPLES / "precool/spec.yaml"
 
 def test_solve_writes_the_three_files(capsys):
     assert run_cli(capsys, "solve", PRECOOL).code == 0
-    result = json.loads(Path("results/precool/result.json").read_text())
+    result = json.loads(Path("results/precool/result.json").read_text("utf-8"))
     assert (result["format"], result["status"], result["verification"]["secure"]) == (1, "optimal", True)
     assert {"variables", "binaries", "rows"} <= set(result["size"])
     assert list(result["seconds"]) == ["load", "train", "compile", "solve", "verify"]
     schedule = pd.read_csv("results/precool/schedule.csv")
     assert list(schedule) == ["step", "time", "scenario", "device", "bus", "quantity", "value"]
     assert len(schedule[schedule.quantity == "p_kw"]) == 24 * 9
-    assert Path("results/precool/report.html").read_text().count("<svg") >= 5
+    assert Path("results/precool/report.html").read_text("utf-8").count("<svg") >= 5
 
 
 def test_bad_input_leaves_earlier_results_whole(capsys):
@@ -36,7 +36,7 @@ def test_an_infeasible_run_removes_the_earlier_schedule(capsys):
     run_cli(capsys, "solve", PRECOOL, "--out", "out")
     assert run_cli(capsys, "solve", PRECOOL, "--out", "out", "--set", "devices.offices.max_kw=0").code == 3
     assert sorted(file.name for file in Path("out").iterdir()) == ["report.html", "result.json"]
-    assert json.loads(Path("out/result.json").read_text())["status"] == "infeasible"
+    assert json.loads(Path("out/result.json").read_text("utf-8"))["status"] == "infeasible"
 
 
 def test_no_point_in_time_exits_with_4(capsys):

@@ -100,7 +100,7 @@ def test_the_report_lays_out_in_a_browser_without_the_network(windy, tmp_path):
 
 
 def test_the_shipped_schema_is_current_and_fits_the_examples(capsys):
-    schema = json.loads((ROOT / "app/spec.schema.json").read_text())
+    schema = json.loads((ROOT / "app/spec.schema.json").read_text("utf-8"))
     assert json.loads(run_cli(capsys, "schema").out)["properties"].keys() == schema["properties"].keys()
     current = json.loads(run_cli(capsys, "schema").out)["$defs"]
     assert {name: set(own.get("properties", ())) for name, own in current.items()} == {

@@ -69,7 +69,7 @@ def test_transitions_are_counted_from_a_record():
 
 def test_a_row_that_does_not_sum_to_one_is_named():
     text = (
-        SPEC.read_text()
+        SPEC.read_text("utf-8")
         .replace("[0.1, 0.02, 0.2, 0.5,", "[0.2, 0.02, 0.2, 0.5,")
         .replace("day.csv", str(SPEC.parent / "day.csv"))
     )

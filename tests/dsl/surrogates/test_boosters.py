@@ -126,7 +126,7 @@ def test_what_is_no_sum_of_thresholds_is_refused_by_name(model, message):
 
 def test_a_tree_that_loops_is_refused():
     path = Path(saved(xgb.XGBRegressor(**XGB).fit(X, Y)))
-    document = json.loads(path.read_text())
+    document = json.loads(path.read_text("utf-8"))
     document["learner"]["gradient_booster"]["model"]["trees"][0]["left_children"][1] = 0
     path.write_text(json.dumps(document))
     with pytest.raises(fw.InputError, match="do not form trees"):

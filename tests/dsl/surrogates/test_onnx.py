@@ -159,7 +159,10 @@ def test_external_weights_come_only_from_the_models_folder():
         fw.Surrogate("whole.onnx").predict([1, 2, 3])
     )
     Path("model/weights.bin").rename("weights.bin")
-    Path("model/weights.bin").symlink_to("../weights.bin")
+    try:
+        Path("model/weights.bin").symlink_to(Path("../weights.bin"))
+    except OSError:
+        pytest.skip("this account may not make symbolic links")
     with pytest.raises(fw.InputError, match="outside its own folder"):
         fw.Surrogate("model/net.onnx")
 
