@@ -11,6 +11,7 @@ from typing import Any
 from flexwright._api.problem import Problem
 from flexwright.dsl._algebra.formulas import parse_constraint, parse_expression
 from flexwright.dsl._base.errors import Fault, Faults, InputError, Key, located, under
+from flexwright.dsl._data.reading import noting_readings
 from flexwright.dsl._spec.document import read_document
 from flexwright.dsl._spec.schema import Spec, salvage
 
@@ -25,7 +26,7 @@ def load(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Proble
         overrides: Values that replace a spec's, by dotted key, such as `{"verify.repair": False}`. Default: none.
     """
     path, problem = Path(path), Problem()
-    with problem._watch.stage("load"):
+    with problem._watch.stage("load"), noting_readings(problem._readings):
         document = read_document(path, overrides or {})
         problem._case.model.locate = document.locate
         problem._name = spec_name(path)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ from flexwright.dsl._base.progress import Stopwatch
 from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._data.bounds import open_labels, without_times
 from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.reading import Reading, noting_readings
 from flexwright.dsl._data.series import read_series
 from flexwright.dsl._scheduling.device import Device
 from flexwright.dsl._scheduling.feeder import Feeder, Learned
@@ -79,8 +81,10 @@ class Problem:
         self._surrogates: dict[str, Surrogate] = {}  # that the formulas of a spec's devices can name
         self._loads: FixedLoads | None = None
         self._watch = Stopwatch()
+        self._readings: list[Reading] = []
         faults = Faults()
-        self._set_up(faults, horizon, feeder, tariff, regulation, forecast_error, risk)
+        with noting_readings(self._readings):
+            self._set_up(faults, horizon, feeder, tariff, regulation, forecast_error, risk)
         faults.raise_any()
 
     def _set_up(
@@ -136,7 +140,7 @@ class Problem:
         """Claim a name. If the declaration fails, the problem stays as it was."""
         model, claim = self._case.model, ("constraint" if section == "constraints" else "name", name)
         before = model.copy()
-        with located(model.locate), under(section, name), self._watch.stage("load"):
+        with located(model.locate), under(section, name), self._watch.stage("load"), noting_readings(self._readings):
             if not isinstance(name, str) or not name or claim in self._names:
                 raise InputError("this name is empty or already taken. Choose another.")
             try:
@@ -200,7 +204,8 @@ class Problem:
         Args:
             values: A number, a list with one value a step, a `SeriesFile` or a pandas series, in any unit.
         """
-        return read_series(values, self._market().horizon)
+        with noting_readings(self._readings):
+            return read_series(values, self._market().horizon)
 
     def variable(
         self,
@@ -408,10 +413,10 @@ class Problem:
         """
         watch = Stopwatch()
         watch.seconds.update(self._watch.seconds)
-        with located(self._case.model.locate), on_cluster(cluster):
+        with located(self._case.model.locate), on_cluster(cluster), noting_readings(self._readings):
             chosen = self._options_with(options | {"backend": backend})
             record = solve_case(self._name, self._case, chosen, self._repair if repair is None else repair, watch)
-        return Result(**vars(record))
+        return Result(**vars(replace(record, inputs=list(self._readings))))
 
     def verify(self, schedule: Any, *, held_out: bool = False, cluster: str | None = None) -> Verification:
         """Check any schedule under AC power flow and against the forecast errors.

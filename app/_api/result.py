@@ -41,6 +41,8 @@ class Result(ResultRecord):
         options: The options of the solve, with the `backend` that was chosen and `repair`.
         seed: Of draws, training and the solver.
         versions: The versions of the software that made it, by name.
+        inputs: How each series was read from its `file`: its `columns` and `where`, the `time_columns`, `zone`, `label`
+            and `step_s`, and the `first_value` that was used, as written, with its `first_time` and `first_line`.
     """
 
     def __repr__(self) -> str:

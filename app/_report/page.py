@@ -12,6 +12,7 @@ import jinja2
 from flexwright._report.charts import Chart, charts_of
 from flexwright._results.record import ResultRecord, costs_otherwise_under_ac
 from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._data.reading import described
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -19,6 +20,7 @@ def render_page(template: str, **values: Any) -> str:
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = lambda value, digits=2: "–" if value is None else f"{value + 0.0:,.{digits}f}"
     environment.filters["svg"] = _svg
+    environment.filters["described"] = described
     return environment.get_template(template).render(**values)
 
 

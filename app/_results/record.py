@@ -37,6 +37,7 @@ class ResultRecord:
     options: dict[str, Any]
     seed: int
     versions: dict[str, str]
+    inputs: list[dict[str, Any]] = field(default_factory=list)  # older results have none
     _schedule: Schedule | None = None
     _tables: dict[str, StepTable] = field(default_factory=dict)  # by their names on `Result`
     _charts: dict[str, Any] = field(default_factory=dict)

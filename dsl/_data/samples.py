@@ -9,7 +9,7 @@ from pydantic import PlainValidator, ValidationInfo
 
 from flexwright.dsl._base.arrays import Floats, is_pandas
 from flexwright.dsl._base.errors import InputError
-from flexwright.dsl._data.clock import read_clock
+from flexwright.dsl._data.inventory import time_positions
 from flexwright.dsl._data.series import check_numbers
 from flexwright.dsl._data.table import Table, TableFile, check_table, read_table
 
@@ -22,8 +22,8 @@ SampleSource = Annotated[Any, PlainValidator(check_samples, json_schema_input_ty
 
 
 def sample_columns(table: Table) -> list[int]:
-    clock = read_clock(table)  # times and an index label the samples, and are none themselves
-    return [at for at, name in enumerate(table.header) if name and at not in (clock.columns if clock else ())]
+    times = time_positions(table)  # times and an index label the samples, and are none themselves
+    return [at for at, name in enumerate(table.header) if name and at not in times]
 
 
 def sample_matrix(source: Any, columns: list[str] | None = None) -> Floats:

@@ -16,9 +16,11 @@ from flexwright.dsl._algebra.labels import BY_POSITION, Role, are_buses, counts_
 from flexwright.dsl._base.arrays import Floats, Ints, is_pandas
 from flexwright.dsl._base.errors import Fault, InputError, listing
 from flexwright.dsl._base.section import Name, NestedFaults, Number, Section, check_number, nested
-from flexwright.dsl._data.clock import DAY_S, Clock, read_clock
+from flexwright.dsl._data.clock import Clock, read_clock
 from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.reading import note_reading
 from flexwright.dsl._data.table import Table, TableFile, read_table
+from flexwright.dsl._data.time_column import DAY_S
 from flexwright.dsl._data.timed import Timed
 from flexwright.dsl._data.timestamps import timed_values
 
@@ -29,10 +31,10 @@ class SeriesFile(TableFile):
     """A series from a column of a table. Timestamped values are held or averaged to fit the horizon's steps.
 
     Args:
-        file: The path of a CSV, TSV, Excel or Parquet file.
+        file: The path of a CSV, TSV, Excel, Parquet, JSON or EPW file.
         column: Its name, which needs neither case nor unit. Default: the only column of values, or one for each bus.
         where: Which rows of a long table to keep, as `{column: value}`. Default: all.
-        sheet: Which sheet of a workbook. Default: detected.
+        sheet: Which sheet of a workbook, or which table of a JSON file. Default: detected.
         decimal: The decimal mark, "." or ",". Default: detected.
         time: The column or columns that hold the time. Default: detected.
         time_format: Their `strptime` format. Default: detected.
@@ -40,6 +42,7 @@ class SeriesFile(TableFile):
         day_first: Whether 07/08 is in August. Default: detected.
         label: Whether a time marks the "start" or the "end" of its interval. Default: the start, unless detected.
         repeats: Which value of a repeated time counts: "first", "last" or "mean". Default: they must agree.
+        period: How long each numbered period of a day or an hour lasts, such as "30min". Default: detected.
         scale: A factor on the values, such as 0.001 from a price per MWh to one per kWh. Default: 1.
         gaps: How missing values are filled: "hold" or "interpolate". Default: a gap is an error.
         typical_year: Whether the year is ignored, so that times match by month and day. Default: False.
@@ -134,8 +137,8 @@ def record_values(series: Any, horizon: Horizon) -> Floats:
     table, clock, columns = _open(series, None)
     values = (series.scale if isinstance(series, SeriesFile) else 1.0) * table.numbers(columns[0], gaps=True)[:, None]
     if clock is None:
-        return np.asarray(values[_step_order(table, columns), 0])
-    timed = timed_values(table, clock, values, horizon)
+        return np.asarray(values[_noted_order(table, columns), 0])
+    timed = timed_values(table, clock, columns, values, horizon)
     return timed.over(np.arange(timed.starts_s[0], timed.ends_s[-1] + 1, horizon.step.total_seconds()))[:, 0]
 
 
@@ -147,19 +150,19 @@ def _open(
     series: Any, buses: Sequence[str] | None, is_bus: Callable[[str], bool] | None = None
 ) -> tuple[Table, Clock | None, list[int]]:
     column = series.column if isinstance(series, SeriesFile) else None
-    table = read_table(series, [column] if column else list(buses or ())[:5])
-    clock = read_clock(table)
+    table = read_table(series, [column] if column else list(buses or ())[:5], is_series=True)
+    clock = read_clock(table, [column] if column else ())
     if is_pandas(series) and clock is None:
         _check_rows(series.index, table, buses or ())
     if column:
         return table, clock, [table.position(column)]
     labels = {
-        *(clock.columns if clock else ()),
+        *((*clock.columns, *clock.others) if clock else ()),
         *(table.position(name) for name in (*table.options.where, *_STEP_LABELS) if table.has(name)),
     }
     rest = [position for position in range(len(table.header)) if position not in labels]
     if len(rest) == 1 and not _names_a_bus(table.header[rest[0]], buses or (), is_bus):
-        return table, clock, rest
+        return table, read_clock(table, [table.header[rest[0]]]) if table.publisher.label else clock, rest
     is_bare_frame = is_pandas(series) and series.ndim == 2 and of_index(series.columns).role is Role.DEFAULT
     if is_bare_frame and len(rest) in (1, len(buses or ())) and not all(map(table.has, buses or [""])):
         return table, clock, rest
@@ -205,7 +208,7 @@ def _on_steps(
     values = options.scale * np.column_stack([table.numbers(at, gaps=bool(clock or options.gaps)) for at in columns])
     if clock is None:
         steps = np.arange(len(table) + 1.0)
-        timed = _filled(Timed(steps[:-1], steps[1:], values[_step_order(table, columns)]), options)
+        timed = _filled(Timed(steps[:-1], steps[1:], values[_noted_order(table, columns)]), options)
         if np.isnan(found := timed.over(steps)).any():
             raise InputError(f"{table.name} has a gap at its start or end, which `gaps` cannot fill. Add the value.")
         return found
@@ -217,8 +220,8 @@ def _on_steps(
         first = datetime.fromtimestamp(clock.wall_s.min(), UTC).replace(tzinfo=None).isoformat(timespec="minutes")
         raise InputError(f"{table.name} has timestamps, from {first}, so the horizon needs a `start` to match them to.")
     elif options.typical_year:
-        clock, table, values = _in_year(table, clock, values, horizon.start.year)
-    timed = _filled(timed_values(table, clock, values, horizon, (edges_s[0], edges_s[-1])), options)
+        clock, table, values = _in_years(table, clock, values, horizon.start.year, edges_s)
+    timed = _filled(timed_values(table, clock, columns, values, horizon, (edges_s[0], edges_s[-1])), options)
     if (missing := np.isnan(found := timed.over(edges_s)).any(axis=1)).any():
         step, covered = int(missing.argmax()), (timed.starts_s[0], timed.ends_s[-1])
         if covered[0] <= edges_s[step] and edges_s[step + 1] <= covered[1]:
@@ -228,6 +231,12 @@ def _on_steps(
             remedy = f"It runs from {span}; check horizon.start, or set `typical_year`"
         raise InputError(f"{table.name} has no value for step {step} ({horizon.time_labels()[step]}). {remedy}.")
     return found
+
+
+def _noted_order(table: Table, columns: list[int]) -> Ints:
+    order = _step_order(table, columns)
+    note_reading(table, columns, order[0])
+    return order
 
 
 def _step_order(table: Table, used: list[int]) -> Ints:
@@ -253,11 +262,8 @@ def _filled(timed: Timed, options: SeriesFile) -> Timed:
     if options.gaps is None:
         return timed
     length_s = float(np.median(timed.ends_s - timed.starts_s))
-    holes = [
-        np.arange(end, start, length_s)
-        for end, start in zip(timed.ends_s[:-1], timed.starts_s[1:], strict=True)
-        if start > end
-    ]
+    before_holes = np.flatnonzero(timed.starts_s[1:] > timed.ends_s[:-1])
+    holes = [np.arange(timed.ends_s[row], timed.starts_s[row + 1], length_s) for row in before_holes]
     starts_s = np.unique(np.concatenate([timed.starts_s, *holes]))
     values = np.full((len(starts_s), timed.values.shape[1]), np.nan)
     for at, column in enumerate(timed.values.T):
@@ -286,25 +292,25 @@ def _by_time_of_day(
     edges_s = edges_s - edges_s[0] // DAY_S * DAY_S
     days = int(np.ceil(edges_s[-1] / DAY_S)) if np.ptp(clock.wall_s) < DAY_S else 1
     rows = np.tile(np.arange(len(table)), days)
-    length_s = None if clock.length_s is None else clock.length_s[rows]
-    repeated = replace(
-        clock,
-        wall_s=clock.wall_s[rows] + DAY_S * np.repeat(np.arange(days), len(table)),
-        length_s=length_s,
-        offset_s=None,
-    )
+    wall_s = clock.wall_s[rows] + DAY_S * np.repeat(np.arange(days), len(table))
+    repeated = replace(clock.rows(rows), wall_s=wall_s, offset_s=None)
     return edges_s, repeated, table.rows(rows), values[rows]
 
 
-def _in_year(table: Table, clock: Clock, values: Floats, year: int) -> tuple[Clock, Table, Floats]:
-    moments = (clock.wall_s - clock.marks_end).astype("datetime64[s]")
+def _in_years(table: Table, clock: Clock, values: Floats, first: int, edges_s: Floats) -> tuple[Clock, Table, Floats]:
+    """A typical year, moved to the year `first`, and wrapped round as far as the horizon reaches beyond that."""
+    is_end = clock.label == "end"
+    moments = (clock.wall_s - is_end).astype("datetime64[s]")
     months = moments.astype("datetime64[M]")
-    wanted = np.datetime64(f"{year:04}-01") + months.astype(int) % 12
-    moved = wanted + (moments - months)
-    rows = np.flatnonzero(moved.astype("datetime64[M]") == wanted)  # 29 February may have no place
-    kept = {name: array[rows] for name in ("offset_s", "length_s") if (array := getattr(clock, name)) is not None}
-    return (
-        replace(clock, wall_s=moved[rows].astype(float) + clock.marks_end, day_s=None, **kept),
-        table.rows(rows),
-        values[rows],
-    )
+    margin_s = 2 * DAY_S  # for any difference of zones
+    last = int(np.datetime64(int(edges_s[-1] + margin_s), "s").astype("datetime64[Y]").astype(int)) + 1970
+    picked, times_s = [], []
+    for year in range(first - 1, last + 1):
+        wanted = np.datetime64(f"{year:04}-01") + months.astype(int) % 12
+        moved = wanted + (moments - months)
+        moved_s = moved.astype(float) + is_end
+        is_needed = (year == first) | ((moved_s > edges_s[0] - margin_s) & (moved_s < edges_s[-1] + margin_s))
+        picked.append(np.flatnonzero(is_needed & (moved.astype("datetime64[M]") == wanted)))  # 29 February may not fit
+        times_s.append(moved_s[picked[-1]])
+    rows = np.concatenate(picked)
+    return replace(clock.rows(rows), wall_s=np.concatenate(times_s), day_s=None), table.rows(rows), values[rows]

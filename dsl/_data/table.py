@@ -1,10 +1,10 @@
-"""A table from a CSV, TSV, Excel or Parquet file, or from pandas, that remembers where each cell came from."""
+"""A table from a file, or from pandas, that remembers where each cell came from."""
 
 from __future__ import annotations
 
 import io
-import itertools
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,21 +17,24 @@ from flexwright.dsl._base.arrays import Floats, Ints, Mask, is_pandas
 from flexwright.dsl._base.errors import InputError, suggestion
 from flexwright.dsl._base.section import InputPath, Name, Section, as_list, nested
 from flexwright.dsl._data.files import decode, read_bytes
-from flexwright.dsl._data.horizon import ZoneName
-from flexwright.dsl._data.layout import Row, find_table, plain, split_text, without_unit
+from flexwright.dsl._data.formats.detect import cells_of_rows, cells_of_text
+from flexwright.dsl._data.horizon import Duration, ZoneName
+from flexwright.dsl._data.layout import Row, mentions, plain, without_unit
 from flexwright.dsl._data.numbers import MISSING, decimal_marks, readings
+from flexwright.dsl._data.publishers import Publisher, publisher_of
 from flexwright.dsl._data.workbook import cell_text, read_sheets
 
 _CELLS_TO_SEE = 20_000  # for the decimal mark of the whole table
+_ALL = slice(None)
 
 
 class TableFile(Section):
     """A table in a file, with what its own content may leave open.
 
     Args:
-        file: The path of a CSV, TSV, Excel or Parquet file.
+        file: The path of a CSV, TSV, Excel, Parquet, JSON or EPW file.
         where: Which rows of a long table to keep, as `{column: value}`. Default: all.
-        sheet: Which sheet of a workbook. Default: detected.
+        sheet: Which sheet of a workbook, or which table of a JSON file. Default: detected.
         decimal: The decimal mark, "." or ",". Default: detected.
         time: The column or columns that hold the time. Default: detected.
         time_format: Their `strptime` format. Default: detected.
@@ -39,6 +42,7 @@ class TableFile(Section):
         day_first: Whether 07/08 is in August. Default: detected.
         label: Whether a time marks the "start" or the "end" of its interval. Default: the start, unless detected.
         repeats: Which value of a repeated time counts: "first", "last" or "mean". Default: they must agree.
+        period: How long each numbered period of a day or an hour lasts, such as "30min". Default: detected.
     """
 
     positional = ("file",)
@@ -53,6 +57,7 @@ class TableFile(Section):
     day_first: bool | None = None
     label: Literal["start", "end"] | None = None
     repeats: Literal["first", "last", "mean"] | None = None
+    period: Duration | None = None
 
 
 def check_table(value: Any, info: ValidationInfo) -> Any:
@@ -68,7 +73,7 @@ TableSource = Annotated[Any, PlainValidator(check_table, json_schema_input_type=
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Each column holds text, or numbers where its source was typed."""
+    """Each column holds text, or numbers where its source was typed; see `Cells`."""
 
     name: str
     header: list[str]
@@ -76,7 +81,7 @@ class Table:
     lines: Ints
     options: TableFile
     separator: str = ""
-    titles: list[Row] = field(default_factory=list)
+    remarks: list[Row] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -106,58 +111,65 @@ class Table:
             )
         return found[0]
 
-    def texts(self, column: str | int) -> list[str]:
-        cells = self.columns[column if isinstance(column, int) else self.position(column)]
-        if cells.dtype != object:
-            return list(map(cell_text, cells.tolist()))
-        return [cell[:-2] if cell.endswith(".0") and cell[:-2].isdigit() else cell for cell in cells]  # bus 7.0 is 7
+    @cached_property
+    def publisher(self) -> Publisher:
+        """Whose conventions apply. They are about files: pandas data has been through its user's hands."""
+        return Publisher() if self.options.file == Path() else publisher_of(self.header, self.remarks)
+
+    def texts(self, column: str | int, rows: slice | Ints = _ALL) -> list[str]:
+        return _texts(self.columns[column if isinstance(column, int) else self.position(column)][rows])
+
+    def text(self, position: int, row: int) -> str:
+        return self.texts(position, slice(row, row + 1))[0]
+
+    def distinct(self, position: int) -> tuple[list[str], Ints]:
+        """A column's different texts, and which of them each row has."""
+        cells, which = _distinct(self.columns[position])
+        return _texts(cells), which
 
     @cached_property
     def _marks(self) -> set[str]:
         rows = _CELLS_TO_SEE // len(self.columns) + 1
-        return decimal_marks(
-            {
-                cell
-                for cells in self.columns
-                if cells.dtype == object
-                for cell in cells[:rows]
-                if "," in cell or "." in cell
-            }
-        )
+        seen = {cell for cells in self.columns if cells.dtype.kind != "f" for cell in _written(cells[:rows])}
+        return decimal_marks(cell for cell in seen if "," in cell or "." in cell)
 
     def numbers(self, column: str | int, *, gaps: bool = False) -> Floats:
         """With `gaps`, an empty cell or a mark such as `-` or `n/a` gives NaN."""
         at = column if isinstance(column, int) else self.position(column)
         cells = self.columns[at]
-        values = self._parsed(cells) if cells.dtype == object else cells
-        for row in np.flatnonzero(~np.isfinite(values)):
-            if not gaps or str(cells[row]).lower() not in MISSING:
-                found = repr(str(cells[row])) if str(cells[row]) else "empty"
-                raise InputError(
-                    f"{self.name}:{self.lines[row]}: {self.header[at] or 'the value'} is {found}. Give a finite number."
-                )
+        values, is_gap = (cells, np.isnan(cells)) if cells.dtype.kind == "f" else self._parsed(cells)
+        if self.publisher.missing is not None:
+            is_gap = is_gap | (values == self.publisher.missing)
+            values = np.where(is_gap, np.nan, values)
+        if (wrong := ~np.isfinite(values) & ~(is_gap & gaps)).any():
+            text = self.text(at, row := int(wrong.argmax()))
+            name, found = self.header[at] or "the value", repr(text) if text else "empty"
+            raise InputError(f"{self.name}:{self.lines[row]}: {name} is {found}. Give a finite number.")
         return values
 
-    def _parsed(self, cells: np.ndarray) -> Floats:
+    def _parsed(self, cells: np.ndarray) -> tuple[Floats, Mask]:
+        """The numbers, and which cells mark a gap."""
+        distinct, which = _distinct(cells)
+        texts = _written(distinct)
+        is_gap = np.array([text.lower() in MISSING for text in texts], bool)
         if self.options.decimal != "," and "," not in self._marks:
-            try:
-                return np.array([float(cell or "nan") for cell in cells])
-            except ValueError:
-                pass
-        own, values = decimal_marks(cells), np.full(len(cells), np.nan)
+            with suppress(ValueError):
+                values = np.array([np.nan if gap else float(text) for text, gap in zip(texts, is_gap, strict=True)])
+                return values[which], is_gap[which]
+        own, values = decimal_marks(texts), np.full(len(texts), np.nan)
         marks = (
             {self.options.decimal}
             if self.options.decimal
             else own or self._marks or ({","} if self.separator == ";" else set())
         )
-        for row, found in enumerate(map(readings, cells)):
+        for at, found in enumerate(map(readings, texts)):
             if len(options := {value for mark, value in found.items() if mark in (marks or found)}) > 1:
                 raise InputError(
-                    f"{self.name}:{self.lines[row]}: {cells[row]!r} could have a decimal mark or a thousands "
-                    "separator. Set `decimal`."
+                    f"{self.name}:{self.lines[(which == at).argmax()]}: {texts[at]!r} could have a decimal mark or a "
+                    "thousands separator. Set `decimal`."
                 )
-            values[row] = options.pop() if options else np.nan
-        return values
+            values[at] = options.pop() if options else np.nan
+        return values[which], is_gap[which]
 
     def rows(self, picked: Ints | Mask) -> Table:
         return replace(self, columns=[cells[picked] for cells in self.columns], lines=self.lines[picked])
@@ -165,19 +177,34 @@ class Table:
     def where(self, wanted: Mapping[str, str]) -> Table:
         table = self
         for column, value in wanted.items():
-            texts = np.array(table.texts(column), object)
-            if (
-                not (picked := texts == value).any()
-                and not (picked := np.array([text.casefold() == value.casefold() for text in texts], bool)).any()
-            ):
-                raise InputError(
-                    f"{self.name} has no row whose {column} is {value!r}. {suggestion(value, dict.fromkeys(texts))}"
-                )
-            table = table.rows(picked)
+            texts, which = table.distinct(table.position(column))
+            picked = [at for at, text in enumerate(texts) if text == value]
+            picked = picked or [at for at, text in enumerate(texts) if text.casefold() == value.casefold()]
+            if not picked:
+                raise InputError(f"{self.name} has no row whose {column} is {value!r}. {suggestion(value, texts)}")
+            table = table.rows(np.isin(which, picked))
         return table
 
 
-def read_table(source: Any, wanted: Sequence[str] = ()) -> Table:
+def _written(cells: np.ndarray) -> list[str]:
+    return list(map(bytes.decode, cells.tolist())) if cells.dtype.kind == "S" else list(cells)
+
+
+def _texts(cells: np.ndarray) -> list[str]:
+    if cells.dtype.kind == "f":
+        return list(map(cell_text, cells.tolist()))
+    return [cell[:-2] if cell.endswith(".0") and cell[:-2].isdigit() else cell for cell in _written(cells)]  # 7.0 is 7
+
+
+def _distinct(cells: np.ndarray) -> tuple[np.ndarray, Ints]:
+    if cells.dtype != object:
+        return np.unique(cells, return_inverse=True)
+    places: dict[str, int] = {}
+    which = np.array([places.setdefault(cell, len(places)) for cell in cells], int)
+    return np.array(list(places), object), which
+
+
+def read_table(source: Any, wanted: Sequence[str] = (), *, is_series: bool = False) -> Table:
     """From a path, a `TableFile` or pandas. `wanted` columns help to find the header and the sheet."""
     if is_pandas(source):
         return _from_pandas(source, "the pandas data", TableFile(file=Path()))
@@ -188,19 +215,15 @@ def read_table(source: Any, wanted: Sequence[str] = ()) -> Table:
         return _from_pandas(_parquet(content, name), name, options).where(options.where)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    rows, separator = (
-        (_sheet(content, options, wanted), "")
-        if content.startswith(b"PK\x03\x04")
-        else split_text(decode(content), wanted, name)
-    )
-    titles, header, body = find_table(rows, wanted, name)
-    columns = [
-        np.array(cells[1:], object)
-        for cells in itertools.zip_longest(header, *(cells for _, cells in body), fillvalue="")
-    ]
-    return Table(name, header, columns, np.array([line for line, _ in body]), options, separator, titles).where(
-        options.where
-    )
+    if content.startswith(b"PK\x03\x04"):
+        cells, separator = cells_of_rows(_sheet(content, options, wanted), wanted, name, is_series=is_series), ""
+    else:
+        text = decode(content)
+        del content  # it may be large
+        cells, separator = cells_of_text(
+            text, wanted, name, sheet=options.sheet, decimal=options.decimal, is_series=is_series
+        )
+    return Table(name, cells.header, cells.columns, cells.lines, options, separator, cells.remarks).where(options.where)
 
 
 def _sheet(content: bytes, options: TableFile, wanted: Sequence[str]) -> list[Row]:
@@ -209,12 +232,7 @@ def _sheet(content: bytes, options: TableFile, wanted: Sequence[str]) -> list[Ro
         raise InputError(
             f"{options.file.name} has no sheet {options.sheet!r} with data. {suggestion(options.sheet, sheets)}"
         )
-    keys = set(map(plain, wanted))
-    having = [
-        title
-        for title, rows in sheets.items()
-        if any(keys & {plain(c), without_unit(c)} for _, cells in rows[:50] for c in cells)
-    ]
+    having = [title for title, rows in sheets.items() if any(mentions(cells, wanted) for _, cells in rows[:50])]
     if len(titles := [options.sheet] if options.sheet else having or list(sheets)) > 1:
         raise InputError(
             f"{options.file.name} has several sheets that could be meant: {', '.join(titles)}. Set `sheet`."

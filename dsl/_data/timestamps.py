@@ -2,147 +2,176 @@
 
 from __future__ import annotations
 
-import re
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import tzinfo
 
 import numpy as np
 
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.dsl._base.errors import InputError
-from flexwright.dsl._data.clock import DAY_S, HOUR_S, Clock
-from flexwright.dsl._data.horizon import Horizon, time_zone
+from flexwright.dsl._data.clock import Clock, usual_spacing_s
+from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.reading import note_reading
+from flexwright.dsl._data.repeats import merged_repeats
 from flexwright.dsl._data.table import Table
+from flexwright.dsl._data.time_column import DAY_S, HOUR_S
 from flexwright.dsl._data.timed import Timed
+from flexwright.dsl._data.zones import real_times
 
-_HEADER_ZONES = {r"CES?T": "Europe/Berlin", r"EES?T": "Europe/Athens", r"(UTC|GMT)(?![+-])": "UTC"}
+_SHARE_BEFORE = {
+    "start": 0.0,
+    "number": 0.0,
+    "change": 0.0,
+    "middle": 0.5,
+    "end": 1.0,
+}  # of an interval, before its label
 
 
 def timed_values(
-    table: Table, clock: Clock, values: Floats, horizon: Horizon, window_s: tuple[float, float] = (-np.inf, np.inf)
+    table: Table,
+    clock: Clock,
+    columns: Sequence[int],
+    values: Floats,
+    horizon: Horizon,
+    window_s: tuple[float, float] = (-np.inf, np.inf),
 ) -> Timed:
-    """`values` has a row for each of the table's. Times that repeat are a fault only within `window_s`."""
-    distinct = np.unique(clock.wall_s)
-    spacings, counts = np.unique(np.diff(distinct), return_counts=True)
-    usual_s = float(spacings[counts.argmax()]) if len(spacings) else horizon.step.total_seconds()
-    starts_s, unclear = _real_times(table, clock, clock.wall_s - clock.marks_end * usual_s, horizon)
+    """`values` come from `columns`, with a row for each of the table's. Doubts are a fault only within `window_s`."""
+    usual_s = usual_spacing_s(clock.wall_s) or horizon.step.total_seconds()
+    lengths_s = _lengths_s(clock, usual_s)
+    starts_s, zone = _starts_s(table, clock, usual_s, lengths_s, horizon, window_s)
     if (skipped := np.isnan(starts_s) & np.isfinite(values).any(axis=1)).any():
         raise InputError(
             f"{table.name}:{table.lines[skipped.argmax()]}: the clocks skip this time, so the file keeps another "
             "zone's time. Set its `timezone`, as a name or as a fixed offset such as '+01:00'."
         )
-    lengths_s = (
-        np.full(len(table), usual_s)
-        if clock.length_s is None
-        else np.where(clock.length_s % DAY_S > 0, clock.length_s, usual_s)
-    )
-    within = (starts_s + lengths_s > window_s[0]) & (starts_s < window_s[1])
-    if (unclear & within).any():
-        raise InputError(
-            f"{table.name}:{table.lines[(unclear & within).argmax()]}: "
-            "this hour comes twice as the clocks go back, and "
-            "the rows are not in order. Sort the file, or write offsets in its times."
-        )
     rows = np.flatnonzero(np.isfinite(starts_s))
-    starts_s, first, which = np.unique(starts_s[rows], return_index=True, return_inverse=True)
-    merged = _merged(table, values[rows], which, rows, within[rows], horizon, starts_s)
+    if not len(rows):
+        raise InputError(f"{table.name} has no time that exists in its zone. Check its `timezone`.")
+    rows = rows[np.argsort(starts_s[rows], kind="stable")]
+    starts_s, values = starts_s[rows], values[rows]
+    if not (is_new := np.append(True, np.diff(starts_s) > 0)).all():
+        within = _within(starts_s, lengths_s[rows], window_s) | (is_new.sum() == 1)  # one time shows no step
+        values = merged_repeats(table, clock, columns, rows, values, starts_s, within, horizon)
+        rows, starts_s = rows[is_new], starts_s[is_new]
     next_s = np.append(starts_s[1:], np.inf)
-    ends_s = starts_s + lengths_s[rows][first]
     stretches = (usual_s >= DAY_S) & (next_s - starts_s <= 1.11 * usual_s)  # days and months differ in length
-    return Timed(starts_s, np.where(stretches, next_s, np.minimum(ends_s, next_s)), merged)
+    if clock.label == "change":
+        stretches = np.isfinite(next_s)
+    ends_s = np.where(stretches, next_s, np.minimum(starts_s + lengths_s[rows], next_s))
+    first = int((ends_s > window_s[0]).argmax())
+    note_reading(
+        table,
+        columns,
+        rows[first],
+        time_columns=[table.header[at] for at in sorted(clock.columns)],
+        zone=zone,
+        label=clock.label,
+        step_s=float(lengths_s[rows[first]]),
+        first_time=_time_text(starts_s[first], clock, horizon),
+    )
+    return Timed(starts_s, ends_s, values)
 
 
-def _merged(
-    table: Table,
-    values: Floats,
-    which: np.ndarray,
-    rows: np.ndarray,
-    within: np.ndarray,
-    horizon: Horizon,
-    starts_s: Floats,
-) -> Floats:
-    rule, order = table.options.repeats, np.arange(len(values))
-    merged = np.empty((len(starts_s), values.shape[1]))
-    order = order[::-1] if rule == "first" else order
-    merged[which[order]] = values[order]
-    if rule == "mean":
-        merged[:] = 0.0
-        np.add.at(merged, which, values / np.bincount(which)[which, None])
-    elif rule is None and (differs := within & ~np.isclose(merged[which], values, equal_nan=True).all(axis=1)).any():
-        twins = rows[which == which[differs.argmax()]]
-        apart = [
-            name
-            for at, name in enumerate(table.header)
-            if len({table.texts(at)[row] for row in twins}) > 1 and not table.texts(at)[twins[0]][-1:].isdigit()
-        ]
-        remedy = "If the clocks change there, set horizon.timezone; else set `repeats` to first, last or mean"
-        if apart:
-            remedy = f"Pick one kind of row, as in `where: {{{apart[0]}: {table.texts(apart[0])[twins[0]]}}}`"
-        moment = horizon.time_label(starts_s[which[differs.argmax()]])
-        raise InputError(
-            f"{table.name} has different values for {moment}, on lines {table.lines[twins[0]]} and "
-            f"{table.lines[twins[1]]}. {remedy}."
-        )
-    return merged
+def _time_text(seconds: float, clock: Clock, horizon: Horizon) -> str:
+    if clock.has_date:
+        return horizon.time_label(seconds)
+    return f"{seconds // HOUR_S:02.0f}:{seconds // 60 % 60:02.0f}"
 
 
-def _declared_zone(table: Table, clock: Clock) -> tzinfo | None:
-    if table.options.timezone:
-        return time_zone(table.options.timezone)
-    names = " ".join(table.header[position] for position in clock.columns).upper()
-    if offset := re.search(r"(?:UTC|GMT) ?([+-]\d\d?)(?::(\d\d))?", names):
-        return timezone(timedelta(hours=int(offset[1]), minutes=np.sign(int(offset[1])).item() * int(offset[2] or 0)))
-    for pattern, zone in _HEADER_ZONES.items():
-        if re.search(rf"(?<![A-Z]){pattern}(?![A-Z])", names):
-            return time_zone(zone)
-    # A TMY3 file keeps local standard time, whose offset is in its station row.
-    if (
-        len(table.titles) == 1
-        and len(station := table.titles[0][1]) == 7
-        and re.fullmatch(r"-?1?\d(\.\d+)?", station[3])
-    ):
-        return timezone(timedelta(hours=float(station[3])))
-    return None
+def _within(starts_s: Floats, lengths_s: Floats, window_s: tuple[float, float]) -> Mask:
+    return (starts_s + lengths_s > window_s[0]) & (starts_s < window_s[1])
 
 
-def _real_times(table: Table, clock: Clock, wall_s: Floats, horizon: Horizon) -> tuple[Floats, np.ndarray]:
-    """NaN for a time that the clocks skip; and which times come twice with nothing to tell them apart."""
-    none = np.zeros(len(wall_s), bool)
+def _lengths_s(clock: Clock, usual_s: float) -> Floats:
+    if clock.length_s is None:
+        return np.broadcast_to(usual_s, clock.wall_s.shape)
+    ends_on_last_tick = np.isin(usual_s - clock.length_s, (1, 60)) & (usual_s >= 300)  # as in 00:00 to 00:59
+    return np.where((clock.length_s % DAY_S > 0) & ~ends_on_last_tick, clock.length_s, usual_s)
+
+
+def _starts_s(
+    table: Table, clock: Clock, usual_s: float, lengths_s: Floats, horizon: Horizon, window_s: tuple[float, float]
+) -> tuple[Floats, str]:
+    """When each row begins, with NaN for a time that the clocks skip; and the zone, in words."""
+    wall_s = clock.wall_s - _SHARE_BEFORE[clock.label] * usual_s
+    stated, source = (clock.zone.zones, clock.zone.source) if clock.zone else ((None,), "")
     if not clock.has_date:
-        return wall_s, none
-    zone = _declared_zone(table, clock)
+        return wall_s, "the horizon's clock, on every day"
     if horizon.zone is None:
         # Local times can be matched by the wall clock. Universal ones cannot: the horizon is hardly in UTC.
-        is_local = (
-            len(set(clock.offset_s)) == 1 and clock.offset_s[0] != 0
-            if clock.offset_s is not None
-            else str(zone) != "UTC"
-        )
+        is_local = "UTC" not in map(str, stated)
+        if clock.offset_s is not None:
+            is_local = np.ptp(clock.offset_s) == 0 and clock.offset_s[0] != 0
         if not is_local or table.options.timezone:
             raise InputError(f"the times in {table.name} have a zone, and the horizon has none. Set horizon.timezone.")
-        return wall_s, none
+        return wall_s, "matched by the wall clock, since the horizon has no zone"
     if clock.offset_s is not None:
-        return wall_s - clock.offset_s, none
-    zone = zone or horizon.zone
+        return wall_s - clock.offset_s, "as written with each time"
+    if not (zones := list(dict.fromkeys(zone or horizon.zone for zone in stated))):
+        raise InputError(
+            f"{table.name} speaks of a time zone in {source}, but not of one that is known. "
+            "Set `timezone`, as a name or as a fixed offset such as '+01:00'."
+        )
+    starts_s, unclear = _in_zone(clock, wall_s, zones[0])
+    within = _within(starts_s, lengths_s, window_s)
+    for zone in zones[1:]:
+        other_s, _ = _in_zone(clock, wall_s, zone)
+        if ((other_s != starts_s) & (within | _within(other_s, lengths_s, window_s))).any():
+            raise InputError(
+                f"from {source}, the times in {table.name} could be in {zones[0]} or in {zone}. "
+                "Set `timezone` to the one that is meant."
+            )
+    if (unclear & within).any():
+        raise InputError(
+            f"{table.name}:{table.lines[(unclear & within).argmax()]}: this hour comes twice as the clocks go back, "
+            "and the rows are not in order. Sort the file, or write offsets in its times."
+        )
+    return starts_s, f"{zones[0]}, from {source}" if source else f"{zones[0]}, the horizon's: the file names none"
+
+
+def _in_zone(clock: Clock, wall_s: Floats, zone: tzinfo) -> tuple[Floats, Mask]:
+    """Real times; and which of them come twice with nothing to tell them apart."""
+    real_s, later_s = real_times(wall_s, zone), real_times(wall_s, zone, fold=1)
+    is_skipped, comes_twice = later_s < real_s, later_s > real_s
+    if clock.label == "end" and comes_twice.any() and _ends_follow_the_clock(clock, comes_twice, zone):
+        ends_s, unclear = _in_zone(replace(clock, label="start"), clock.wall_s, zone)
+        return ends_s - (clock.wall_s - wall_s), unclear
+    twice, unclear = np.flatnonzero(comes_twice), np.zeros(len(wall_s), bool)
+    if clock.flag is not None and clock.flag.any():
+        in_summer = np.isin(wall_s - real_s, (wall_s - real_s)[twice]) & ~comes_twice
+        marks_summer = not clock.flags_second or (clock.flag & in_summer).any()
+        second = twice[clock.flag[twice] != marks_summer]
+    else:
+        falls, rises = (np.diff(real_s) < 0).sum(), (np.diff(real_s) > 0).sum()
+        second = _seen_before(wall_s, twice[::-1] if falls > rises else twice)
+        unclear = comes_twice & (min(falls, rises) > 1 + 0.05 * len(wall_s))
+    real_s[second] = later_s[second]
+    real_s[is_skipped] = np.nan
     if clock.day_s is not None:
-        return _counted_hours(wall_s, clock.day_s, zone), none
-    earlier, later = _local(wall_s, zone, fold=0), _local(wall_s, zone, fold=1)
-    falls, rises = (np.diff(earlier) < 0).sum(), (np.diff(earlier) > 0).sum()
-    real_s, seen = np.where(later < earlier, np.nan, earlier), set[float]()
-    for row in np.flatnonzero(later > earlier)[:: -1 if falls > rises else 1]:  # the first of each pair is summer time
-        real_s[row] = later[row] if wall_s[row] in seen else earlier[row]
-        seen.add(wall_s[row])
-    return real_s, (later > earlier) & (min(falls, rises) > 1 + 0.05 * len(wall_s))
+        is_counted = _is_counted(wall_s, clock.day_s, zone, second)
+        return np.where(is_counted, real_times(clock.day_s, zone) + wall_s - clock.day_s, real_s), unclear & ~is_counted
+    if clock.label == "end" and is_skipped.any():  # the interval that ends as the clocks jump
+        jumped_s = real_times(clock.wall_s[is_skipped], zone) - (clock.wall_s - wall_s)[is_skipped]
+        is_free = ~np.isin(jumped_s, real_s) & (jumped_s < real_times(wall_s[is_skipped], zone))
+        real_s[is_skipped] = np.where(is_free, jumped_s, np.nan)
+    return real_s, unclear
 
 
-def _local(wall_s: Floats, zone: tzinfo, fold: int = 0) -> Floats:
-    return np.array(
-        [datetime.fromtimestamp(seconds, UTC).replace(tzinfo=zone, fold=fold).timestamp() for seconds in wall_s]
-    )
+def _ends_follow_the_clock(clock: Clock, starts_twice: Mask, zone: tzinfo) -> bool:
+    """As the clocks go back from 02:00 to 01:00, some write that moment as 02:00, and others as 01:00 once more."""
+    ends_twice = real_times(clock.wall_s, zone, fold=1) > real_times(clock.wall_s, zone)
+    return clock.day_s is None and len(_seen_before(clock.wall_s, np.flatnonzero(ends_twice & ~starts_twice))) > 0
 
 
-def _counted_hours(wall_s: Floats, day_s: Floats, zone: tzinfo) -> Floats:
-    """Markets number a day's hours in order: to 25 on a long day; on a short one to 23, or to 24 with one left out."""
-    midnight_s = _local(day_s, zone)
-    is_short = _local(day_s + DAY_S, zone) - midnight_s < DAY_S
-    skips_one = is_short & np.isin(day_s, day_s[wall_s - day_s == 23 * HOUR_S])
-    return np.where(skips_one, _local(wall_s, zone), midnight_s + wall_s - day_s)
+def _seen_before(wall_s: Floats, rows: Ints) -> Ints:
+    """The first of each pair is summer time."""
+    return np.delete(rows, np.unique(wall_s[rows], return_index=True)[1])
+
+
+def _is_counted(wall_s: Floats, day_s: Floats, zone: tzinfo, second: Ints) -> Mask:
+    """Markets number a day's hours in order, to 23 or 25; or they follow the clock to 24, and skip or repeat one."""
+    day_length_s, into_s = real_times(day_s + DAY_S, zone) - real_times(day_s, zone), wall_s - day_s
+    skips_one = (day_length_s < DAY_S) & np.isin(day_s, day_s[into_s >= day_length_s])
+    repeats_one = np.isin(day_s, day_s[second]) & ~np.isin(day_s, day_s[into_s >= DAY_S])
+    return np.asarray(~skips_one & ~repeats_one)

@@ -17,12 +17,13 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, suggestion, under
 from flexwright.dsl._base.progress import log
 from flexwright.dsl._base.section import Name, Number, Section
-from flexwright.dsl._data.clock import DAY_S, read_clock
+from flexwright.dsl._data.clock import read_clock
 from flexwright.dsl._data.horizon import Horizon, Moment
 from flexwright.dsl._data.layout import plain
 from flexwright.dsl._data.samples import source_of
 from flexwright.dsl._data.series import Series, step_values
 from flexwright.dsl._data.table import Table, TableSource, read_table
+from flexwright.dsl._data.time_column import DAY_S
 from flexwright.dsl._data.timestamps import timed_values
 
 
@@ -124,7 +125,8 @@ def historical_errors(declared: ForecastError, horizon: Horizon, names: Sequence
         values = np.array(by_plant).T  # (rows, forecast and actual, names)
         capacity = np.nanmax(values, axis=(0, 1))
         relative = (values[:, 1] - values[:, 0]) / np.where(capacity > 0, capacity, 1.0)
-        errors = timed_values(table, clock, relative, horizon)
+        columns = [table.position(column) for pair in pairs for column in pair]
+        errors = timed_values(table, clock, columns, relative, horizon)
         start_s = errors.starts_s[0] if declared.since is None else _seconds(declared.since, horizon)
         end_s = errors.ends_s[-1] if declared.until is None else _seconds(declared.until, horizon)
         edges_s = horizon.edges_s()

@@ -1,0 +1,81 @@
+"""How each file was read, for the user to check."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexwright.dsl._base.errors import listing
+from flexwright.dsl._data.table import Table
+
+Reading = dict[str, Any]
+
+_LABELS = {
+    "start": "each row gives the start of its interval",
+    "end": "each row gives the end of its interval",
+    "middle": "each row gives the middle of its interval",
+    "number": "each row gives the number of its interval",
+    "change": "each value holds until the next",
+}
+_noted: ContextVar[list[Reading] | None] = ContextVar("readings", default=None)
+
+
+@contextmanager
+def noting_readings(readings: list[Reading]) -> Iterator[None]:
+    """Add to `readings` each series that is read from a file within this."""
+    token = _noted.set(readings)
+    try:
+        yield
+    finally:
+        _noted.reset(token)
+
+
+def note_reading(table: Table, columns: Sequence[int], row: int, **timing: Any) -> None:
+    """`row` is the first that is used. Without `timing`, the rows are the steps."""
+    if (readings := _noted.get()) is None or table.options.file == Path():
+        return
+    value = float(table.numbers(columns[0], gaps=True)[row])
+    reading = {
+        "file": table.name,
+        "columns": list(dict.fromkeys(table.header[at] for at in columns)),
+        "where": dict(table.options.where),
+        "time_columns": [],
+        "zone": None,
+        "label": None,
+        "step_s": None,
+        "first_time": None,
+        **timing,
+        "first_line": int(table.lines[row]),
+        "first_value": value if np.isfinite(value) else None,
+    }
+    if reading not in readings:
+        readings.append(reading)
+
+
+def described(reading: Reading) -> dict[str, str]:
+    """A reading in words, under the same headings for every file."""
+    where = "".join(f", where {column} is {value}" for column, value in reading["where"].items())
+    value = "a gap" if reading["first_value"] is None else f"{reading['first_value']:.10g}"
+    times, start = "none: one row a step", "in step 0"
+    if reading["time_columns"]:
+        step = "" if reading["label"] == "change" else f", in steps of {_duration(reading['step_s'])}"
+        times = f"{listing(name or '(unnamed)' for name in reading['time_columns'])}{step}; {_LABELS[reading['label']]}"
+        start = f"from {reading['first_time'].replace('T', ' ')}"
+    return {
+        "Values": listing(reading["columns"]) + where,
+        "Times": times,
+        "Zone": reading["zone"] or "",
+        "First used": f"{value} {start} (row {reading['first_line']})",
+    }
+
+
+def _duration(seconds: float) -> str:
+    for unit, size_s in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds % size_s == 0:
+            return f"{seconds / size_s:g} {unit}"
+    return f"{seconds:g} s"
