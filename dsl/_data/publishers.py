@@ -29,7 +29,7 @@ class Publisher:
 
 _MEANS_OF_THE_PAST = r"(?!.*instant).*(radiation|irradiance|precipitation|rain|showers|snowfall|sunshine|gusts|et0).*"
 _PUBLISHERS = (
-    Publisher("AEMO", ("settlementdate", "region|regionid|duid"), zones=("+10:00",), label="end"),
+    Publisher("AEMO", ("settlementdate", "region|regionid|duid|rrp|totaldemand"), zones=("+10:00",), label="end"),
     Publisher(
         "ERCOT",
         ("delivery_?date|oper_?day", "repeated_?hour_?flag|dst_?flag"),

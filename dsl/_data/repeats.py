@@ -14,6 +14,8 @@ from flexwright.dsl._data.numbers import MISSING, readings
 from flexwright.dsl._data.table import Table
 from flexwright.dsl._data.time_column import DAY_S
 
+_ROWS_OF_A_DAY = {hours * per_hour for hours in (23, 24, 25) for per_hour in (1, 2, 4, 12)}
+
 
 def merged_repeats(
     table: Table,
@@ -28,6 +30,13 @@ def merged_repeats(
     """One row of values for each distinct time. The arrays run over `rows`, sorted by time and then as in the file."""
     _, first, counts = np.unique(starts_s, return_index=True, return_counts=True)
     rule, last = table.options.repeats, first + counts - 1
+    if rule and not table.options.time and counts.max() in _ROWS_OF_A_DAY and not (clock.wall_s % DAY_S).any():
+        day = rows[starts_s == starts_s[first[counts.argmax()]]]
+        if (apart := _telling_apart(table, day, [*columns, *clock.columns])) is not None:
+            raise InputError(
+                f"{table.name} has {len(day)} rows a day, of which `repeats` would make one. "
+                f"{_remedy(table, clock, day, apart)}. For one value a day, give only the date as `time`."
+            )
     if rule == "mean":
         return np.asarray(np.add.reduceat(values, first) / counts[:, None])
     merged = values[first if rule == "first" else last]

@@ -14,6 +14,7 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._data.horizon import time_zone
 from flexwright.dsl._data.layout import Row, is_value, plain, words
 from flexwright.dsl._data.moments import OFFSETS_H
+from flexwright.dsl._data.numbers import readings
 from flexwright.dsl._data.publishers import HORIZON
 from flexwright.dsl._data.time_column import DAY_S, HOUR_S
 
@@ -72,8 +73,8 @@ def zones_in(text: str, *, any_case: bool = True) -> Zones | None:
 
 def offset_of(key: str, value: str) -> float | None:
     """Seconds ahead of UTC, from a value that stands under a `ZONE_KEY`."""
-    if plain(key).endswith("seconds") and re.fullmatch(r"[+-]?\d+(\.0*)?", value):
-        return float(value)
+    if plain(key).endswith("seconds"):  # whole quarters of an hour, so 7,200 has no decimal mark
+        return next((seconds for seconds in readings(value).values() if seconds % 900 == 0), None)
     if offset := re.fullmatch(rf"(?:UTC|GMT)? ?{_OFFSET}", value.replace("−", "-")):
         return _offset_s(offset)
     return HOUR_S * OFFSETS_H[value] if value in OFFSETS_H else None
@@ -123,8 +124,13 @@ def _keyed(remarks: list[Row]) -> Iterator[tuple[int, str, str]]:
             if len(cells) == 2 and place == 0:
                 yield line, key, cells[1]
                 continue
-            below = itertools.takewhile(lambda row: any(map(is_value, row[1])), remarks[at + 1 :])
-            yield from ((number, key, values[place]) for number, values in below if place < len(values))
+            after_units = itertools.dropwhile(lambda row: not _has_values(row), remarks[at + 1 :])
+            below = [row for row in itertools.takewhile(_has_values, after_units) if place < len(row[1])]
+            yield from [(number, key, values[place]) for number, values in below] or [(line, key, "")]
+
+
+def _has_values(row: Row) -> bool:
+    return any(map(is_value, row[1]))
 
 
 def real_times(wall_s: Floats, zone: tzinfo, fold: int = 0) -> Floats:

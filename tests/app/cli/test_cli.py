@@ -78,3 +78,14 @@ def test_an_output_folder_that_cannot_be_made(capsys):
     ran = run_cli(capsys, "solve", EXAMPLES / "algebra/spec.yaml", "--out", write("file", "") / "below")
     assert ran.code == 2
     assert "cannot write to" in ran.err
+
+
+def test_check_says_how_each_file_was_read(capsys):
+    Path("p.csv").write_text("HourUTC,price\n2024-01-15 00:00,10.5\n2024-01-15 01:00,20.5\n")
+    Path("spec.yaml").write_text(
+        "format: 1\nhorizon: {steps: 1, step: 1h, start: 2024-01-15T02:00, timezone: Europe/Oslo}\n"
+        "tariff: {buy_per_kwh: {file: p.csv}}\ndevices: {store: {type: battery, capacity_kwh: 1, max_kw: 1}}\n"
+    )
+    said = run_cli(capsys, "check", "spec.yaml").out
+    assert "UTC, from the header" in said
+    assert "20.5 from 2024-01-15 02:00:00+01:00 (row 3)" in said

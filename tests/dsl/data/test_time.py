@@ -29,6 +29,8 @@ DAY = ",".join(map(str, range(24)))
 USED = {
     "a zone in a title": (hours("All times are in UTC\ntime,p"), 4),
     "a zone under a key": (hours("# Time zone: Europe/London\ntime,p"), 5),
+    "an offset with grouped thousands": (hours('latitude,utc_offset_seconds\n50.0,"3,600"\ntime,p'), 5),
+    "a zone under a row of units": (hours("Latitude,Time Zone\ndeg,h\n50.0,1\ntime,p"), 5),
     "a zone as the unit": (hours("time,p\nTime zone UTC,kW"), 4),
     "a zone in a footer": (hours("time,p") + "\nTimes are in UTC+3", 7),
     "a zone column": (hours("time,Time Zone,p", "{t},EDT,{p}"), 0),
@@ -76,6 +78,14 @@ def test_two_readings_are_asked_about(name):
         read(content, "2024-07-15T06:00")
     assert "repeats" not in str(caught.value)
     assert read(content, "2024-07-15T06:00", **remedy) == [first, first + 1]
+
+
+def test_repeats_does_not_flatten_a_day_unless_that_is_meant():
+    content = hours("date,slot,p", "{t:%F},{p},{p}", 48)
+    with pytest.raises(fw.InputError, match=r"`time: \[date, slot\]`"):
+        read(content, repeats="mean")
+    assert read(content, repeats="mean", time=["date", "slot"]) == [0, 1]
+    assert read(content, repeats="mean", time="date") == [11.5, 11.5]
 
 
 def test_a_zone_with_two_meanings_that_agree_needs_no_question():
