@@ -130,7 +130,7 @@ def _data_rows(columns: list[np.ndarray], header: list[str]) -> np.ndarray | Non
 
     def equal(cells: np.ndarray, text: str) -> np.ndarray:
         if cells.dtype.kind == "f":
-            return np.isnan(cells) & (not text)
+            return np.asarray(np.isnan(cells) & (not text))
         return np.asarray(cells == (text.encode() if cells.dtype.kind == "S" else text))
 
     kept, first = ~np.logical_and.reduce([equal(cells, "") for cells in columns]), columns[0]
