@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-import numpy as np
-
-from flexwright.compilers._program import Feature, Outcome, Program
+from flexwright.backends._verdicts import confirmed, has_cost
+from flexwright.compilers._program import CONVEX, Feature, Outcome, Program
 from flexwright.compilers._scaling import scale
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
@@ -27,6 +27,9 @@ LINEAR = frozenset({Feature.INTEGERS})
 CONIC = LINEAR | {Feature.QUADRATIC_COST, Feature.SECOND_ORDER_CONES}
 LOGICAL = CONIC | {Feature.SOS1, Feature.INDICATORS}
 
+_DIRECT = ("highs", "clarabel", "gurobi", "scip")  # their statuses reach us as the solver gave them
+_LONGEST_S = 2e6  # 23 days. GLPK counts milliseconds in 32 bits, and other solvers have limits of their own.
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:
@@ -44,6 +47,7 @@ class Settings:
     seed: int = 0
     start: Floats | None = None
     basis: Any = None
+    is_trial: bool = False  # the caller states no verdict from this solve, so none is confirmed
 
 
 class Backend(Protocol):
@@ -64,40 +68,46 @@ class Backend(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class _Scaled:
-    """Stands before every backend, so that none sees the user's units."""
+    """Stands before every backend, so that none sees the user's units, and none is taken at its word."""
 
     backend: Backend
-    needs_confirming: bool
+    is_direct: bool = True
+    gives_proofs: bool = False
 
     @property
     def takes(self) -> Collection[frozenset[Feature]]:
         return self.backend.takes
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
-        scaling = scale(program)
+        settings = replace(settings, time_limit_s=min(settings.time_limit_s, _LONGEST_S))
+        deadline, scaling = time.monotonic() + settings.time_limit_s, scale(program)
         start = None if settings.start is None else (settings.start - scaling.origin) / scaling.columns
         outcome = self.backend.solve(scaling.program, replace(settings, start=start))
-        if outcome.stop == "infeasible" and self.needs_confirming and program.features <= LINEAR:
-            outcome = _confirmed(scaling.program, settings)
+        if outcome.stop in ("infeasible", "unbounded") and not settings.is_trial and not self.gives_proofs:
+            if self.is_direct and not has_cost(program):  # the confirmation would be this very solve
+                return Outcome("infeasible")
+            outcome = confirmed(scaling.program, outcome, self._referee, deadline)
         outcome = scaling.restored(outcome)
         if outcome.stop == "optimal" and outcome.bound is None and outcome.point is not None:
             cost, gap = program.objective(outcome.point), settings.gap if program.columns.integer.any() else 0.0
             return replace(outcome, bound=cost - gap * abs(cost))
         return outcome
 
-
-def _confirmed(program: Program, settings: Settings) -> Outcome:
-    """Through an interface, "infeasible" may also mean unbounded, out of time, or a fault. HiGHS says which."""
-    found: Outcome = BACKENDS.load("highs")(None).solve(program, Settings(settings.time_limit_s, gap=np.inf))
-    return Outcome(found.stop if found.stop != "optimal" else "limit", found.point)
+    def _referee(self, program: Program, seconds: float) -> Outcome:
+        """Behind an interface or a plug-in, HiGHS or Clarabel has the last word on what it can take."""
+        referee = self.backend
+        if not self.is_direct and (program.features <= LINEAR or program.features <= CONVEX):
+            referee = BACKENDS.load("highs" if program.features <= LINEAR else "clarabel")(None)
+        return referee.solve(program, Settings(seconds))
 
 
 def load_backend(name: str, solver: str | None) -> Backend:
-    return _Scaled(BACKENDS.load(name)(solver), needs_confirming=name in ("pulp", "pyomo"))
+    return _Scaled(BACKENDS.load(name)(solver), is_direct=name in _DIRECT)
 
 
 def scaled(backend: Backend) -> Backend:
-    return _Scaled(backend, needs_confirming=False)
+    """For a method of our own, which checks a certificate before it says "infeasible"."""
+    return _Scaled(backend, gives_proofs=True)
 
 
 def default_backend(features: frozenset[Feature], has_cuts: bool) -> str:

@@ -70,9 +70,7 @@ class Clarabel:
         quadratic = sparse.csr_array((size, size)) if program.quadratic is None else 2 * program.quadratic
         stacked, slope = sparse.vstack(blocks, format="csc"), program.cost + quadratic @ point
 
-        options = clarabel.DefaultSettings()
-        options.verbose, options.time_limit = False, settings.time_limit_s
-        options.tol_feas = options.tol_gap_rel = _TOLERANCE
+        options = _options(settings)
         data = (sparse.triu(quadratic[is_free][:, is_free], format="csc"), slope[is_free], stacked[:, is_free])
         solution, interrupted = _run(*data, np.concatenate(limits) - stacked @ point, kinds, options)
         options.time_limit -= solution.solve_time
@@ -98,6 +96,13 @@ class Clarabel:
         of_rows, of_columns = np.split(duals, [len(program.rows)])
         of_columns[~is_free] = (program.cost + quadratic @ point + stacked.T @ np.array(solution.z))[~is_free]
         return Outcome(stop, point, solution.obj_val_dual + constant, of_rows, column_duals=of_columns)
+
+
+def _options(settings: Settings) -> Any:
+    options = clarabel.DefaultSettings()
+    options.verbose, options.time_limit = False, settings.time_limit_s
+    options.tol_feas = options.tol_gap_rel = _TOLERANCE
+    return options
 
 
 def _run(*problem: Any) -> tuple[Any, bool]:

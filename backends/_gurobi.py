@@ -58,6 +58,21 @@ def to_gurobi(program: Program, *, readable: bool = True, environment: Any = Non
     return model, variables
 
 
+def _options(settings: Settings) -> dict[str, Any]:
+    return {
+        "OutputFlag": 0,
+        "TimeLimit": settings.time_limit_s,
+        "MIPGap": settings.gap,
+        "Seed": settings.seed,
+        "BarQCPConvTol": 1e-8,
+    }
+
+
+def stop_of(model: Any) -> Stop | None:
+    constants = optional_import("gurobipy", "gurobi").GRB
+    return next((stop for name, stop in _STOPS.items() if model.Status == getattr(constants, name)), None)
+
+
 class Gurobi:
     takes = (LOGICAL,)
 
@@ -66,14 +81,8 @@ class Gurobi:
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
         gurobipy = optional_import("gurobipy", "gurobi")
-        parameters = {
-            "OutputFlag": 0,
-            "TimeLimit": settings.time_limit_s,
-            "MIPGap": settings.gap,
-            "Seed": settings.seed,
-        }
         try:
-            with gurobipy.Env(params=parameters | {"BarQCPConvTol": 1e-8}) as environment:
+            with gurobipy.Env(params=_options(settings)) as environment:
                 model, variables = to_gurobi(program, readable=False, environment=environment)
                 with model:
                     return _optimise(gurobipy.GRB, model, variables, settings)
@@ -95,7 +104,7 @@ def _optimise(constants: Any, model: Any, variables: Any, settings: Settings) ->
     if settings.start is not None and model.IsMIP:
         variables.Start = settings.start
     _, interrupted = run_interruptibly(lambda: model.optimize(note_points), model.terminate)
-    stop = next((stop for name, stop in _STOPS.items() if model.Status == getattr(constants, name)), None)
+    stop = stop_of(model)
     if stop is None:
         raise SolverError(f"Gurobi ended with status {model.Status}. Try the highs backend.")
     if stop in ("infeasible", "unbounded"):

@@ -15,7 +15,7 @@ from flexwright.dsl._algebra.origins import Origins
 from flexwright.dsl._base.arrays import Ints
 from flexwright.dsl._base.errors import SolverError
 
-_STOPS: dict[str, Stop] = {
+STOPS: dict[str, Stop] = {
     "kOptimal": "optimal",
     "kInfeasible": "infeasible",
     "kUnbounded": "unbounded",
@@ -40,6 +40,16 @@ _WITH_A_START = {
 }
 
 
+def _options(settings: Settings, is_mixed_integer: bool) -> dict[str, Any]:
+    options = {
+        "time_limit": float(settings.time_limit_s),
+        "mip_rel_gap": float(settings.gap),
+        "mip_abs_gap": 1e-9,
+        "random_seed": settings.seed,
+    }
+    return options | _WITH_A_START if is_mixed_integer and settings.start is not None else options
+
+
 class Highs:
     takes = (LINEAR,)
 
@@ -48,19 +58,15 @@ class Highs:
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
         highs = load_highs(program)
-        highs.setOptionValue("time_limit", float(settings.time_limit_s))
-        highs.setOptionValue("mip_rel_gap", float(settings.gap))
-        highs.setOptionValue("mip_abs_gap", 1e-9)
-        highs.setOptionValue("random_seed", settings.seed)
-        is_mixed_integer, found_s = program.columns.integer.any(), []
+        is_mixed_integer, found_s = bool(program.columns.integer.any()), []
+        for option, value in _options(settings, is_mixed_integer).items():
+            highs.setOptionValue(option, value)
         if is_mixed_integer:
             highs.cbMipImprovingSolution += lambda event: found_s.append(event.data_out.running_time)
             if settings.start is not None:
                 start = highspy.HighsSolution()
                 start.col_value = settings.start
                 highs.setSolution(start)
-                for option, value in _WITH_A_START.items():
-                    highs.setOptionValue(option, value)
         elif settings.basis is not None:
             _start_warm(highs, program, settings.basis)
         # The callback that listens for a stop is called in every simplex iteration, and small LPs need none.
@@ -68,21 +74,21 @@ class Highs:
         _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
         # A stale basis can stall, and a barely infeasible LP can defeat the simplex method.
         for method in ("simplex", "ipm")[settings.basis is None :]:
-            if highs.getModelStatus().name not in _STOPS and not is_mixed_integer and not interrupted:
+            if highs.getModelStatus().name not in STOPS and not is_mixed_integer and not interrupted:
                 highs.clearSolver()
                 highs.setOptionValue("solver", method)
                 highs.setOptionValue("simplex_iteration_limit", 2**31 - 1)
                 _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
 
-        if highs.getModelStatus().name not in _STOPS and is_mixed_integer and not interrupted:
+        if highs.getModelStatus().name not in STOPS and is_mixed_integer and not interrupted:
             highs.clearSolver()  # undoing the presolve can leave a point that fails its own check
             highs.setOptionValue("presolve", "off")
             _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
 
         status, info = highs.getModelStatus(), highs.getInfo()
-        if status.name not in _STOPS:
+        if status.name not in STOPS:
             raise SolverError(f"HiGHS failed: {highs.modelStatusToString(status)}. Try another backend.")
-        stop: Stop = "interrupted" if interrupted else _STOPS[status.name]
+        stop: Stop = "interrupted" if interrupted else STOPS[status.name]
         solution = highs.getSolution()
         has_point = info.primal_solution_status == highspy.kSolutionStatusFeasible or status.name == "kOptimal"
         point = np.array(solution.col_value) if has_point and stop != "unbounded" else None

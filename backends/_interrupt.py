@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import queue
-import signal
 import threading
 import time
 from collections.abc import Callable
@@ -13,7 +12,7 @@ from typing import ClassVar, TypeVar
 
 T = TypeVar("T")
 
-_GRACE_S = 3.0
+_GRACE_S = 2.0
 
 
 class _Worker(threading.Thread):
@@ -65,23 +64,3 @@ def run_interruptibly(run: Callable[[], T], cancel: Callable[[], object], limit_
     if errors:
         raise KeyboardInterrupt if interrupted else errors[0]
     return results[0], interrupted
-
-
-def child_stopper(program: str) -> Callable[[], None]:
-    """A `cancel` for a solver that runs as a child process: it asks once, and kills after a few seconds."""
-    import psutil
-
-    earlier, asked = set(psutil.Process().children(recursive=True)), {}
-
-    def cancel() -> None:
-        for child in set(psutil.Process().children(recursive=True)) - earlier:
-            with contextlib.suppress(psutil.Error, ValueError):
-                if program.lower() not in " ".join(child.cmdline()[:2]).lower():
-                    continue
-                if child not in asked:
-                    asked[child] = time.monotonic()
-                    child.send_signal(signal.SIGINT)
-                elif time.monotonic() - asked[child] > _GRACE_S:
-                    child.kill()
-
-    return cancel

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import inspect
+import math
 import os
 import re
 import shutil
-import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
+import highspy
 import numpy as np
 import pulp
 
+from flexwright.backends._apart import Job, solve_apart
 from flexwright.backends._backend import LINEAR, Settings
-from flexwright.backends._interrupt import child_stopper, run_interruptibly
 from flexwright.backends._names import readable_names
+from flexwright.backends._native import Ending, ending_of, glpk_ending
 from flexwright.backends._sides import finite_or_none, one_sided, terms_by_row
 from flexwright.compilers._program import Outcome, Program, Stop
 from flexwright.dsl._base.errors import SolverError, suggestion
@@ -24,6 +26,7 @@ _IS_PULP_4 = hasattr(pulp, "LpSolveStats")
 # CBC judges feasibility on its scaled model, which lets through points that the audit rejects.
 # Its preprocessing and probing cut off optima of big-M models, and call some infeasible.
 CBC_OPTIONS = {"scaling": "off", "primalTolerance": "1e-9", "preprocess": "off", "probing": "off"}
+_SHORT_NAMES = {"glpk": "GLPK_CMD", "scip": "SCIP_PY"}
 
 
 def to_pulp(program: Program, *, readable: bool = True) -> tuple[Any, list[Any]]:
@@ -65,75 +68,87 @@ class Pulp:
         self._solver = solver or "cbc"
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
-        # PuLP leaves a constant out of the solver's file, which would make the gap and the bound those of another cost.
-        program = program.with_constant_as_column()
-        problem, variables = to_pulp(program, readable=False)
-        if not len(program.rows):  # CBC crashes on a file with no rows
-            problem += variables[-1] <= 1
-        warm = settings.start is not None and bool(program.columns.integer.any())
-        if warm and settings.start is not None:
-            for variable, value in zip(
-                variables,
-                np.clip(np.append(settings.start, 1.0), program.columns.lower, program.columns.upper),
-                strict=True,
-            ):
-                variable.setInitialValue(float(value))
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            log = Path(folder) / "log"
-            solver = self._command(settings, warm, log)
-            solver.tmpDir = folder
-            try:
-                report, interrupted = run_interruptibly(
-                    lambda: problem.solve(solver),
-                    child_stopper(self._solver.split("_")[0]),
-                    settings.time_limit_s,
-                )
-            except (pulp.PulpSolverError, OSError) as error:
-                if log.exists() and "Welcome to the CBC" in log.read_text(errors="replace"):
-                    return Outcome("limit")  # it ran, and was killed for overrunning
-                raise SolverError(
-                    f"{self._solver} could not start or did not finish ({error}). Use the highs backend."
-                ) from None
-            text = log.read_text(errors="replace") if log.exists() else ""
-
-        stop, has_point = _verdict(problem, report, text)
-        point = np.array([variable.varValue for variable in variables], float) if has_point else None
-        bound = None
-        if point is not None and stop == "optimal" and not program.columns.integer.any():
-            bound = program.objective(point)
-        elif found := re.search(r"^Lower bound:\s+(-?[\d.]+(?:e[+-]?\d+)?)", text, re.MULTILINE):
-            bound = float(found[1]) - 5e-4  # the log rounds to three decimals
-        elif point is not None and stop == "optimal":
-            cost = program.objective(point)
-            bound = cost if "Optimal solution found\n" in text else cost - settings.gap * abs(cost)
-        return Outcome("interrupted" if interrupted else stop, None if point is None else point[:-1], bound)
-
-    def _command(self, settings: Settings, warm: bool, log: Path) -> Any:
-        common = {"msg": False, "timeLimit": settings.time_limit_s, "gapRel": settings.gap}
-        if self._solver.lower() == "cbc":
-            chosen = {"randomCbcSeed": str(settings.seed + 1), "increment": "1e-9", **CBC_OPTIONS}
-            options = [f"{name} {value}" for name, value in chosen.items()]
-            return pulp.COIN_CMD(path=find_cbc(), warmStart=warm, logPath=str(log), options=options, **common)
-        known = {name.lower(): name for name in pulp.listSolvers()}
-        if self._solver.lower() not in known:
-            raise SolverError(
-                f"PuLP has no solver {self._solver!r}. {suggestion(self._solver, ['cbc', *known.values()])}"
-            )
-        solver = pulp.getSolver(known[self._solver.lower()], **common)
-        if not solver.available():
-            raise SolverError(f"PuLP cannot find {self._solver}. Install it, or use the highs backend.")
-        return solver
+        return solve_apart(Job(_solve, self._solver, program, settings))
 
 
-def _verdict(problem: Any, report: Any, log: str) -> tuple[Stop, bool]:
+def _solve(job: Job) -> Outcome:
+    # PuLP leaves a constant out of the solver's file, which would make the gap and the bound those of another cost.
+    program, start, log = job.program.with_constant_as_column(), job.settings.start, job.folder / "log"
+    columns, is_mixed_integer = program.columns, bool(program.columns.integer.any())
+    problem, variables = to_pulp(program, readable=False)
+    if not len(program.rows):  # CBC crashes on a file with no rows
+        problem += variables[-1] <= 1
+    is_warm = start is not None and is_mixed_integer and job.solver.lower() == "cbc"
+    if is_warm and start is not None:
+        for variable, value in zip(variables, np.clip([*start, 1.0], columns.lower, columns.upper), strict=True):
+            variable.setInitialValue(float(value))
+    solver = _command(job.solver, job.settings_now(), is_warm, log)
+    solver.tmpDir = str(job.folder)
+    job.native = lambda: getattr(problem, "solverModel", None)
+    try:
+        report = problem.solve(solver)
+    except Exception:  # PuLP trips over some of the ways in which a solver ends without a point
+        if (ending := glpk_ending(log)) and not ending.has_point:
+            return Outcome(ending.stop)
+        if "Welcome to the CBC" in _read(log):
+            return Outcome("limit")
+        raise
+
+    ending = glpk_ending(log) if solver.name == "GLPK_CMD" else ending_of(job.native(), is_mixed_integer)
+    stop, has_point, bound = ending or _verdict(problem, report, _read(log))
+    if ending is None and job.is_overdue and solver.name != "GLPK_CMD" and "Result - Optimal" not in _read(log):
+        stop = "limit"
+    if not has_point:
+        return Outcome(stop)
+    point = np.array([variable.varValue for variable in variables], float)
+    is_closed = "Optimal solution found\n" in _read(log) or "INTEGER OPTIMAL SOLUTION FOUND" in _read(log)
+    return Outcome(stop, point[:-1], program.objective(point) if stop == "optimal" and is_closed else bound)
+
+
+def _command(name: str, settings: Settings, is_warm: bool, log: Path) -> Any:
+    """PuLP's solver, with all of its options."""
+    options: dict[str, Any] = {"msg": False, "timeLimit": settings.time_limit_s, "gapRel": settings.gap}
+    if name.lower() == "cbc":
+        chosen = {"randomCbcSeed": str(settings.seed + 1), "increment": "1e-9", **CBC_OPTIONS}
+        words = [f"{option} {value}" for option, value in chosen.items()]
+        return pulp.COIN_CMD(path=find_cbc(), warmStart=is_warm, logPath=str(log), options=words, **options)
+    known = {own.lower(): own for own in pulp.listSolvers()} | _SHORT_NAMES
+    if name.lower() not in known:
+        raise SolverError(f"PuLP has no solver {name!r}. {suggestion(name, ['cbc', *known.values()])}")
+    own = known[name.lower()]
+    if own == "GLPK_CMD":
+        words = ["--mipgap", str(settings.gap), "--log", str(log), "--nointopt"]  # its presolver can loop for ever
+        options = {"msg": False, "timeLimit": math.ceil(settings.time_limit_s), "options": words}
+    elif "gapRel" not in inspect.signature(getattr(pulp, own)).parameters:
+        del options["gapRel"]
+    if not (solver := pulp.getSolver(own, **options)).available():
+        raise SolverError(f"PuLP cannot find {name}. Install it, or use the highs backend.")
+    if own == "HiGHS":
+        solver.callSolver = _run_highs
+    return solver
+
+
+def _run_highs(problem: Any, **_: Any) -> None:
+    highs: highspy.Highs = problem.solverModel
+    highs.HandleUserInterrupt = True  # or it would not listen for a stop
+    highs.run()
+
+
+def _read(log: Path) -> str:
+    return log.read_text(errors="replace") if log.exists() else ""
+
+
+def _verdict(problem: Any, report: Any, log: str) -> Ending:
     """PuLP 3 calls a run that hit its time limit optimal, so its status alone settles nothing."""
     if _IS_PULP_4:
         status, has_point = str(report.status.name), bool(report.has_solution)
     else:
         has_point = problem.sol_status in (pulp.LpSolutionOptimal, pulp.LpSolutionIntegerFeasible)
         status = "Stopped" if problem.sol_status == pulp.LpSolutionIntegerFeasible else pulp.LpStatus[report]
+    found = re.search(r"^Lower bound:\s+(-?[\d.]+(?:e[+-]?\d+)?)", log, re.MULTILINE)
+    bound = float(found[1]) - 5e-4 if found else None  # CBC's log rounds to three decimals
     if re.search(r"Stopped on (time|iterations|ctrl-c)|User ctrl-c", log):
-        return "limit", has_point
+        return Ending("limit", has_point, bound)
     stops: dict[str, Stop] = {
         "Optimal": "optimal",
         "GapLimit": "optimal",
@@ -141,6 +156,4 @@ def _verdict(problem: Any, report: Any, log: str) -> tuple[Stop, bool]:
         "Unbounded": "unbounded",
     }
     stop = stops.get(status, "limit")
-    if stop == "infeasible" and "infeasible or unbounded" in log:
-        stop = "unbounded"
-    return stop, has_point and stop in ("optimal", "limit")
+    return Ending(stop, has_point and stop in ("optimal", "limit"), bound)

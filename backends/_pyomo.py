@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import logging
 import math
+import threading
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import ApplicationError, PyomoException
-from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr import LinearExpression
 from scipy import sparse
 
+from flexwright.backends._apart import Job, attempt, solve_apart
 from flexwright.backends._backend import CONIC, LINEAR, Settings
-from flexwright.backends._interrupt import child_stopper, run_interruptibly
+from flexwright.backends._interrupt import run_interruptibly
 from flexwright.backends._names import identifier, unique
+from flexwright.backends._native import Ending, ending_of, glpk_ending
 from flexwright.backends._sides import finite_or_none, terms_by_row
 from flexwright.compilers._program import Outcome, Program, Stop
 from flexwright.dsl._algebra.origins import Origin, Origins
@@ -48,6 +49,7 @@ _OPTIONS = {
     "cplex": ("mip_tolerances_mipgap", "timelimit"),
 }
 _CONIC_SOLVERS = ("gurobi", "cplex", "scip", "xpress")
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def to_pyomo(program: Program) -> tuple[Any, list[Any]]:
@@ -134,65 +136,69 @@ class Pyomo:
         self._solver = solver or "highs"
         self.takes = (CONIC if self._solver.startswith(_CONIC_SOLVERS) else LINEAR,)
 
-    def _find(self) -> Any:
-        if self._solver == "cbc":
-            from flexwright.backends._pulp import CBC_OPTIONS, find_cbc
-
-            return pyo.SolverFactory("cbc", executable=find_cbc(), options=CBC_OPTIONS)
-        for name in (f"{self._solver}_direct", self._solver):  # the Python interface, where pip installed it
-            if (name in pyo.SolverFactory or name == self._solver) and (solver := pyo.SolverFactory(name)).available(
-                exception_flag=False
-            ):
-                return solver
-        raise SolverError(f"Pyomo cannot find the solver {self._solver!r}. Install it, or use the highs backend.")
-
     def solve(self, program: Program, settings: Settings) -> Outcome:
-        model, variables = to_pyomo(replace(program, maximize=False))
-        with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
-            solver = self._find()
-            limit_s = math.ceil(settings.time_limit_s) if "glpk" in self._solver else settings.time_limit_s
-            names = next((names for family, names in _OPTIONS.items() if family in self._solver), ())
-            options = dict(zip(names, (settings.gap, limit_s), strict=False))
-            arguments = {"load_solutions": False, "timelimit": limit_s, "options": options}
-            if settings.start is not None and program.columns.integer.any() and solver.warm_start_capable():
-                for variable, value in zip(variables, settings.start.tolist(), strict=True):
-                    variable.set_value(round(value) if variable.is_integer() else value, skip_validation=True)
-                arguments["warmstart"] = True
-            try:
-                results, interrupted = run_interruptibly(
-                    lambda: solver.solve(model, **arguments), _canceller(solver, self._solver), limit_s
-                )
-            except (ApplicationError, PyomoException, OSError, RuntimeError, ValueError) as error:
-                raise SolverError(f"{self._solver} failed under Pyomo ({error}). Use the highs backend.") from None
-            condition = str(results.solver.termination_condition)
-            if condition not in _STOPS and not interrupted:
-                raise SolverError(f"{self._solver} failed under Pyomo ({condition}). Use the highs backend.")
-            stop: Stop = "interrupted" if interrupted else _STOPS[condition]
-            if stop in ("infeasible", "unbounded") or not len(results.solution):
-                return Outcome(stop)
-            model.solutions.load_from(results)
-
-        unused = np.clip(0.0, program.columns.lower, program.columns.upper)  # solvers never see these
-        point = np.array(
-            [default if v.value is None else v.value for v, default in zip(variables, unused, strict=True)], float
-        )
-        cost, bound = program.objective(point), results.problem.lower_bound
-        if stop == "optimal" and not program.columns.integer.any():
-            return Outcome(stop, point, cost)
-        # Pyomo takes CBC's bound from its log, where the constant term may be missing.
-        trusted = isinstance(bound, int | float) and np.isfinite(bound) and self._solver != "cbc"
-        return Outcome(
-            stop, point, bound if trusted else cost - settings.gap * abs(cost) if stop == "optimal" else None
-        )
+        job, factory = Job(_solve, self._solver, program, settings), pyo.SolverFactory
+        if self._solver not in factory or factory.get_class(self._solver).__module__.startswith("pyomo."):
+            return solve_apart(job)
+        with _ONE_AT_A_TIME:  # a solver that the user has registered exists only in this process
+            answer, interrupted = run_interruptibly(lambda: attempt(job), job.cancel, settings.time_limit_s)
+        if isinstance(answer, SolverError):
+            raise KeyboardInterrupt if interrupted else answer
+        return replace(answer, stop="interrupted") if interrupted else answer
 
 
-def _canceller(solver: Any, name: str) -> Any:
-    stop_children = child_stopper(name[:4])
+def _find(name: str) -> Any:
+    if name == "cbc":
+        from flexwright.backends._pulp import CBC_OPTIONS, find_cbc
 
-    def cancel() -> None:
-        stop_children()
-        native = getattr(solver, "_solver_model", None)
-        for method in ("cancelSolve", "terminate", "interruptSolve"):  # HiGHS, Gurobi, SCIP
-            getattr(native, method, lambda: None)()
+        return pyo.SolverFactory("cbc", executable=find_cbc(), options=CBC_OPTIONS | {"timeMode": "elapsed"})
+    for own in (f"{name}_direct", name):  # the Python interface, where pip installed it
+        if (own in pyo.SolverFactory or own == name) and (solver := pyo.SolverFactory(own)).available(
+            exception_flag=False
+        ):
+            return solver
+    raise SolverError(f"Pyomo cannot find the solver {name!r}. Install it, or use the highs backend.")
 
-    return cancel
+
+def _options(name: str, settings: Settings, log: Path) -> dict[str, Any]:
+    """The arguments of Pyomo's `solve`. Its `timelimit` kills a solver that is a second late, point and all."""
+    limit_s = math.ceil(settings.time_limit_s) if name == "glpk" else settings.time_limit_s
+    names = next((names for family, names in _OPTIONS.items() if family in name), ())
+    options: dict[str, Any] = dict(zip(names, (settings.gap, limit_s), strict=False))
+    if name == "glpk":
+        options |= {"log": str(log), "nointopt": ""}  # its presolver can loop for ever
+    return {"options": options} if name in ("cbc", "glpk") else {"options": options, "timelimit": limit_s}
+
+
+def _solve(job: Job) -> Outcome:
+    program, start, log = job.program, job.settings.start, job.folder / "log"
+    is_mixed_integer = bool(program.columns.integer.any())
+    model, variables = to_pyomo(replace(program, maximize=False))
+    solver = _find(job.solver)
+    arguments = _options(job.solver, job.settings_now(), log)
+    if start is not None and is_mixed_integer and solver.warm_start_capable():
+        for variable, value in zip(variables, start.tolist(), strict=True):
+            variable.set_value(round(value) if variable.is_integer() else value, skip_validation=True)
+        arguments["warmstart"] = True
+    job.native = lambda: getattr(solver, "_solver_model", None)
+    results = solver.solve(model, load_solutions=False, **arguments)
+
+    ending = glpk_ending(log) if job.solver == "glpk" else ending_of(job.native(), is_mixed_integer)
+    stop, has_point, bound = ending or _reported(job, results)
+    if not has_point or not len(results.solution):
+        return Outcome("limit" if stop == "optimal" else stop)
+    results.solver.status = pyo.SolverStatus.ok  # or Pyomo would withhold the point of a solver that was stopped
+    model.solutions.load_from(results)
+    unused = np.clip(0.0, program.columns.lower, program.columns.upper)  # solvers never see these
+    values = [default if v.value is None else v.value for v, default in zip(variables, unused, strict=True)]
+    return Outcome(stop, np.array(values, float), bound if is_mixed_integer else None)
+
+
+def _reported(job: Job, results: Any) -> Ending:
+    condition, bound = str(results.solver.termination_condition), results.problem.lower_bound
+    if condition not in _STOPS and not job.is_overdue and not len(results.solution):
+        raise SolverError(f"{job.solver} failed under Pyomo ({condition}). Use the highs backend.")
+    stop = _STOPS.get(condition, "limit")
+    # Pyomo takes CBC's bound from its log, where the constant term may be missing.
+    is_trusted = isinstance(bound, int | float) and np.isfinite(bound) and job.solver != "cbc"
+    return Ending(stop, stop not in ("infeasible", "unbounded"), bound if is_trusted else None)

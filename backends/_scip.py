@@ -14,7 +14,7 @@ from flexwright.dsl._base.arrays import Sparse
 from flexwright.dsl._base.errors import SolverError
 from flexwright.dsl._base.registry import optional_import
 
-_STOPS: dict[str, Stop] = {
+STOPS: dict[str, Stop] = {
     "optimal": "optimal",
     "gaplimit": "optimal",
     "infeasible": "infeasible",
@@ -66,6 +66,24 @@ def _build(scip: Any, program: Program) -> tuple[Any, list[Any]]:
     return model, variables
 
 
+def _set_options(scip: Any, model: Any, program: Program, settings: Settings) -> None:
+    options = {
+        "limits/time": settings.time_limit_s,
+        "limits/gap": settings.gap,  # SCIP divides by the smaller of the two ends, so this is no looser
+        "misc/catchctrlc": False,
+        "randomization/randomseedshift": settings.seed,
+        # Or SCIP asks its LP solver for tolerances that it cannot keep, and that one says so on standard error.
+        "constraints/nonlinear/tightenlpfeastol": False,
+        "propagating/obbt/dualfeastol": 1e-7,
+    }
+    if settings.start is not None and not program.cones and program.quadratic is None:
+        # What is left is the proof, and branching is quicker.
+        model.setHeuristics(scip.SCIP_PARAMSETTING.OFF)
+        model.setSeparating(scip.SCIP_PARAMSETTING.FAST)
+        options |= {"separating/maxroundsroot": 3, "separating/maxrounds": 0, "presolving/maxrestarts": 0}
+    model.setParams(options)
+
+
 class Scip:
     takes = (LOGICAL,)
 
@@ -75,31 +93,19 @@ class Scip:
     def solve(self, program: Program, settings: Settings) -> Outcome:
         scip = optional_import("pyscipopt", "scip")
         model, variables = _build(scip, program)
-        model.setParams(
-            {
-                "limits/time": settings.time_limit_s,
-                "limits/gap": settings.gap,  # SCIP divides by the smaller of the two ends, so this is no looser
-                "misc/catchctrlc": False,
-                "randomization/randomseedshift": settings.seed,
-            }
-        )
+        _set_options(scip, model, program, settings)
         if settings.start is not None:
             start = model.createSol() if model.getNVars() == len(variables) else model.createPartialSol()
             for variable, value in zip(variables, settings.start.tolist(), strict=True):
                 model.setSolVal(start, variable, value)
             model.addSol(start)
-            if not program.cones and program.quadratic is None:  # what is left is the proof, and branching is quicker
-                model.setHeuristics(scip.SCIP_PARAMSETTING.OFF)
-                model.setSeparating(scip.SCIP_PARAMSETTING.FAST)
-                model.setParams({"separating/maxroundsroot": 3, "separating/maxrounds": 0})
-                model.setParam("presolving/maxrestarts", 0)
         try:
             _, interrupted = run_interruptibly(model.optimizeNogil, model.interruptSolve)
         except Exception as error:  # PySCIPOpt raises plain exceptions
             raise SolverError(f"SCIP failed ({error}). Try the highs backend.") from None
-        if model.getStatus() not in _STOPS:
+        if model.getStatus() not in STOPS:
             raise SolverError(f"SCIP ended with the status {model.getStatus()}. Try the highs backend.")
-        stop: Stop = "interrupted" if interrupted else _STOPS[model.getStatus()]
+        stop: Stop = "interrupted" if interrupted else STOPS[model.getStatus()]
         if stop in ("infeasible", "unbounded"):
             return Outcome(stop)
         bound = None if model.isInfinity(-model.getDualbound()) else model.getDualbound()

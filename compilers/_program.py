@@ -153,7 +153,7 @@ class Outcome:
 
     Args:
         stop: "optimal", "infeasible", "unbounded", "limit" or "interrupted". "unbounded" may also mean "unbounded
-            or infeasible": the caller settles which.
+            or infeasible": Flexwright settles which.
         point: The best values of the variables, as `(columns,)`. Default: none was found.
         bound: A proven lower bound on the objective, with its offset. Default: none.
     """

@@ -20,7 +20,7 @@ def solve_convex(program: Program) -> Outcome:
     """On HiGHS or Clarabel, which give duals, whichever backend was named."""
     try:
         return load_backend("clarabel" if program.features & CONVEX else "highs", None).solve(
-            program, Settings(_MOST_S)
+            program, Settings(_MOST_S, is_trial=True)
         )
     except SolverError:
         return Outcome("limit")

@@ -162,7 +162,7 @@ class Hull:
         limit = int(np.clip(_MOST_IN_ALL // copies, _FIRST_BOXES, _MOST_BOXES))
         unit = cost_unit(self.program, self.program.units)
         for _ in range(_MOST_ROUNDS):
-            outcome = solve_open(self._master(is_elastic=False), deadline, self._basis)
+            outcome = solve_open(self._master(is_elastic=False), deadline, self._basis, is_trial=True)
             if outcome.stop == "infeasible":
                 self.point, self._priced = None, []
                 outcome = solve_open(self._master(is_elastic=True), deadline)

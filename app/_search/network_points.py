@@ -42,7 +42,7 @@ def with_more_columns(program: Program, added: Columns, cost: Floats, units: Flo
     )
 
 
-def solve_open(program: Program, deadline: float, basis: object = None) -> Outcome:
+def solve_open(program: Program, deadline: float, basis: object = None, *, is_trial: bool = False) -> Outcome:
     """On HiGHS or Clarabel, which are always there, and give duals."""
     if (seconds := deadline - time.monotonic()) <= 0:
         return Outcome("limit")
@@ -52,7 +52,7 @@ def solve_open(program: Program, deadline: float, basis: object = None) -> Outco
         backend = OuterApproximation(backend, LINEAR, program, _INTEGER_GAP)
     settings = Settings(seconds, basis=basis) if is_convex else Settings(_INTEGER_SHARE * seconds, _INTEGER_GAP)
     try:
-        outcome = backend.solve(program, settings)
+        outcome = backend.solve(program, replace(settings, is_trial=is_trial))
     except SolverError:
         return Outcome("limit")
     if outcome.stop == "interrupted":
@@ -117,7 +117,7 @@ class NetworkPoints:
             rows=Rows.join([program.rows, Rows(self._ties - moved, levels, levels, self._origins)], width),
             cost=np.append(program.cost[: self._size], self._prices * corrects),
         )
-        outcome = solve_open(program, self._deadline, self._bases.get(corrects))
+        outcome = solve_open(program, self._deadline, self._bases.get(corrects), is_trial=True)
         self._bases[corrects] = outcome.basis
         if outcome.row_duals is not None:
             self.output_prices = outcome.row_duals[-len(self._outputs) :]

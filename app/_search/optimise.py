@@ -188,25 +188,27 @@ class _Search:
     def _or_std2(self) -> str:
         return ", or `decompose: std2`" if self._compiled.source.chains else ""
 
-    def _call_backend(self, program: Program, start: Floats | None = None) -> Outcome:
+    def _call_backend(self, program: Program, start: Floats | None, is_trial: bool) -> Outcome:
         """A solver's gap is relative to its objective, so that is shifted until it is our gap's scale."""
         remaining_s, best = self._deadline - time.monotonic(), self.best
         if remaining_s <= 0 or best.interrupted:
             return Outcome("limit")
         shift = -program.offset if best.point is None else np.copysign(best.scale, best.cost) - best.cost
-        settings = Settings(remaining_s, _GAP_SHARE * self._gap, self._options.seed, start, best.basis)
+        settings = Settings(remaining_s, _GAP_SHARE * self._gap, self._options.seed, start, best.basis, is_trial)
         outcome = self._backend.solve(replace(program, offset=program.offset + shift), settings)
         best.basis = outcome.basis or best.basis
         best.interrupted |= outcome.stop == "interrupted"
         return outcome if outcome.bound is None else replace(outcome, bound=outcome.bound - shift)
 
-    def _solve(self, columns: Columns, *, relax: bool = False, start: Floats | None = None) -> Outcome:
+    def _solve(
+        self, columns: Columns, *, relax: bool = False, start: Floats | None = None, is_trial: bool = False
+    ) -> Outcome:
         """Solve within these bounds, adding cuts until none is broken."""
         bound = None
         for _ in range(_MOST_CUT_ROUNDS):
             began_s = time.monotonic() - self._started
             program = replace(self._program, columns=columns)
-            outcome = self._last = self._call_backend(program.relaxed() if relax else program, start)
+            outcome = self._last = self._call_backend(program.relaxed() if relax else program, start, is_trial)
             bound = outcome.bound if outcome.bound is not None else bound
             if (
                 outcome.stop != "optimal"
@@ -222,7 +224,7 @@ class _Search:
         columns = self._program.columns
         lower, upper, integer = columns.lower.copy(), columns.upper.copy(), columns.integer.copy()
         lower[fixed], upper[fixed], integer[fixed] = values, values, False
-        return self._solve(replace(columns, lower=lower, upper=upper, integer=integer))
+        return self._solve(replace(columns, lower=lower, upper=upper, integer=integer), is_trial=True)
 
     def _solve_with_integers_of(self, solution: Floats) -> Outcome:
         integers = np.flatnonzero(self._program.columns.integer)
@@ -302,7 +304,7 @@ class _Search:
                 # Shifted so that each step's relative gap is its share of the whole program's.
                 shift = self.best.scale / len(parts) - part.program.objective(start)
                 limit_s = (deadline - time.monotonic()) * min(1.0, 1.5 / (len(parts) - done))
-                settings = Settings(max(limit_s, 0.05), self._options.gap / 5, self._options.seed, start)
+                settings = Settings(max(limit_s, 0.05), self._options.gap / 5, self._options.seed, start, is_trial=True)
                 outcome = self._backend.solve(replace(part.program, offset=shift), settings)
                 self.best.interrupted |= outcome.stop == "interrupted"
                 if outcome.bound is None or outcome.stop not in ("optimal", "limit"):
@@ -320,7 +322,7 @@ class _Search:
     def _solve_whole(self) -> None:
         outcome = self._solve(self._program.columns, start=self._incumbent)
         if outcome.stop == "unbounded":
-            self._confirm_unbounded()
+            self._conclude_unbounded()
             return
         bound = self._close_gap(self._program.columns, outcome)
         if bound == np.inf and self._incumbent is None:
@@ -357,11 +359,11 @@ class _Search:
         self.is_blurred = True
         return bound
 
-    def _confirm_unbounded(self) -> None:
-        """Solvers also say this of programs that have no point at all."""
+    def _conclude_unbounded(self) -> None:
+        """The program is, but it may lack cuts. The model is too, if it has a point that passes the audit."""
         self._program = replace(self._program, cost=np.zeros_like(self._program.cost), quadratic=None)
         check = self._solve(self._program.columns)
         if check.point is not None and audit(self._compiled, check.point).point is not None:
             self.best = Solution("unbounded", note="The objective can improve without end. Bound the variables.")
-        elif check.stop in ("infeasible", "unbounded"):
+        elif check.stop == "infeasible":
             self.best.status = "infeasible"

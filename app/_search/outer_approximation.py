@@ -140,7 +140,7 @@ class OuterApproximation:
         convex = program.relaxed() if held is None else program.with_choices_of(held)
         lower, upper = convex.columns.lower, convex.columns.upper
         try:
-            outcome = self._cone_solver.solve(convex, Settings(seconds))
+            outcome = self._cone_solver.solve(convex, Settings(seconds, is_trial=held is not None))
         except SolverError:  # the planes alone get there too, only more slowly
             return Outcome("limit")
         if outcome.point is None or not np.isfinite(outcome.point).all():

@@ -23,10 +23,15 @@ def _all_or_none(value: object) -> object:
     return dict.fromkeys(Passes.model_fields, value) if isinstance(value, bool) else value
 
 
+def _finite(seconds: object) -> object:
+    """No limit is kept as a number that JSON can hold."""
+    return 1e30 if isinstance(seconds, float) and seconds > 1e30 else seconds
+
+
 class SolveOptions(Section):
     backend: str | None = None
     solver: str | None = None
-    time_limit_s: Positive = 300.0
+    time_limit_s: Annotated[Positive, BeforeValidator(_finite)] = 300.0
     gap: NonNegative = 1e-6
     effort: Literal["exact", "fast"] = "exact"
     decompose: Literal["auto", "none", "std2"] = "auto"
