@@ -11,12 +11,12 @@ import numpy as np
 
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.dsl._base.errors import InputError
-from flexwright.dsl._data.counters import counts_within, intervals_of_hour, periods_of_day
+from flexwright.dsl._data.counters import counts_within, hour_numbers, intervals_of_hour, periods_of_day
 from flexwright.dsl._data.horizon import time_zone
 from flexwright.dsl._data.inventory import Inventory, is_surely_hour, take_inventory
 from flexwright.dsl._data.layout import plain, words
 from flexwright.dsl._data.table import Table
-from flexwright.dsl._data.time_column import DAY_S, HOUR_S, TimeColumn
+from flexwright.dsl._data.time_column import DAY_S, HOUR_S, TimeColumn, closing_midnights
 from flexwright.dsl._data.zones import StatedZone, offset_of, zones_in, zones_named, zones_under
 
 _END_NAME = re.compile(r"(.*_)?(end.*|.*end(ing|e|time)?|he|stop|until|till|bis|fin|hasta)(_.*)?|(.*_)?to(_utc|_gmt)?")
@@ -53,12 +53,33 @@ def usual_spacing_s(wall_s: Floats) -> float | None:
 
 def read_clock(table: Table, values: Sequence[str] = ()) -> Clock | None:
     """`values` are the columns to be read, since a publisher may label some by their ends."""
+    _check_one_entity(table)
     found = take_inventory(table)
-    clock = _from_stamps(table, found) if found.stamps else _from_dates(table, found)
+    clock = _from_stamps(table, found) if _goes_by_stamps(table, found) else _from_dates(table, found)
     if clock is None:
         return None
     clock = replace(clock, others=(*clock.others, *found.moments))
     return _with_zone(table, found, _with_flag(table, found, _with_label(table, found, clock, values)))
+
+
+def _check_one_entity(table: Table) -> None:
+    """The changes of two sensors do not share their times, so no repeat would show that there are two."""
+    if table.publisher.label == "change" and len(entities := table.distinct(table.position("entity_id"))[0]) > 1:
+        raise InputError(
+            f"{table.name} has {len(entities)} entities. Pick one, as in `where: {{entity_id: {entities[0]}}}`."
+        )
+
+
+def _goes_by_stamps(table: Table, found: Inventory) -> bool:
+    """Beside a date and a time of day, a stamp may only say when a row was revised."""
+    if not (found.stamps and found.dates and found.clocks):
+        return bool(found.stamps)
+    wall_s = found.dates[0].wall_s + found.clocks[0].wall_s
+    if all(len(np.unique(stamp.wall_s)) < len(np.unique(wall_s)) / 2 for stamp in found.stamps):
+        return False
+    if all(len(np.unique((stamp.wall_s - wall_s) % DAY_S)) > 3 for stamp in found.stamps) and np.ptp(wall_s % DAY_S):
+        raise _which_column(table, found.moments)
+    return True
 
 
 def _name(table: Table, column: TimeColumn) -> str:
@@ -139,8 +160,10 @@ def _start_and_end(table: Table, columns: list[TimeColumn]) -> Clock:
     if length_s is not None:
         length_s = np.where(length_s > 0, length_s, length_s % DAY_S)
         return Clock(start.wall_s, positions, start.has_date, start.offset_s, length_s)
-    label = "end" if _is_end(_name(table, start)) or start.runs_to_24 else "start"
-    return Clock(start.wall_s, positions, start.has_date, start.offset_s, label=label)
+    closes = closing_midnights(start.wall_s) & start.has_date
+    runs_to_24 = start.runs_to_24 or (closes.any() and not _START_NAME.fullmatch(words(_name(table, start))))
+    label = "end" if _is_end(_name(table, start)) or runs_to_24 else "start"
+    return Clock(start.wall_s + DAY_S * closes, positions, start.has_date, start.offset_s, label=label)
 
 
 def _from_dates(table: Table, found: Inventory) -> Clock | None:
@@ -167,23 +190,36 @@ def _from_dates(table: Table, found: Inventory) -> Clock | None:
             for at in found.roles[role]
             if at in found.named
             or (role == "hour" and is_surely_hour(table.header[at]))
+            or (role == "period" and not date and _is_period_of_day(table, at))
             or (date and counts_within(table, at, day_s))
         ]
 
     hours, periods = counters("hour"), counters("period")
-    may_be_periods = date and hours and not periods and not is_surely_hour(table.header[hours[0]])
+    may_be_periods = (
+        (date or table.options.period) and hours and not periods and not is_surely_hour(table.header[hours[0]])
+    )
     if may_be_periods and (table.options.period or table.numbers(hours[0]).max() > 25):
         hours, periods = [], hours
-    if date and periods and not found.roles["minute"] and (not hours or table.numbers(periods[0]).max() > 12):
+    if (
+        periods
+        and (date or not hours)
+        and not found.roles["minute"]
+        and (not hours or table.numbers(periods[0]).max() > 12)
+    ):
         if len(periods) > 1:
             raise _which_column(table, [*used, *periods])
         into_s, length_s = periods_of_day(table, periods[0], day_s)
-        return Clock(
-            day_s + into_s, [*used, periods[0]], length_s=length_s, label="number", day_s=day_s, others=tuple(hours)
-        )
+        columns = [*used, periods[0]]
+        return Clock(day_s + into_s, columns, bool(date), None, length_s, "number", day_s, others=tuple(hours))
     if hours:
         return _from_hours(table, found, hours, date)
     return _start_and_end(table, [date]) if date else None
+
+
+def _is_period_of_day(table: Table, position: int) -> bool:
+    """Without dates, a plain `period` may as well number the steps."""
+    is_market = re.match("settlement|trading", plain(table.header[position]))
+    return bool(table.options.period or is_market)
 
 
 def _the_date(table: Table, dates: list[TimeColumn]) -> TimeColumn | None:
@@ -198,7 +234,7 @@ def _the_date(table: Table, dates: list[TimeColumn]) -> TimeColumn | None:
 
 def _from_hours(table: Table, found: Inventory, positions: list[int], date: TimeColumn | None) -> Clock:
     position, *others = sorted(positions, key=lambda at: not _is_end(table.header[at]))
-    hours = table.numbers(position)
+    hours = hour_numbers(table, position)
     if any(np.median((hours - table.numbers(at)) % 24) > _is_end(table.header[position]) for at in others):
         raise _which_column(table, [*(date.positions if date else ()), *positions])
     day_s, columns = (date.wall_s, [*date.positions, position]) if date else (np.zeros(len(table)), [position])

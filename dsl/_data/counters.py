@@ -35,7 +35,31 @@ def periods_of_day(table: Table, position: int, day_s: Floats) -> tuple[Floats, 
         lengths_s = lengths_s if is_hourly else [1800.0]
     if np.ptp(day_s) > 0 and before[day_s == day_s.max()].min() > before[day_s == day_s.min()].max():
         lengths_s = []  # they may run on from day to day
-    return _placed(table, position, before, lengths_s, DAY_S + HOUR_S)
+    into_s, length_s = _placed(table, position, before, lengths_s, DAY_S + HOUR_S)
+    if table.options.period:
+        return into_s, length_s
+    length_s = _lengths_by_day(before, day_s, length_s)
+    return before * length_s, length_s
+
+
+def _lengths_by_day(before: Floats, day_s: Floats, finest_s: Floats) -> Floats:
+    """A market may shorten its periods: the days before that are each filled by the same longer one."""
+    days_s, which = np.unique(day_s, return_inverse=True)
+    counts = np.zeros(len(days_s))
+    np.maximum.at(counts, which, before + 1)
+    earlier = np.arange(len(days_s)) < (counts * finest_s[0] >= DAY_S - HOUR_S).argmax()
+    for length_s in _MARKET_PERIODS_S:
+        if np.isin(counts[earlier] * length_s / HOUR_S, (23, 24, 25)).all():
+            return np.where(earlier[which], length_s, finest_s)
+    return finest_s
+
+
+def hour_numbers(table: Table, position: int) -> Floats:
+    """As the clocks go back, some write the second pass of hour 2 as 02X or 2*."""
+    texts, which = table.distinct(position)
+    if all(re.fullmatch(r"\d\d?[X*]?", text) for text in texts):
+        return np.array([float(text.rstrip("X*")) for text in texts])[which]
+    return table.numbers(position)
 
 
 def intervals_of_hour(table: Table, position: int, hour_s: Floats) -> tuple[Floats, Floats]:

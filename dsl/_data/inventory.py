@@ -10,7 +10,7 @@ import numpy as np
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.layout import without_unit, words
 from flexwright.dsl._data.table import Table
-from flexwright.dsl._data.time_column import TimeColumn, days_s, find_moments, formatted_moments
+from flexwright.dsl._data.time_column import TimeColumn, days_s, find_disguised_moments, find_moments, formatted_moments
 from flexwright.dsl._data.zones import ZONE_KEY, StatedZone, zone_in_remarks
 
 _SURELY_HOURS = "hour_?ending|he|hour|hr|opr_hr|stunde|hour_of_day"
@@ -25,9 +25,10 @@ _ROLES = {
     "period": "((settlement|trading|delivery|dispatch|opr)_?)?(period|interval)(_?(id|no|number))?"
     "|periodo|sp|isp|ptu|quarter|quarter_hour|half_hour|viertelstunde",
     "flag": "repeated_?hour(_?flag)?|dst_?flag|(is_)?dst|fold",
-    "zone": ZONE_KEY.pattern,
+    "zone": f"{ZONE_KEY.pattern}|(.*_)?(time_?zone|zeitzone)(_.*)?",
     "length": "resolution(_code)?",
 }
+_SURELY_ZONE = re.compile(r"UTC|GMT|CES?T|(UTC|GMT)?[+-]\d\d:\d\d|(Africa|America|Asia|Australia|Europe)/[\w/]+")
 _NO_YEAR = 2000  # a leap year, so that every day has a place
 
 
@@ -54,10 +55,12 @@ def take_inventory(table: Table) -> Inventory:
     else:
         positions = named or range(len(table.header))
         found = [column for at in positions if (column := find_moments(table, at, is_named=bool(named)))]
+        if not named and not any(column.has_date for column in found):
+            found += [column for at in positions if (column := find_disguised_moments(table, at))]
     taken = {at for column in found for at in column.positions}
     roles: dict[str, list[int]] = {role: [] for role in _ROLES}
     for at, name in enumerate(table.header):
-        role = _role(name) or ("hour" if at in named else None)
+        role = _role(name) or ("hour" if at in named else "zone" if _holds_zones(table, at) else None)
         if role and at not in taken and not (named and role == "hour" and at not in named):
             roles[role].append(at)
     if any(at in named for at in roles["period"]):
@@ -79,6 +82,12 @@ def take_inventory(table: Table) -> Inventory:
 def is_surely_hour(name: str) -> bool:
     """Other names, such as `hours`, may be those of a quantity."""
     return re.fullmatch(_SURELY_HOURS, without_unit(name)) is not None
+
+
+def _holds_zones(table: Table, position: int) -> bool:
+    if not _SURELY_ZONE.fullmatch(table.text(position, 0)):
+        return False
+    return all(map(_SURELY_ZONE.fullmatch, table.distinct(position)[0]))
 
 
 def _role(name: str) -> str | None:

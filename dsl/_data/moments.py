@@ -50,8 +50,10 @@ _DATES = (
     "",
 )
 _CLOCK = (
-    r"(?:(?:^|[T:_]|,? +)(?P<hour>\d\d?)(?::|(?<=[T:_]\d\d))(?P<minute>\d\d)"
+    r"(?:(?:^|[T:_]|,? +)(?P<hour>\d\d?)"
+    r"(?:(?::|(?<=[T:_]\d\d))(?P<minute>\d\d)|(?<=\d[T ]\d\d))"  # after a date, an hour needs no minutes
     r"(?::?(?P<second>\d\d)(?:\.(?P<tenth>\d)\d*)?)?\s?(?P<half>[AaPp][Mm])?"
+    r"(?:\*| ?DST)?"  # marks an hour that comes twice, whose passes the order of the rows tells apart
     rf" ?\(?(?P<zone>{'|'.join(OFFSETS_H)})?(?:(?P<sign>[+-])(?P<offset_h>\d\d)(?::?(?P<offset_min>\d\d))?)?\)?)?"
 )
 _NOTATIONS = [re.compile(date + _CLOCK) for date in _DATES]

@@ -47,6 +47,7 @@ _PUBLISHERS = (
         day_first=False,
     ),
     Publisher("PJM", ("datetime_beginning_(utc|ept)",), day_first=False),
+    Publisher("EIA", ("period", "respondent|value_units"), zones=("UTC", HORIZON)),
     Publisher("IESO", ("hour", "ontario_demand|hoep"), zones=("-05:00",), label="end"),
     Publisher("Elexon", ("settlement_?date", "settlement_?period"), zones=("Europe/London", HORIZON)),
     Publisher("OMIE", remarks="^omie ", zones=("Europe/Madrid",), day_first=True),

@@ -57,6 +57,16 @@ def note_reading(table: Table, columns: Sequence[int], row: int, **timing: Any) 
         readings.append(reading)
 
 
+def grouped(readings: Sequence[Reading]) -> list[Reading]:
+    """One for the columns of a file that were read the same way, with the first value of the first column."""
+    groups: dict[str, Reading] = {}
+    for reading in readings:
+        way = repr({**reading, "columns": None, "first_value": None})
+        group = groups.setdefault(way, dict(reading))
+        group["columns"] = list(dict.fromkeys(group["columns"] + reading["columns"]))
+    return list(groups.values())
+
+
 def described(reading: Reading) -> dict[str, str]:
     """A reading in words, under the same headings for every file."""
     where = "".join(f", where {column} is {value}" for column, value in reading["where"].items())

@@ -17,6 +17,7 @@ from flexwright.dsl._base.arrays import Floats, Ints, is_pandas
 from flexwright.dsl._base.errors import Fault, InputError, listing
 from flexwright.dsl._base.section import Name, NestedFaults, Number, Section, check_number, nested
 from flexwright.dsl._data.clock import Clock, read_clock
+from flexwright.dsl._data.daily import by_time_of_day, check_numbers_steps
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.reading import note_reading
 from flexwright.dsl._data.table import Table, TableFile, read_table
@@ -207,6 +208,7 @@ def _on_steps(
     options = series if isinstance(series, SeriesFile) else SeriesFile(file=table.options.file)
     values = options.scale * np.column_stack([table.numbers(at, gaps=bool(clock or options.gaps)) for at in columns])
     if clock is None:
+        check_numbers_steps(table, columns, horizon)
         steps = np.arange(len(table) + 1.0)
         timed = _filled(Timed(steps[:-1], steps[1:], values[_noted_order(table, columns)]), options)
         if np.isnan(found := timed.over(steps)).any():
@@ -215,7 +217,7 @@ def _on_steps(
 
     edges_s = horizon.edges_s()
     if not clock.has_date:
-        edges_s, clock, table, values = _by_time_of_day(table, clock, values, horizon)
+        edges_s, clock, table, values = by_time_of_day(table, clock, values, horizon)
     elif horizon.start is None:
         first = datetime.fromtimestamp(clock.wall_s.min(), UTC).replace(tzinfo=None).isoformat(timespec="minutes")
         raise InputError(f"{table.name} has timestamps, from {first}, so the horizon needs a `start` to match them to.")
@@ -278,23 +280,6 @@ def _filled(timed: Timed, options: SeriesFile) -> Timed:
                 held_s if options.gaps == "hold" else starts_s, times_s, column[known], np.nan, np.nan
             )
     return Timed(starts_s, np.append(starts_s[1:], timed.ends_s[-1]), values)
-
-
-def _by_time_of_day(
-    table: Table, clock: Clock, values: Floats, horizon: Horizon
-) -> tuple[Floats, Clock, Table, Floats]:
-    """A profile of one day holds on every day. The edges are returned on the wall clock, from the first midnight."""
-    edges_s = horizon.edges_s()
-    if horizon.start and horizon.zone:
-        if len(offsets := {datetime.fromtimestamp(edge, horizon.zone).utcoffset() for edge in edges_s[:-1]}) > 1:
-            raise InputError(f"the clocks change within the horizon, and {table.name} has no dates. Add them.")
-        edges_s = edges_s + sum(offset.total_seconds() for offset in offsets if offset)
-    edges_s = edges_s - edges_s[0] // DAY_S * DAY_S
-    days = int(np.ceil(edges_s[-1] / DAY_S)) if np.ptp(clock.wall_s) < DAY_S else 1
-    rows = np.tile(np.arange(len(table)), days)
-    wall_s = clock.wall_s[rows] + DAY_S * np.repeat(np.arange(days), len(table))
-    repeated = replace(clock.rows(rows), wall_s=wall_s, offset_s=None)
-    return edges_s, repeated, table.rows(rows), values[rows]
 
 
 def _in_years(table: Table, clock: Clock, values: Floats, first: int, edges_s: Floats) -> tuple[Clock, Table, Floats]:

@@ -257,6 +257,8 @@ def _from_pandas(data: Any, name: str, options: TableFile) -> Table:
         raise InputError(f"{name} has no rows.")
     counts_rows = index.nlevels == 1 and not index.name and index.dtype.kind in "iu" and index.is_monotonic_increasing
     levels = [] if counts_rows else [index.get_level_values(level) for level in range(index.nlevels)]
+    if hasattr(index, "left") and index.left.dtype.kind == "M":  # intervals of time
+        levels = [index.left.rename("start"), index.right.rename("end")]
     named = [(str(level.name or ""), level) for level in levels] + [
         (cell_text(key), cells) for key, cells in frame.items()
     ]

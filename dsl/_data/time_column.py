@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.layout import without_unit, words
 from flexwright.dsl._data.moments import is_moment, parse_moments
@@ -81,6 +81,36 @@ def find_moments(table: Table, position: int, *, is_named: bool = False) -> Time
     )
 
 
+def find_disguised_moments(table: Table, position: int) -> TimeColumn | None:
+    """Whole numbers that are times under any name: dates as YYYYMMDD, or whole minutes apart since 1970."""
+    if len(table) < 3 or len(table.header) < 2 or not re.fullmatch(r"[12]\d{7,18}", table.text(position, 0)):
+        return None
+    texts = table.distinct(position)[0]
+    if not all(map(str.isdigit, texts)):
+        return None
+    if all(re.fullmatch(r"20\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])([012]\d(\d\d)?)?", text) for text in texts):
+        return find_moments(table, position, is_named=True)
+    if (column := _numeric(table, position, is_named=False)) is None or len(texts) < 3:
+        return None
+    spacings_s = np.diff(np.unique(column.wall_s))
+    is_regular = not (spacings_s % 60).any() and np.median(spacings_s) <= DAY_S
+    return column if is_regular and column.wall_s.min() >= 1e9 else None
+
+
+def closing_midnights(wall_s: Floats) -> Mask:
+    """The rows whose 00:00 ends their date: in the file's order, each date runs up to it and no further."""
+    if (np.diff(wall_s) < 0).sum() > (np.diff(wall_s) > 0).sum():
+        return closing_midnights(wall_s[::-1])[::-1]
+    is_new = np.append(True, np.diff(wall_s) != 0)  # a long table has several rows for each time
+    times_s = wall_s[is_new]
+    is_midnight = times_s % DAY_S == 0
+    since_s, until_s = np.diff(times_s, prepend=np.nan), np.diff(times_s, append=np.nan)
+    closes = is_midnight & (since_s > -DAY_S) & (since_s <= HOUR_S - DAY_S)
+    opens = is_midnight & ~closes & (until_s > 0) & (until_s < DAY_S)
+    in_order = not np.isin(times_s[closes], times_s[opens]).any() and (until_s[closes] != DAY_S / 2).all()
+    return np.asarray((closes & in_order)[np.cumsum(is_new) - 1])
+
+
 def days_s(table: Table, year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Floats:
     """The midnights of dates, in seconds since 1970."""
     months = (12 * (year.astype(np.int32) - 1970) + month.astype(np.int32) - 1).astype("datetime64[M]")
@@ -142,7 +172,7 @@ def formatted_moments(table: Table, positions: list[int]) -> TimeColumn:
             moments.append(datetime.strptime(" ".join(parts), str(table.options.time_format)))
         except (ValueError, re.error):
             raise InputError(
-                f"{table.name}:{line}: {' '.join(parts)!r} does not match `time_format`. Correct one."
+                f"{table.name}:{line}: {' '.join(parts)!r} does not match `time_format`. Correct one, or leave it out."
             ) from None
     offsets = [offset.total_seconds() for moment in moments if (offset := moment.utcoffset()) is not None]
     wall_s = np.array([moment.replace(tzinfo=UTC).timestamp() for moment in moments])

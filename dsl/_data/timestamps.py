@@ -17,7 +17,7 @@ from flexwright.dsl._data.repeats import merged_repeats
 from flexwright.dsl._data.table import Table
 from flexwright.dsl._data.time_column import DAY_S, HOUR_S
 from flexwright.dsl._data.timed import Timed
-from flexwright.dsl._data.zones import real_times
+from flexwright.dsl._data.zones import known_zones, real_times
 
 _SHARE_BEFORE = {
     "start": 0.0,
@@ -39,7 +39,7 @@ def timed_values(
     """`values` come from `columns`, with a row for each of the table's. Doubts are a fault only within `window_s`."""
     usual_s = usual_spacing_s(clock.wall_s) or horizon.step.total_seconds()
     lengths_s = _lengths_s(clock, usual_s)
-    starts_s, zone = _starts_s(table, clock, usual_s, lengths_s, horizon, window_s)
+    starts_s, zone = _starts_s(table, clock, lengths_s, horizon, window_s)
     if (skipped := np.isnan(starts_s) & np.isfinite(values).any(axis=1)).any():
         raise InputError(
             f"{table.name}:{table.lines[skipped.argmax()]}: the clocks skip this time, so the file keeps another "
@@ -59,6 +59,10 @@ def timed_values(
     if clock.label == "change":
         stretches = np.isfinite(next_s)
     ends_s = np.where(stretches, next_s, np.minimum(starts_s + lengths_s[rows], next_s))
+    if usual_s == DAY_S and clock.has_date and clock.label == "start" and horizon.zone:
+        day_s = real_times(clock.wall_s[rows[-1]] + np.array([0, DAY_S]), horizon.zone)
+        if day_s[0] == starts_s[-1] and lengths_s[rows[-1]] == DAY_S:  # the last day may have 23 or 25 hours too
+            ends_s[-1] = day_s[1]
     first = int((ends_s > window_s[0]).argmax())
     note_reading(
         table,
@@ -76,7 +80,7 @@ def timed_values(
 def _time_text(seconds: float, clock: Clock, horizon: Horizon) -> str:
     if clock.has_date:
         return horizon.time_label(seconds)
-    return f"{seconds // HOUR_S:02.0f}:{seconds // 60 % 60:02.0f}"
+    return f"{seconds % DAY_S // HOUR_S:02.0f}:{seconds // 60 % 60:02.0f}"
 
 
 def _within(starts_s: Floats, lengths_s: Floats, window_s: tuple[float, float]) -> Mask:
@@ -85,19 +89,37 @@ def _within(starts_s: Floats, lengths_s: Floats, window_s: tuple[float, float]) 
 
 def _lengths_s(clock: Clock, usual_s: float) -> Floats:
     if clock.length_s is None:
-        return np.broadcast_to(usual_s, clock.wall_s.shape)
+        return _local_spacings_s(clock, usual_s)
     ends_on_last_tick = np.isin(usual_s - clock.length_s, (1, 60)) & (usual_s >= 300)  # as in 00:00 to 00:59
     return np.where((clock.length_s % DAY_S > 0) & ~ends_on_last_tick, clock.length_s, usual_s)
 
 
+def _local_spacings_s(clock: Clock, usual_s: float) -> Floats:
+    """A file may change its step. A longer one must last for hours, or else it is a few missing rows."""
+    times_s, which = np.unique(clock.wall_s, return_inverse=True)
+    spacings_s = np.diff(times_s)
+    firsts = np.flatnonzero(np.diff(spacings_s, prepend=0))
+    counts, steps_s = np.diff(firsts, append=len(spacings_s)), spacings_s[firsts]
+    lasts = (counts >= 4) & (steps_s <= HOUR_S) & ((steps_s <= usual_s) | (counts * steps_s >= 6 * HOUR_S))
+    if clock.label not in ("start", "end") or (steps_s[lasts] == usual_s).all() or usual_s > HOUR_S:
+        return np.broadcast_to(usual_s, clock.wall_s.shape)
+    # Outside such a run, a row takes the shorter step of the runs on either side.
+    steady = np.flatnonzero(np.repeat(lasts, counts))
+    own = np.arange(len(times_s)) - (clock.label == "end")
+    before = steady[(np.searchsorted(steady, own, "right") - 1).clip(min=0)]
+    after = steady[np.searchsorted(steady, own).clip(max=len(steady) - 1)]
+    return np.asarray(np.minimum(spacings_s[before], spacings_s[after])[which])
+
+
 def _starts_s(
-    table: Table, clock: Clock, usual_s: float, lengths_s: Floats, horizon: Horizon, window_s: tuple[float, float]
+    table: Table, clock: Clock, lengths_s: Floats, horizon: Horizon, window_s: tuple[float, float]
 ) -> tuple[Floats, str]:
     """When each row begins, with NaN for a time that the clocks skip; and the zone, in words."""
-    wall_s = clock.wall_s - _SHARE_BEFORE[clock.label] * usual_s
+    wall_s = clock.wall_s - _SHARE_BEFORE[clock.label] * lengths_s
     stated, source = (clock.zone.zones, clock.zone.source) if clock.zone else ((None,), "")
     if not clock.has_date:
-        return wall_s, "the horizon's clock, on every day"
+        whose = f"{stated[0]}, from {source}" if stated and stated[0] else "the horizon's clock"
+        return wall_s, f"{whose if clock.offset_s is None else 'as written with each time'}, on every day"
     if horizon.zone is None:
         # Local times can be matched by the wall clock. Universal ones cannot: the horizon is hardly in UTC.
         is_local = "UTC" not in map(str, stated)
@@ -108,11 +130,7 @@ def _starts_s(
         return wall_s, "matched by the wall clock, since the horizon has no zone"
     if clock.offset_s is not None:
         return wall_s - clock.offset_s, "as written with each time"
-    if not (zones := list(dict.fromkeys(zone or horizon.zone for zone in stated))):
-        raise InputError(
-            f"{table.name} speaks of a time zone in {source}, but not of one that is known. "
-            "Set `timezone`, as a name or as a fixed offset such as '+01:00'."
-        )
+    zones = known_zones(table.name, clock.zone, horizon.zone)
     starts_s, unclear = _in_zone(clock, wall_s, zones[0])
     within = _within(starts_s, lengths_s, window_s)
     for zone in zones[1:]:

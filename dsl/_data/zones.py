@@ -11,6 +11,7 @@ from datetime import datetime, timedelta, timezone, tzinfo
 import numpy as np
 
 from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.horizon import time_zone
 from flexwright.dsl._data.layout import Row, is_value, plain, words
 from flexwright.dsl._data.moments import OFFSETS_H
@@ -21,7 +22,9 @@ from flexwright.dsl._data.time_column import DAY_S, HOUR_S
 Zones = tuple[tzinfo | None, ...]
 """Every zone that could be meant, with `None` for the horizon's. Empty where a zone is named, but not understood."""
 
-ZONE_KEY = re.compile(r"time_?zone|tz|zeitzone|(utc|gmt)_offset(_seconds|_hours)?|time_standard")
+ZONE_KEY = re.compile(
+    r"(time_?zone|tz|zeitzone)(_?(name|id|info))?|(utc|gmt)_?offset(_(seconds|minutes|mins?|hours))?|time_standard"
+)
 _AMERICAN = {"E": "America/New_York", "C": "America/Chicago", "M": "America/Denver", "P": "America/Los_Angeles"}
 _ABBREVIATIONS = {
     "CES?T|MES?Z": ("Europe/Berlin",),
@@ -36,12 +39,13 @@ _ABBREVIATIONS = {
     "CST": ("-06:00", _AMERICAN["C"], HORIZON),
     "MST": ("-07:00", _AMERICAN["M"]),
     "PST": ("-08:00", _AMERICAN["P"]),
-    "[A-Z]*UTC|GMT": ("UTC",),
+    "[A-Z]*UTC0?|GMT|ZULU|UNIVERSAL|(UTC|GMT)(DATE|TIME|STAMP|HOUR|START|END)+|(DATE|TIME|STAMP)+GMT": ("UTC",),
     "LST": (),
 }
 _OFFSET = r"([+-]?)(\d\d?(?:[.,]\d+)?)(?::?(\d\d))?"
 _STATES_ZONE = re.compile(r"(?i)time ?zone|zeitzone|\b(times?|timestamps?|hours?|dates?)\b.*\b(in|are)\b")
 _STAMP = re.compile(r"\d:\d\d(:\d\d)? ?([AP]M )?\(?[A-Z]{3,4}\b([+-][\d:]+)?")
+_ZONE_IN_WORDS = re.compile(r"(?i)\((Z|UT|TU|UK)\)|\b(eastern|central|mountain|pacific|winterzeit|normalzeit)\b")
 _LATEST_S = 250e9  # `datetime` ends with the year 9999
 
 
@@ -57,9 +61,13 @@ def zones_named(names: tuple[str, ...]) -> Zones:
 
 def zones_in(text: str, *, any_case: bool = True) -> Zones | None:
     """The zone that a header or a sentence mentions, if any."""
-    if offset := re.search(rf"(?i)(?:UTC|GMT) ?(?=[+-]){_OFFSET}", text):
-        return _fixed(_offset_s(offset))
-    for name in re.findall(r"\b[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+|\bUS/[A-Z][a-z]+", text):
+    text = re.sub(r"(?i)(UTC|GMT) ?([+-]) ?(?=\d)", r"\1\2", re.sub("[−–]", "-", text))
+    text = re.sub(r"(?i)(UTC|GMT)[_ ]minus[_ ]?", r"\1-", re.sub(r"(?i)(UTC|GMT)[_ ]plus[_ ]?", r"\1+", text))
+    before = r"(?<!Etc/)(?:UTC|GMT)|\((?=[+-]\d\d:?\d\d\))|(?<=[+-]\d)/|(?<=[+-]\d\d)/"
+    offsets_s = {_offset_s(offset) for offset in re.finditer(rf"(?i)(?:{before})(?=[+-]){_OFFSET}", text)}
+    if offsets_s:  # two do not say when the clocks change
+        return _fixed(offsets_s.pop()) if len(offsets_s) == 1 else ()
+    for name in re.findall(r"Etc/GMT[+-]\d+|\b[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+|\bUS/[A-Z][a-z]+", text):
         try:
             return (time_zone(name),)
         except ValueError:
@@ -68,13 +76,18 @@ def zones_in(text: str, *, any_case: bool = True) -> Zones | None:
     for pattern, names in _ABBREVIATIONS.items():
         if any(re.fullmatch(pattern, word) for word in found):
             return zones_named(names)
-    return None
+    if any_case and _ZONE_IN_WORDS.search(text):
+        return ()
+    looks_like_one = any_case and re.search(r"[(\[ _](?!DST)(?:[A-Z]{1,2}[SD]T|[A-Z]{2,3}T(?=[)\]]))\b", text)
+    return () if looks_like_one and words(looks_like_one[0]) not in ("last", "cost", "test") else None
 
 
 def offset_of(key: str, value: str) -> float | None:
     """Seconds ahead of UTC, from a value that stands under a `ZONE_KEY`."""
     if plain(key).endswith("seconds"):  # whole quarters of an hour, so 7,200 has no decimal mark
         return next((seconds for seconds in readings(value).values() if seconds % 900 == 0), None)
+    if re.search(r"_min(ute)?s?$", words(key)):
+        return next((60 * minutes for minutes in readings(value).values() if minutes % 15 == 0), None)
     if offset := re.fullmatch(rf"(?:UTC|GMT)? ?{_OFFSET}", value.replace("−", "-")):
         return _offset_s(offset)
     return HOUR_S * OFFSETS_H[value] if value in OFFSETS_H else None
@@ -131,6 +144,18 @@ def _keyed(remarks: list[Row]) -> Iterator[tuple[int, str, str]]:
 
 def _has_values(row: Row) -> bool:
     return any(map(is_value, row[1]))
+
+
+def known_zones(name: str, stated: StatedZone | None, horizon_zone: tzinfo) -> list[tzinfo]:
+    """Every zone that the file `name` could keep."""
+    if stated is None:
+        return [horizon_zone]
+    if not stated.zones:
+        raise InputError(
+            f"{name} speaks of a time zone in {stated.source}, but not of one that is known. "
+            "Set `timezone`, as a name or as a fixed offset such as '+01:00'."
+        )
+    return list(dict.fromkeys(zone or horizon_zone for zone in stated.zones))
 
 
 def real_times(wall_s: Floats, zone: tzinfo, fold: int = 0) -> Floats:

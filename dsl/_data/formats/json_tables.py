@@ -10,6 +10,7 @@ from typing import Any
 from flexwright.dsl._base.errors import InputError, suggestion
 from flexwright.dsl._data.formats.cells import Cells
 from flexwright.dsl._data.layout import Row, mentions
+from flexwright.dsl._data.moments import is_date
 from flexwright.dsl._data.workbook import cell_text
 
 Records = list[dict[str, Any]]
@@ -63,9 +64,21 @@ def _tables(node: Any, path: str, remarks: list[Row]) -> Iterator[tuple[str, Rec
     elif isinstance(node, dict | list):
         for key, child in node.items() if isinstance(node, dict) else enumerate(node):
             if not _is_single(child):
-                yield from _tables(child, f"{path}.{key}".lstrip("."), remarks)
+                for inner, records in _tables(child, f"{path}.{key}".lstrip("."), remarks):
+                    yield inner, _dated(records, node)
             elif isinstance(key, str) and not path.endswith("units"):
                 remarks.append((0, [key, cell_text(child)]))
+
+
+def _dated(records: Records, parent: Any) -> Records:
+    """Times of day take the date of the record that holds them."""
+    beside = parent.values() if isinstance(parent, dict) else ()
+    dates = {value for value in beside if isinstance(value, str) and is_date(value)}
+    texts = [value for value in records[0].values() if isinstance(value, str)]
+    if len(dates) != 1 or any(map(is_date, texts)) or not any(re.match(r"\d\d?:\d\d", text) for text in texts):
+        return records
+    date = dates.pop()
+    return [{"date": date} | record for record in records]
 
 
 def _is_single(node: Any) -> bool:
