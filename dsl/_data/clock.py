@@ -19,8 +19,13 @@ from flexwright.dsl._data.table import Table
 from flexwright.dsl._data.time_column import DAY_S, HOUR_S, TimeColumn, closing_midnights
 from flexwright.dsl._data.zones import StatedZone, offset_of, zones_in, zones_named, zones_under
 
-_END_NAME = re.compile(r"(.*_)?(end.*|.*end(ing|e|time)?|he|stop|until|till|bis|fin|hasta)(_.*)?|(.*_)?to(_utc|_gmt)?")
-_START_NAME = re.compile(r".*(start|begin|anfang).*|(.*_)?(from|von|desde|debut|début)(_.*)?")
+_END_NAME = re.compile(
+    r"(.*_)?(end.*|.*end(ing|e|time)?|he|stop|until|till?|bis|fin|fine|fim|hasta|até|jusqu|eind.*|.*einde?|slut.*"
+    r"|loppu.*|päättym.*|lõpp.*|koniec|końc.*|konec|vége|kraj|sfârșit|pabaiga|beigas|λήξη|τέλοσ|край)(_.*)?"
+    r"|(.*_)?to(_utc|_gmt)?|(.*_)?tot(_.*)?|(data|datum|czas|godzina|čas)_do(_utc|_cet)?|do(_utc|_cet)?"
+    r"|(fecha|hora|data|date|heure)_finale?(_.*)?"
+)
+_START_NAME = re.compile(r".*(start|begin|anfang).*|(.*_)?(from|von|van|fra|från|od|desde|debut|début|inizio)(_.*)?")
 _SPEAKS_OF_ENDS = re.compile(r"(?i)\b(hour|interval)[- ]ending|\bend of (the |each )?(hour|interval)")
 _TRUE = ("y", "yes", "true", "1")
 
@@ -87,7 +92,8 @@ def _name(table: Table, column: TimeColumn) -> str:
 
 
 def _is_end(name: str) -> bool:
-    return _END_NAME.fullmatch(words(name)) is not None
+    is_span = re.search(r"(^|_)(van_tot|fra_til|från_till|od_do)(_|$)", words(name))
+    return not is_span and _END_NAME.fullmatch(words(name)) is not None
 
 
 def _which_column(table: Table, positions: list[int]) -> InputError:

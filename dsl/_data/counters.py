@@ -30,9 +30,16 @@ def periods_of_day(table: Table, position: int, day_s: Floats) -> tuple[Floats, 
     before = _periods_before(table, position)
     count = before.max() + 1
     lengths_s = [length_s for length_s in _MARKET_PERIODS_S if count * length_s / HOUR_S in (23, 24, 25)]
-    if re.fullmatch("settlement_?period", plain(table.header[position])) and count <= 50:
+    name = plain(table.header[position])
+    if re.search(r"half_?hour|^hh_|(^|_)30_?min", name):
+        lengths_s = [1800.0]
+    elif re.search(r"quarter_?hour|viertelstunde|(^|_)15_?min", name):
+        lengths_s = [900.0]
+    elif re.fullmatch("settlement_?period", name) and count <= 50:
         is_hourly = lengths_s == [HOUR_S] and np.ptp(day_s) > 0
         lengths_s = lengths_s if is_hourly else [1800.0]
+    elif re.match(r"settlement|(sp|isp|ptu)(_|$)", name) and lengths_s == [HOUR_S] and np.ptp(day_s) == 0:
+        lengths_s = []  # it may as well be a part of the day, in shorter periods
     if np.ptp(day_s) > 0 and before[day_s == day_s.max()].min() > before[day_s == day_s.min()].max():
         lengths_s = []  # they may run on from day to day
     into_s, length_s = _placed(table, position, before, lengths_s, DAY_S + HOUR_S)

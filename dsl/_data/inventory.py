@@ -23,7 +23,8 @@ _ROLES = {
     "minute": "minute|minutes|mi|mn",
     "second": "second|seconds",
     "period": "((settlement|trading|delivery|dispatch|opr)_?)?(period|interval)(_?(id|no|number))?"
-    "|periodo|sp|isp|ptu|quarter|quarter_hour|half_hour|viertelstunde",
+    "|periodo|sp|isp|ptu|quarter|quarter_hour|viertelstunde"
+    "|(half_?hour(ly)?|hh(?=_period))(_?period)?(_?(id|no|number))?",
     "flag": "repeated_?hour(_?flag)?|dst_?flag|(is_)?dst|fold",
     "zone": f"{ZONE_KEY.pattern}|(.*_)?(time_?zone|zeitzone)(_.*)?",
     "length": "resolution(_code)?",

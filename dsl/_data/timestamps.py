@@ -11,7 +11,9 @@ import numpy as np
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.clock import Clock, usual_spacing_s
+from flexwright.dsl._data.formats.across import HOURS_TO_25
 from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.mixed import check_one_series
 from flexwright.dsl._data.reading import note_reading
 from flexwright.dsl._data.repeats import merged_repeats
 from flexwright.dsl._data.table import Table
@@ -45,6 +47,7 @@ def timed_values(
             f"{table.name}:{table.lines[skipped.argmax()]}: the clocks skip this time, so the file keeps another "
             "zone's time. Set its `timezone`, as a name or as a fixed offset such as '+01:00'."
         )
+    _check_25th_hour(table, clock, _within(starts_s, lengths_s, window_s))
     rows = np.flatnonzero(np.isfinite(starts_s))
     if not len(rows):
         raise InputError(f"{table.name} has no time that exists in its zone. Check its `timezone`.")
@@ -54,6 +57,9 @@ def timed_values(
         within = _within(starts_s, lengths_s[rows], window_s) | (is_new.sum() == 1)  # one time shows no step
         values = merged_repeats(table, clock, columns, rows, values, starts_s, within, horizon)
         rows, starts_s = rows[is_new], starts_s[is_new]
+    if is_new.mean() > 0.75:  # else the series share their times, which `repeats` has settled
+        known = np.isfinite(values).any(axis=1)
+        check_one_series(table, [*columns, *clock.columns, *clock.others], rows[known], starts_s[known])
     next_s = np.append(starts_s[1:], np.inf)
     stretches = (usual_s >= DAY_S) & (next_s - starts_s <= 1.11 * usual_s)  # days and months differ in length
     if clock.label == "change":
@@ -75,6 +81,17 @@ def timed_values(
         first_time=_time_text(starts_s[first], clock, horizon),
     )
     return Timed(starts_s, ends_s, values)
+
+
+def _check_25th_hour(table: Table, clock: Clock, within: Mask) -> None:
+    if HOURS_TO_25 not in table.header or table.options.period or clock.day_s is None:
+        return
+    hours = table.numbers(HOURS_TO_25)
+    if (unclear := within & (hours > 2) & np.isin(clock.day_s, clock.day_s[hours == 25])).any():
+        raise InputError(
+            f"{table.name}:{table.lines[unclear.argmax()]}: HE25 could be the day's last hour, or the one that comes "
+            "twice. If the hours are in order, set `period: 1h`; else name that column after its hour, as in HE2*."
+        )
 
 
 def _time_text(seconds: float, clock: Clock, horizon: Horizon) -> str:

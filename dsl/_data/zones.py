@@ -46,6 +46,11 @@ _OFFSET = r"([+-]?)(\d\d?(?:[.,]\d+)?)(?::?(\d\d))?"
 _STATES_ZONE = re.compile(r"(?i)time ?zone|zeitzone|\b(times?|timestamps?|hours?|dates?)\b.*\b(in|are)\b")
 _STAMP = re.compile(r"\d:\d\d(:\d\d)? ?([AP]M )?\(?[A-Z]{3,4}\b([+-][\d:]+)?")
 _ZONE_IN_WORDS = re.compile(r"(?i)\((Z|UT|TU|UK)\)|\b(eastern|central|mountain|pacific|winterzeit|normalzeit)\b")
+_DENIED = re.compile(r"(?i)(?<![a-z])(not|non|nicht|niet)[-_ ]?(in[_ ])?(UTC|GMT)(?![a-z])")
+# Windows names a zone by its offset in winter, whether or not its clocks change.
+_WINDOWS_NAME = re.compile(
+    r"\((UTC|GMT) ?[+−–-]\d\d:\d\d\) (?!Time|Date|Hour|Start|End|Period)[A-Z][a-z]|\((UTC|GMT)\) (Dublin|Greenwich)"
+)
 _LATEST_S = 250e9  # `datetime` ends with the year 9999
 
 
@@ -61,6 +66,10 @@ def zones_named(names: tuple[str, ...]) -> Zones:
 
 def zones_in(text: str, *, any_case: bool = True) -> Zones | None:
     """The zone that a header or a sentence mentions, if any."""
+    if _DENIED.search(text):
+        return zones_in(_DENIED.sub("", text), any_case=any_case) or ()
+    if _WINDOWS_NAME.search(text):
+        return ()
     text = re.sub(r"(?i)(UTC|GMT) ?([+-]) ?(?=\d)", r"\1\2", re.sub("[−–]", "-", text))
     text = re.sub(r"(?i)(UTC|GMT)[_ ]minus[_ ]?", r"\1-", re.sub(r"(?i)(UTC|GMT)[_ ]plus[_ ]?", r"\1+", text))
     before = r"(?<!Etc/)(?:UTC|GMT)|\((?=[+-]\d\d:?\d\d\))|(?<=[+-]\d)/|(?<=[+-]\d\d)/"
@@ -115,9 +124,10 @@ def zone_in_remarks(remarks: list[Row]) -> StatedZone | None:
     mentioned = []
     for line, cells in () if keyed else remarks:
         text = _STAMP.sub("", " ".join(cells))  # when a file was made says nothing about its rows
+        is_statement = any(pattern.search(text) for pattern in (_STATES_ZONE, _DENIED, _WINDOWS_NAME))
         if len(cells) == 7 and cells[0].isdigit() and re.fullmatch(r"-?1?\d([.,]\d+)?", cells[3]):  # a TMY3 station
             found.append((line, zones_under("", cells[3])))
-        elif _STATES_ZONE.search(text) and (zones := zones_in(text, any_case=False)) is not None:
+        elif is_statement and (zones := zones_in(text, any_case=False)) is not None:
             found.append((line, zones))
         elif (zones := zones_in(text, any_case=False)) is not None:
             mentioned.append((line, (*zones, None)))

@@ -12,6 +12,8 @@ from flexwright.dsl._data.moments import is_date
 
 _NUMBERED = re.compile(r"(?i)(?:h|he|hr|hour|hora|stunde|hour.ending)?[ _]?(\d{1,3})(?:q([1-4]))?")
 _CLOCK = re.compile(r"(?i)\d\d?:\d\d(:00)?( ?[ap]m)?( ?[-–] ?\d\d?:\d\d)?|\d\d\s?[-–]\s?\d\d")
+_SECOND_PASS = re.compile(r"(?i)(?:h|he|hr|hour|hour.ending)[ _]?(\d\d?)[*X]")
+HOURS_TO_25 = "hour ending (HE1 to HE25)"  # some keep the hour that comes twice in the last column
 _LEAST_BARE = 23  # fewer plain numbers beside a date are rather buses
 
 
@@ -65,9 +67,17 @@ def _times(labels: list[str]) -> tuple[str, list[str]] | None:
         return None
     if all(map(_CLOCK.fullmatch, labels)):
         return "time", labels
+    seconds = {at: f"{match[1]}*" for at, label in enumerate(labels) if (match := _SECOND_PASS.fullmatch(label))}
+    if seconds:
+        if (found := _times([label for at, label in enumerate(labels) if at not in seconds])) is None:
+            return None
+        firsts = iter(found[1])
+        return found[0], [seconds.get(at) or next(firsts) for at in range(len(labels))]
     matches = [match for label in labels if (match := _NUMBERED.fullmatch(label))]
     numbers = [4 * int(match[1]) - 4 + int(match[2]) if match[2] else int(match[1]) for match in matches]
     if numbers not in (list(range(len(labels))), list(range(1, len(labels) + 1))):
         return None
     kind = "period" if len(labels) > 25 or matches[0][2] else "hour ending" if numbers[0] else "hour"
+    if kind == "hour ending" and re.fullmatch(r"(?i)(he|hour.ending)[ _]?25", labels[-1]):
+        kind = HOURS_TO_25
     return kind, list(map(str, numbers))

@@ -179,3 +179,52 @@ def test_the_result_and_its_report_say_how_a_file_was_read():
         }
     ]
     assert "5 from 2024-07-15 06:00:00+02:00 (row 7)" in Path("out/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["Half hour", "HalfHour No", "Settlement Period", "Period (30 min)", "SP"])
+def test_half_a_day_of_half_hours_is_not_a_day_of_hours(name):
+    content = f"date,{name},p\n" + "".join(f"2024-07-15,{n + 1},{n // 2}\n" for n in range(24))
+    if name == "SP":
+        with pytest.raises(fw.InputError, match="`period`"):
+            read(content)
+    assert read(content, "2024-07-15T06:00", period="30min" if name == "SP" else None) == [6, 7]
+
+
+@pytest.mark.parametrize("late", ["00:02", "20:00", "30:00"])
+def test_staggered_series_are_not_merged(late):
+    content = hours("time,what,p", "{t},temp,{p}\n{t:%F %H}:" + late + ",hum,80")
+    with pytest.raises(fw.InputError, match=r"`where: \{what: temp\}`"):
+        read(content, gaps="hold")
+    assert read(content, where={"what": "temp"}) == [0, 1]
+
+
+@pytest.mark.parametrize(("step", "labels"), [("1h", "LLLHHHH"), ("1h", "GGEGGGEEG"), ("24h", "MTWRFSU")])
+def test_labels_on_stretches_leave_one_series(step, labels):
+    times = pd.date_range("2024-07-15", periods=40, freq=step)
+    rows = [f"{t},{labels[n % len(labels)]},{n}" for n, t in enumerate(times)]
+    for kept in (rows, rows[:20] + rows[22:]):
+        assert read("\n".join(["time,band,p", *kept]), steps=1) == [0]
+
+
+def test_a_25th_hour_across_is_asked_about_on_its_day():
+    header = "Date," + ",".join(f"HE{n}" for n in range(1, 26))
+    content = f"{header}\n2025-11-01,{DAY},\n2025-11-02,{DAY},24\n"
+    day = {"start": "2025-11-02T00:00", "zone": "America/Los_Angeles", "steps": 25, "column": None}
+    with pytest.raises(fw.InputError, match="`period: 1h`"):
+        read(content, **day)
+    assert read(content, **day, period="1h") == list(range(25))
+    assert read(content.replace("HE25", "HE2*"), **day) == [0, 1, 24, *range(2, 24)]
+    assert read(content, "2025-11-01T06:00", "America/Los_Angeles", column=None) == [6, 7]
+
+
+@pytest.mark.parametrize("name", ["Eindtijd", "Sluttid", "Tot (CET)", "Til", "Loppuaika", "Ora fine", "Koniec"])
+def test_ends_in_other_languages(name):
+    assert read(hours(f"{name},p", "{e},{p}"), "2024-07-15T06:00") == [6, 7]
+
+
+@pytest.mark.parametrize("text", ["non-UTC", "not UTC", "(UTC+01:00) Amsterdam, Berlin"])
+@pytest.mark.parametrize("header", ['"Time {}",p', '"Times are {}"\ntime,p', '"# Time zone: {}"\ntime,p'])
+def test_what_only_looks_like_a_fixed_offset_is_asked_about(text, header):
+    with pytest.raises(fw.InputError, match="`timezone`"):
+        read(hours(header.format(text)))
+    assert read(hours(header.format(text)), timezone="Europe/Berlin") == [0, 1]
