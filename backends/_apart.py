@@ -147,6 +147,8 @@ def solve_apart(job: Job) -> Outcome:
                 process.close()
                 raise
     except OSError as error:
+        if error.errno is None:  # not the system's, but such as a TimeoutError from the user's signal handler
+            raise
         raise SolverError(f"{job.solver} could not start ({error}). Use the highs backend.") from None
     _Process.idle[os.getpid()].append(process)
     return outcome

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from flexwright.backends._verdicts import confirmed, has_cost
+from flexwright.backends._verdicts import challenged, confirmed, has_cost, is_doubtful
 from flexwright.compilers._program import CONVEX, Feature, Outcome, Program
 from flexwright.compilers._scaling import scale
 from flexwright.dsl._base.arrays import Floats
@@ -28,6 +28,7 @@ CONIC = LINEAR | {Feature.QUADRATIC_COST, Feature.SECOND_ORDER_CONES}
 LOGICAL = CONIC | {Feature.SOS1, Feature.INDICATORS}
 
 _DIRECT = ("highs", "clarabel", "gurobi", "scip")  # their statuses reach us as the solver gave them
+_CHALLENGE_S, _CHALLENGE_SHARE = 0.1, 0.05  # the time for a second opinion, and the share of the first added to it
 _LONGEST_S = 2e6  # 23 days. GLPK counts milliseconds in 32 bits, and other solvers have limits of their own.
 
 
@@ -87,18 +88,34 @@ class _Scaled:
             if self.is_direct and not has_cost(program):  # the confirmation would be this very solve
                 return Outcome("infeasible")
             outcome = confirmed(scaling.program, outcome, self._referee, deadline)
+        elif outcome.stop == "optimal" and outcome.point is not None and not settings.is_trial:
+            outcome = self._tested(scaling.program, outcome, settings, deadline)
         outcome = scaling.restored(outcome)
         if outcome.stop == "optimal" and outcome.bound is None and outcome.point is not None:
             cost, gap = program.objective(outcome.point), settings.gap if program.columns.integer.any() else 0.0
             return replace(outcome, bound=cost - gap * abs(cost))
         return outcome
 
+    def _tested(self, program: Program, claim: Outcome, settings: Settings, deadline: float) -> Outcome:
+        """An optimum that may be a solver's tolerance at work gets a short second opinion."""
+        is_conic = bool(program.features & CONVEX)
+        has_referee = program.features <= LINEAR | CONVEX and (is_conic or not self.is_direct) and not self.gives_proofs
+        if not has_referee or not is_doubtful(program, claim):
+            return claim
+        now = time.monotonic()
+        spent_s = settings.time_limit_s - (deadline - now)
+        return challenged(program, claim, _own_solver, settings.gap, now + _CHALLENGE_S + _CHALLENGE_SHARE * spent_s)
+
     def _referee(self, program: Program, seconds: float) -> Outcome:
         """Behind an interface or a plug-in, HiGHS or Clarabel has the last word on what it can take."""
-        referee = self.backend
         if not self.is_direct and (program.features <= LINEAR or program.features <= CONVEX):
-            referee = BACKENDS.load("highs" if program.features <= LINEAR else "clarabel")(None)
-        return referee.solve(program, Settings(seconds))
+            return _own_solver(program, seconds)
+        return self.backend.solve(program, Settings(seconds))
+
+
+def _own_solver(program: Program, seconds: float) -> Outcome:
+    backend: Backend = BACKENDS.load("highs" if program.features <= LINEAR else "clarabel")(None)
+    return backend.solve(program, Settings(seconds))
 
 
 def load_backend(name: str, solver: str | None) -> Backend:

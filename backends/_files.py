@@ -8,11 +8,13 @@ from pathlib import Path
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from flexwright.backends._names import readable_names
 from flexwright.backends._sides import one_sided
 from flexwright.compilers._linear import load_highs
 from flexwright.compilers._program import Program
+from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._base.errors import InputError, SolverError
 
 _SECTIONS = {"bin": "Binaries\n", "gen": "Generals\n", "semi": ""}
@@ -25,6 +27,10 @@ def render_file(program: Program, suffix: str) -> bytes:
     if suffix not in (".mps", ".lp"):
         raise InputError("the file's name must end in .mps or .lp.")
     program = program.with_constant_as_column()
+    if not len(program.rows):  # GLPK and CBC read no file without a row
+        is_constant = np.arange(len(program.columns)) == len(program.columns) - 1
+        one, origins = np.ones(1), program.columns.origins[is_constant].part("is_one")
+        program = replace(program, rows=Rows(sparse.csr_array(is_constant[None] * 1.0), one, one, origins))
     row, senses, limits = one_sided(program.rows)
     columns, rows = program.columns, program.rows[row]
     lower, upper = (

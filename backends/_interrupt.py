@@ -52,6 +52,7 @@ def run_interruptibly(run: Callable[[], T], cancel: Callable[[], object], limit_
             finished.set()
 
     worker = _Worker.take()
+    raised: BaseException | None = None
     worker.tasks.put(work)
     while not finished.is_set():
         try:
@@ -60,7 +61,13 @@ def run_interruptibly(run: Callable[[], T], cancel: Callable[[], object], limit_
             finished.wait(0.1)
         except KeyboardInterrupt:
             interrupted = True
+        except (
+            BaseException
+        ) as error:  # from the user's own signal handler. A solver left running would abort the exit.
+            interrupted, raised = True, error
     _Worker.idle.append(worker)
+    if raised is not None:
+        raise raised
     if errors:
         raise KeyboardInterrupt if interrupted else errors[0]
     return results[0], interrupted

@@ -84,6 +84,13 @@ def _set_options(scip: Any, model: Any, program: Program, settings: Settings) ->
     model.setParams(options)
 
 
+def _optimise(model: Any) -> None:
+    try:
+        model.optimizeNogil()
+    except Exception as error:  # PySCIPOpt raises plain exceptions
+        raise SolverError(f"SCIP failed ({error}). Try the highs backend.") from None
+
+
 class Scip:
     takes = (LOGICAL,)
 
@@ -99,10 +106,7 @@ class Scip:
             for variable, value in zip(variables, settings.start.tolist(), strict=True):
                 model.setSolVal(start, variable, value)
             model.addSol(start)
-        try:
-            _, interrupted = run_interruptibly(model.optimizeNogil, model.interruptSolve)
-        except Exception as error:  # PySCIPOpt raises plain exceptions
-            raise SolverError(f"SCIP failed ({error}). Try the highs backend.") from None
+        _, interrupted = run_interruptibly(lambda: _optimise(model), model.interruptSolve)
         if model.getStatus() not in STOPS:
             raise SolverError(f"SCIP ended with the status {model.getStatus()}. Try the highs backend.")
         stop: Stop = "interrupted" if interrupted else STOPS[model.getStatus()]

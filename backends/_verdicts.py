@@ -1,6 +1,6 @@
-"""Confirms a solver's "infeasible" or "unbounded", since either may mean the other, a time limit, or a fault.
+"""Tests a solver's verdicts: a doubtful optimum, and every "infeasible" or "unbounded".
 
-Without its cost a program cannot be unbounded, so solving it so asks only whether it has a point:
+Either of those may mean the other, a time limit, or a fault. Without its cost a program cannot be unbounded, so solving it so asks only whether it has a point:
 
     no point                                    infeasible
     a point, and an unbounded relaxation        unbounded
@@ -15,10 +15,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexwright.compilers._program import Feature, Outcome, Program
+from flexwright.compilers._program import CONVEX, Feature, Outcome, Program
+from flexwright.dsl._base.arrays import row_maximum
 from flexwright.dsl._base.errors import SolverError
 
 Referee = Callable[[Program, float], Outcome]  # takes the time limit in seconds
+
+_WIDE = 1e4  # a ratio of scaled numbers at which solvers' tolerances begin to decide
+_RUNAWAY = 1e12  # units from zero: the solver stopped at its own idea of infinity
+_REFUTED = 1e-6  # of the scaled cost, or of its unit
 
 
 def has_cost(program: Program) -> bool:
@@ -41,6 +46,34 @@ def confirmed(program: Program, claim: Outcome, referee: Referee, deadline: floa
         return replace(relaxed, basis=None)  # the claim was a fault, and this is the answer
     bound = relaxed.bound if relaxed.stop == "optimal" else None
     return Outcome("interrupted" if relaxed.stop == "interrupted" else "limit", found.point, bound)
+
+
+def is_doubtful(program: Program, claim: Outcome) -> bool:
+    """Whether the optimum of a scaled program is of a kind that solvers are known to misjudge."""
+    assert claim.point is not None
+    columns, matrix = program.columns, program.rows.matrix
+    has_ray = np.isinf(np.where(program.cost > 0, columns.lower, columns.upper)[program.cost != 0]).any()
+    if program.features & CONVEX:
+        return bool(has_ray and abs(claim.point).max() > _WIDE)
+    entries, costs = abs(matrix.data), abs(program.cost[program.cost != 0])
+    has_big_m = (row_maximum(matrix, entries) > -_WIDE * row_maximum(matrix, -entries)).any()
+    has_penalty = costs.max(initial=0.0) > _WIDE * costs.min(initial=np.inf)
+    return bool(has_penalty or (columns.integer.any() and (has_big_m or has_ray)))
+
+
+def challenged(program: Program, claim: Outcome, referee: Referee, gap: float, deadline: float) -> Outcome:
+    """The claim of an optimum, unless the referee soon finds a better point, or that there is no end to them."""
+    assert claim.point is not None
+    found = _ask(referee, program.relaxed() if program.features & CONVEX else program, deadline)
+    if found.stop == "unbounded":
+        return Outcome("unbounded" if program.features <= CONVEX | {Feature.INTEGERS} else "limit")
+    if program.features & CONVEX and abs(claim.point).max() > _RUNAWAY:
+        return Outcome("limit", claim.point)
+    if found.point is None or (program.features & CONVEX and program.features - CONVEX):
+        return claim
+    cost = program.objective(claim.point)
+    is_refuted = program.objective(found.point) < cost - (gap + _REFUTED) * abs(cost) - _REFUTED
+    return replace(found, basis=None) if is_refuted else claim
 
 
 def _ask(referee: Referee, program: Program, deadline: float) -> Outcome:

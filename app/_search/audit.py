@@ -17,6 +17,8 @@ SOURCE_TOLERANCE = 10 * TOLERANCE
 _RESOLUTION = 1e-5  # of the cost's unit: a little above the solvers' tolerances
 _LAST_DIGITS = 1e-14  # of a cost
 _NOISE = 1e-4  # of a row's unit; smaller terms are an interior point's zero
+_LEAST_DIFFERENCE, _CANCELLED = 1e-11, 1e-4  # a limit between these shares of its terms is on their difference
+_OF_EXACT_TERMS = 1e-7  # times a tolerance, this leaves the rounding of their sum
 
 
 def audit(compiled: Compiled, solution: Floats, to_beat: float = np.inf) -> Solution:
@@ -52,18 +54,27 @@ def exact_integers(compiled: Compiled) -> Floats:
 
 
 def leans_on_the_tolerance(compiled: Compiled, point: Floats, tolerance: float = TOLERANCE) -> bool:
-    """Whether one of the user's limits holds only because the variables are far smaller than their ranges."""
+    """Whether one of the user's limits holds only because its variables have far wider ranges, or its terms cancel.
+
+    Integers are exact, so their terms count as part of the limit: a large M that cancels excuses nothing.
+    """
     limits, units = {origin for origin, _ in compiled.source.wordings}, exact_integers(compiled)
     outputs = joined([call.outputs.ravel() for call in compiled.source.calls], np.int64)
     rounding = np.zeros(len(units))  # a network multiplies the solver's rounding, however fine the units
     rounding[outputs] = units[outputs]
+    is_integer = compiled.source.columns().integer
     for rows in compiled.source.rows:
-        width = rows.matrix.shape[1]
+        width, sizes = rows.matrix.shape[1], abs(rows.matrix)
         if len(rows) and rows.origins.origin(0) in limits and ((outside := rows.outside(point)) > 0).any():
-            limit = abs(np.where(rows.matrix @ point[:width] > rows.upper, rows.upper, rows.lower))
-            terms, floor = abs(rows.matrix) @ abs(point[:width]), term_sizes(rows.matrix, units)
+            whole = np.where(is_integer[:width], point[:width], 0.0)
+            limit = abs(
+                np.where(rows.matrix @ point[:width] > rows.upper, rows.upper, rows.lower) - rows.matrix @ whole
+            )
+            terms, floor = sizes @ abs(point[:width] - whole), term_sizes(rows.matrix, units)
             is_real = (terms > _NOISE * floor) | (limit > _LAST_DIGITS * floor)
-            allowed = tolerance * np.maximum(terms / 4, np.maximum(limit / 4, abs(rows.matrix) @ rounding[:width]))
-            if (is_real & (outside > allowed)).any():
+            is_difference = (limit > _LEAST_DIFFERENCE * terms) & (limit < _CANCELLED * terms)
+            size = np.where(is_difference, limit / _CANCELLED, np.maximum(terms, limit)) / 4
+            size = np.max([size, sizes @ rounding[:width], _OF_EXACT_TERMS * (sizes @ abs(whole))], axis=0)
+            if (is_real & (outside > tolerance * size)).any():
                 return True
     return False
