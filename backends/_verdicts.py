@@ -1,6 +1,7 @@
 """Tests a solver's verdicts: a doubtful optimum, and every "infeasible" or "unbounded".
 
-Either of those may mean the other, a time limit, or a fault. Without its cost a program cannot be unbounded, so solving it so asks only whether it has a point:
+Either of those may mean the other, a time limit, or a fault. Without its cost a program cannot be unbounded, so solving
+it so asks only whether it has a point:
 
     no point                                    infeasible
     a point, and an unbounded relaxation        unbounded

@@ -32,7 +32,7 @@ _CLOCK_SLACK_S = 0.1  # a solver may stop this much before its time limit
 _FAST_GAP = 0.01  # for `effort: fast`, where a tree search cannot be avoided
 
 _MOST_NODES = 200  # of our own branching
-_MOST_ZOOMS, _MOST_REFITS = 3, 3
+_MOST_ZOOMS, _MOST_REFITS = 2, 3
 _GROSS = 1e-3  # of the terms of a limit
 _NOISE = 1e-6  # of a cost
 
@@ -89,7 +89,7 @@ def optimise(
             is_better = is_as_good or finer.cost < best.cost - _NOISE * abs(best.cost) - finer.resolution
         if is_better:
             best = finer
-        elif best.status == "optimal" or (best.point is not None and not search.is_blurred):
+        elif best.point is not None:
             break
     if best.point is not None and leans_on_the_tolerance(compiled, best.point, _GROSS):
         return Solution(note="The solver's point was rejected, since it breaks a limit. Tighten very wide bounds.")

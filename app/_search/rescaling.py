@@ -17,6 +17,7 @@ _ZOOM = 2.0**-10
 _SMALL_STAKE = 0.1  # of the cost's unit, below which the resolution would be a noticeable part
 _COARSE = 1e-3  # a resolution, as a share of the cost
 _PROHIBITIVE, _CAP = 2.0**10, 2.0**4  # the price of one unit, in stakes
+_UNPAID = 0.1  # of the stake
 _MISFIT, _MOST_CHANGE = 2.0**5, 2.0**14  # ratios of a squared term's size to its range
 
 
@@ -39,6 +40,8 @@ def with_prices_capped(compiled: Compiled, found: Solution) -> Compiled | None:
     assert program.units is not None
     cheap_end = np.where(program.cost > 0, program.columns.lower, program.columns.upper)
     is_capped = (abs(program.cost) * program.units > _PROHIBITIVE * found.stake) & (cheap_end == 0)
+    assert found.point is not None
+    is_capped &= abs(program.cost * found.point[compiled.kept]) < _UNPAID * found.stake
     if not found.stake > 0 or not is_capped.any():
         return None
     cost = np.where(is_capped, np.sign(program.cost) * _CAP * found.stake / program.units, program.cost)
