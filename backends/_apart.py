@@ -19,7 +19,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, ClassVar
@@ -28,6 +28,8 @@ import psutil
 
 from flexwright.backends import _native
 from flexwright.backends._backend import Settings
+from flexwright.backends._controls import with_threads
+from flexwright.backends._highs import own_scheduler
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.compilers._program import Outcome, Program
 from flexwright.dsl._base.errors import SolverError
@@ -66,7 +68,7 @@ class _Process:
 
     def __init__(self) -> None:
         self._child = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            [sys.executable, "-P", "-u", "-c", f"from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -172,9 +174,22 @@ def serve() -> None:
             _native.make_scip_interruptible()
         _write(answers, None)
         job.began = time.monotonic()
-        answer = attempt(job)
+        has_threads = "threads" in with_threads(job.solver, job.settings.threads, job.settings.native)
+        with _printing_to(job.settings.log, nowhere), own_scheduler(has_threads):
+            answer = attempt(job)
         os.chdir(directory.anchor)  # Windows cannot delete a folder that a process is in
         _write(answers, answer)
+
+
+@contextlib.contextmanager
+def _printing_to(log: Path | None, nowhere: int) -> Iterator[None]:
+    with Path(log or os.devnull).open("ab") as file:
+        os.dup2(file.fileno(), 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(nowhere, 1)
 
 
 def attempt(job: Job) -> Outcome | SolverError:

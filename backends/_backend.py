@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Protocol
 
+from flexwright.backends._controls import Controls
+from flexwright.backends._log import relayed
 from flexwright.backends._verdicts import challenged, confirmed, has_cost, is_doubtful
 from flexwright.compilers._program import CONVEX, Feature, Outcome, Program
 from flexwright.compilers._scaling import scale
@@ -41,6 +45,9 @@ class Settings:
         gap: The gap to prove, relative to the objective with its constant term. Default: 1e-6.
         seed: Of the solver. Default: 0.
         start: A point to start from, as `(columns,)`. Default: none.
+        threads: How many the solver may use. Default: its own choice.
+        log: A file to write the solver's log to, from which it reaches the user. Default: no log.
+        native: The solver's own options, which win over all others. Default: none.
     """
 
     time_limit_s: float
@@ -49,6 +56,9 @@ class Settings:
     start: Floats | None = None
     basis: Any = None
     is_trial: bool = False  # the caller states no verdict from this solve, so none is confirmed
+    threads: int | None = None
+    log: Path | None = None
+    native: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Backend(Protocol):
@@ -74,6 +84,7 @@ class _Scaled:
     backend: Backend
     is_direct: bool = True
     gives_proofs: bool = False
+    controls: Controls = field(default_factory=Controls)  # for the program itself, and never for a referee
 
     @property
     def takes(self) -> Collection[frozenset[Feature]]:
@@ -83,15 +94,22 @@ class _Scaled:
         settings = replace(settings, time_limit_s=min(settings.time_limit_s, _LONGEST_S))
         deadline, scaling = time.monotonic() + settings.time_limit_s, scale(program)
         start = None if settings.start is None else (settings.start - scaling.origin) / scaling.columns
-        outcome = self.backend.solve(scaling.program, replace(settings, start=start))
+        controls = self.controls
+        with relayed(controls.log) as log:
+            told = replace(settings, start=start, threads=controls.threads, log=log, native=controls.native)
+            outcome = self.backend.solve(scaling.program, told)
         if outcome.stop in ("infeasible", "unbounded") and not settings.is_trial and not self.gives_proofs:
-            if self.is_direct and not has_cost(program):  # the confirmation would be this very solve
+            if self.is_direct and not has_cost(program) and not controls.native:  # or this solve would be repeated
                 return Outcome("infeasible")
             outcome = confirmed(scaling.program, outcome, self._referee, deadline)
         elif outcome.stop == "optimal" and outcome.point is not None and not settings.is_trial:
             outcome = self._tested(scaling.program, outcome, settings, deadline)
         outcome = scaling.restored(outcome)
+        if outcome.stop not in ("infeasible", "unbounded") and not controls.keeps_bounds_true:
+            return replace(outcome, bound=-math.inf)
         if outcome.stop == "optimal" and outcome.bound is None and outcome.point is not None:
+            if program.columns.integer.any() and not controls.keeps_the_gap:
+                return replace(outcome, bound=-math.inf)
             cost, gap = program.objective(outcome.point), settings.gap if program.columns.integer.any() else 0.0
             return replace(outcome, bound=cost - gap * abs(cost))
         return outcome
@@ -110,7 +128,7 @@ class _Scaled:
         """Behind an interface or a plug-in, HiGHS or Clarabel has the last word on what it can take."""
         if not self.is_direct and (program.features <= LINEAR or program.features <= CONVEX):
             return _own_solver(program, seconds)
-        return self.backend.solve(program, Settings(seconds))
+        return self.backend.solve(program, Settings(seconds, threads=self.controls.threads))
 
 
 def _own_solver(program: Program, seconds: float) -> Outcome:
@@ -118,8 +136,8 @@ def _own_solver(program: Program, seconds: float) -> Outcome:
     return backend.solve(program, Settings(seconds))
 
 
-def load_backend(name: str, solver: str | None) -> Backend:
-    return _Scaled(BACKENDS.load(name)(solver), is_direct=name in _DIRECT)
+def load_backend(name: str, solver: str | None, controls: Controls | None = None) -> Backend:
+    return _Scaled(BACKENDS.load(name)(solver), is_direct=name in _DIRECT, controls=controls or Controls())
 
 
 def scaled(backend: Backend) -> Backend:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from pathlib import Path
 from typing import Any
 
 import clarabel
@@ -10,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from flexwright.backends._backend import Settings, only_solver
+from flexwright.backends._controls import with_threads
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.compilers._program import Feature, Outcome, Program, Stop
 from flexwright.dsl._base.errors import SolverError
@@ -72,11 +74,12 @@ class Clarabel:
 
         options = _options(settings)
         data = (sparse.triu(quadratic[is_free][:, is_free], format="csc"), slope[is_free], stacked[:, is_free])
-        solution, interrupted = _run(*data, np.concatenate(limits) - stacked @ point, kinds, options)
+        solution, interrupted = _run(settings.log, *data, np.concatenate(limits) - stacked @ point, kinds, options)
         options.time_limit -= solution.solve_time
         if _doubt(solution) > settings.gap / 10 and not interrupted and options.time_limit > solution.solve_time:
-            options.equilibrate_enable = False  # the program is scaled already, and scaling it again may do harm
-            again, interrupted = _run(*data, np.concatenate(limits) - stacked @ point, kinds, options)
+            # The program is scaled already, and scaling it again may do harm.
+            options.equilibrate_enable = settings.native.get("equilibrate_enable", False)
+            again, interrupted = _run(settings.log, *data, np.concatenate(limits) - stacked @ point, kinds, options)
             solution = min(solution, again, key=_doubt)
 
         if str(solution.status) not in _STOPS:
@@ -100,15 +103,22 @@ class Clarabel:
 
 def _options(settings: Settings) -> Any:
     options = clarabel.DefaultSettings()
-    options.verbose, options.time_limit = False, settings.time_limit_s
+    options.verbose, options.time_limit = settings.log is not None, settings.time_limit_s
     options.tol_feas = options.tol_gap_rel = _TOLERANCE
+    for option, value in with_threads("clarabel", settings.threads, settings.native).items():
+        setattr(options, option, value)
     return options
 
 
-def _run(*problem: Any) -> tuple[Any, bool]:
+def _run(log: Path | None, *problem: Any) -> tuple[Any, bool]:
     solver, cancelled = clarabel.DefaultSolver(*problem), threading.Event()
     solver.set_termination_callback(lambda info: cancelled.is_set())
-    return run_interruptibly(solver.solve, cancelled.set)
+    solver.print_to_buffer()
+    ended = run_interruptibly(solver.solve, cancelled.set)
+    if log:
+        with log.open("a", encoding="utf-8") as file:
+            file.write(solver.get_print_buffer())
+    return ended
 
 
 def _doubt(solution: Any) -> float:

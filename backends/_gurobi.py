@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from flexwright.backends._backend import LOGICAL, Settings, only_solver
+from flexwright.backends._controls import with_threads
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.backends._names import readable_names
 from flexwright.backends._sides import one_sided
@@ -21,6 +22,10 @@ _STOPS: dict[str, Stop] = {
     "INF_OR_UNBD": "unbounded",
     "TIME_LIMIT": "limit",
     "MEM_LIMIT": "limit",
+    "NODE_LIMIT": "limit",
+    "SOLUTION_LIMIT": "limit",
+    "ITERATION_LIMIT": "limit",
+    "WORK_LIMIT": "limit",
     "SUBOPTIMAL": "limit",
     "INTERRUPTED": "interrupted",
 }
@@ -101,6 +106,9 @@ def _optimise(constants: Any, model: Any, variables: Any, settings: Settings) ->
         if where == constants.Callback.MIPSOL:
             found_s.append(running.cbGet(constants.Callback.RUNTIME))
 
+    logging = {"LogToConsole": 0, "LogFile": str(settings.log), "OutputFlag": 1} if settings.log else {}
+    for option, value in (logging | with_threads("gurobi", settings.threads, settings.native)).items():
+        model.setParam(option, value)
     if settings.start is not None and model.IsMIP:
         variables.Start = settings.start
     _, interrupted = run_interruptibly(lambda: model.optimize(note_points), model.terminate)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import highspy
 import numpy as np
 
 from flexwright.backends._backend import LINEAR, Settings, only_solver
+from flexwright.backends._controls import with_threads
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.compilers._linear import load_highs
 from flexwright.compilers._program import Outcome, Program, Stop
@@ -50,6 +53,33 @@ def _options(settings: Settings, is_mixed_integer: bool) -> dict[str, Any]:
     return options | _WITH_A_START if is_mixed_integer and settings.start is not None else options
 
 
+@contextmanager
+def own_scheduler(is_needed: bool) -> Iterator[None]:
+    """HiGHS keeps the pool of a thread's first run, and fails if a later run there asks for another size."""
+    if is_needed:
+        highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield
+    finally:
+        if is_needed:
+            highspy.Highs.resetGlobalScheduler(True)
+
+
+def _run(highs: Any, settings: Settings) -> bool:
+    """Returns whether Ctrl-C was pressed. The user's options are set last, so they win."""
+    options = with_threads("highs", settings.threads, settings.native)
+    if settings.log:
+        options |= {"log_to_console": False, "output_flag": True, "log_file": str(settings.log)}
+    for option, value in options.items():
+        highs.setOptionValue(option, value)
+
+    def run() -> None:
+        with own_scheduler("threads" in options):
+            highs.run()
+
+    return run_interruptibly(run, highs.cancelSolve)[1]
+
+
 class Highs:
     takes = (LINEAR,)
 
@@ -71,21 +101,23 @@ class Highs:
             _start_warm(highs, program, settings.basis)
         # The callback that listens for a stop is called in every simplex iteration, and small LPs need none.
         highs.HandleUserInterrupt = bool(is_mixed_integer or len(program.rows) > 15_000)
-        _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
+        interrupted = _run(highs, settings)
         # A stale basis can stall, and a barely infeasible LP can defeat the simplex method.
         for method in ("simplex", "ipm")[settings.basis is None :]:
             if highs.getModelStatus().name not in STOPS and not is_mixed_integer and not interrupted:
                 highs.clearSolver()
                 highs.setOptionValue("solver", method)
                 highs.setOptionValue("simplex_iteration_limit", 2**31 - 1)
-                _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
+                interrupted = _run(highs, settings)
 
         if highs.getModelStatus().name not in STOPS and is_mixed_integer and not interrupted:
             highs.clearSolver()  # undoing the presolve can leave a point that fails its own check
             highs.setOptionValue("presolve", "off")
-            _, interrupted = run_interruptibly(highs.run, highs.cancelSolve)
+            interrupted = _run(highs, settings)
 
         status, info = highs.getModelStatus(), highs.getInfo()
+        if status.name == "kIterationLimit" and settings.native:
+            return Outcome("limit")
         if status.name not in STOPS:
             raise SolverError(f"HiGHS failed: {highs.modelStatusToString(status)}. Try another backend.")
         stop: Stop = "interrupted" if interrupted else STOPS[status.name]

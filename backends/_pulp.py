@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
-import os
 import re
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,8 @@ import pulp
 
 from flexwright.backends._apart import Job, solve_apart
 from flexwright.backends._backend import LINEAR, Settings
+from flexwright.backends._cbc import find_cbc
+from flexwright.backends._controls import with_threads
 from flexwright.backends._names import readable_names
 from flexwright.backends._native import Ending, ending_of, glpk_ending
 from flexwright.backends._sides import finite_or_none, one_sided, terms_by_row
@@ -51,16 +52,6 @@ def to_pulp(program: Program, *, readable: bool = True) -> tuple[Any, list[Any]]
     return problem, variables
 
 
-def find_cbc() -> str:
-    bundled = getattr(getattr(pulp, "PULP_CBC_CMD", None), "pulp_cbc_path", None)
-    path = os.environ.get("FLEXWRIGHT_CBC") or bundled or pulp.COIN_CMD().path
-    if not (found := shutil.which(path)):
-        raise SolverError(
-            f"there is no CBC at {path}. Install Flexwright with the `cbc` extra, or use the highs backend."
-        )
-    return str(found)
-
-
 class Pulp:
     takes = (LINEAR,)
 
@@ -73,7 +64,8 @@ class Pulp:
 
 def _solve(job: Job) -> Outcome:
     # PuLP leaves a constant out of the solver's file, which would make the gap and the bound those of another cost.
-    program, start, log = job.program.with_constant_as_column(), job.settings.start, job.folder / "log"
+    program, start, log = job.program.with_constant_as_column(), job.settings.start, job.settings.log
+    log = log or job.folder / "log"
     columns, is_mixed_integer = program.columns, bool(program.columns.integer.any())
     problem, variables = to_pulp(program, readable=False)
     if not len(program.rows):  # CBC crashes on a file with no rows
@@ -92,6 +84,10 @@ def _solve(job: Job) -> Outcome:
             return Outcome(ending.stop)
         if "Welcome to the CBC" in _read(log):
             return Outcome("limit")
+        highs = job.native()
+        if isinstance(highs, highspy.Highs) and (ending := ending_of(highs, is_mixed_integer)):
+            found = np.array(highs.getSolution().col_value)[[variable.index for variable in variables[:-1]]]
+            return Outcome(ending.stop, found if ending.has_point else None, ending.bound)
         raise
 
     ending = glpk_ending(log) if solver.name == "GLPK_CMD" else ending_of(job.native(), is_mixed_integer)
@@ -102,14 +98,17 @@ def _solve(job: Job) -> Outcome:
         return Outcome(stop)
     point = np.array([variable.varValue for variable in variables], float)
     is_closed = "Optimal solution found\n" in _read(log) or "INTEGER OPTIMAL SOLUTION FOUND" in _read(log)
+    is_closed &= "ratioGap" not in job.settings.native  # CBC says the same of a restarted search that met the gap
     return Outcome(stop, point[:-1], program.objective(point) if stop == "optimal" and is_closed else bound)
 
 
 def _command(name: str, settings: Settings, is_warm: bool, log: Path) -> Any:
     """PuLP's solver, with all of its options."""
     options: dict[str, Any] = {"msg": False, "timeLimit": settings.time_limit_s, "gapRel": settings.gap}
+    native = with_threads(name, settings.threads, settings.native)
     if name.lower() == "cbc":
-        chosen = {"randomCbcSeed": str(settings.seed + 1), "increment": "1e-9", **CBC_OPTIONS}
+        options["gapRel"] = native.pop("ratioGap", settings.gap)
+        chosen = {"randomCbcSeed": str(settings.seed + 1), "increment": "1e-9", **CBC_OPTIONS, **native}
         words = [f"{option} {value}" for option, value in chosen.items()]
         return pulp.COIN_CMD(path=find_cbc(), warmStart=is_warm, logPath=str(log), options=words, **options)
     known = {own.lower(): own for own in pulp.listSolvers()} | _SHORT_NAMES
@@ -118,14 +117,27 @@ def _command(name: str, settings: Settings, is_warm: bool, log: Path) -> Any:
     own = known[name.lower()]
     if own == "GLPK_CMD":
         words = ["--mipgap", str(settings.gap), "--log", str(log), "--nointopt"]  # its presolver can loop for ever
-        options = {"msg": False, "timeLimit": math.ceil(settings.time_limit_s), "options": words}
+        limit_s = native.pop("tmlim", math.ceil(settings.time_limit_s))
+        words += [word for option, value in native.items() for word in (f"--{option}", str(value)) if word]
+        options = {"msg": False, "timeLimit": limit_s, "options": words}
     elif "gapRel" not in inspect.signature(getattr(pulp, own)).parameters:
         del options["gapRel"]
+    options["msg"] = settings.log is not None and own != "GLPK_CMD"
     if not (solver := pulp.getSolver(own, **options)).available():
         raise SolverError(f"PuLP cannot find {name}. Install it, or use the highs backend.")
     if own == "HiGHS":
         solver.callSolver = _run_highs
+    if native and own != "GLPK_CMD":
+        solver.callSolver = functools.partial(_run_with, native, solver.callSolver)
     return solver
+
+
+def _run_with(native: dict[str, Any], run: Any, problem: Any, **arguments: Any) -> Any:
+    """Set on the solver's own model, after PuLP has set its options."""
+    model = problem.solverModel
+    for option, value in native.items():
+        (model.setOptionValue if isinstance(model, highspy.Highs) else model.setParam)(option, value)
+    return run(problem, **arguments)
 
 
 def _run_highs(problem: Any, **_: Any) -> None:
@@ -147,7 +159,7 @@ def _verdict(problem: Any, report: Any, log: str) -> Ending:
         status = "Stopped" if problem.sol_status == pulp.LpSolutionIntegerFeasible else pulp.LpStatus[report]
     found = re.search(r"^Lower bound:\s+(-?[\d.]+(?:e[+-]?\d+)?)", log, re.MULTILINE)
     bound = float(found[1]) - 5e-4 if found else None  # CBC's log rounds to three decimals
-    if re.search(r"Stopped on (time|iterations|ctrl-c)|User ctrl-c", log):
+    if re.search(r"Stopped on (time|iterations|ctrl-c|node|solution)|User ctrl-c", log):
         return Ending("limit", has_point, bound)
     stops: dict[str, Stop] = {
         "Optimal": "optimal",

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from flexwright.backends._apart import Job, attempt, solve_apart
 from flexwright.backends._backend import CONIC, LINEAR, Settings
+from flexwright.backends._controls import with_threads
 from flexwright.backends._interrupt import run_interruptibly
 from flexwright.backends._names import identifier, unique
 from flexwright.backends._native import Ending, ending_of, glpk_ending
@@ -149,7 +150,8 @@ class Pyomo:
 
 def _find(name: str) -> Any:
     if name == "cbc":
-        from flexwright.backends._pulp import CBC_OPTIONS, find_cbc
+        from flexwright.backends._cbc import find_cbc
+        from flexwright.backends._pulp import CBC_OPTIONS
 
         return pyo.SolverFactory("cbc", executable=find_cbc(), options=CBC_OPTIONS | {"timeMode": "elapsed"})
     for own in (f"{name}_direct", name):  # the Python interface, where pip installed it
@@ -167,7 +169,9 @@ def _options(name: str, settings: Settings, log: Path) -> dict[str, Any]:
     options: dict[str, Any] = dict(zip(names, (settings.gap, limit_s), strict=False))
     if name == "glpk":
         options |= {"log": str(log), "nointopt": ""}  # its presolver can loop for ever
-    return {"options": options} if name in ("cbc", "glpk") else {"options": options, "timelimit": limit_s}
+    options |= with_threads(name, settings.threads, settings.native)
+    arguments: dict[str, Any] = {"options": options} | ({"tee": True} if settings.log else {})
+    return arguments if name in ("cbc", "glpk") else arguments | {"timelimit": limit_s}
 
 
 def _solve(job: Job) -> Outcome:

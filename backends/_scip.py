@@ -22,6 +22,12 @@ STOPS: dict[str, Stop] = {
     "inforunbd": "unbounded",
     "timelimit": "limit",
     "memlimit": "limit",
+    "nodelimit": "limit",
+    "totalnodelimit": "limit",
+    "stallnodelimit": "limit",
+    "sollimit": "limit",
+    "bestsollimit": "limit",
+    "restartlimit": "limit",
     "userinterrupt": "interrupted",
 }
 
@@ -81,7 +87,9 @@ def _set_options(scip: Any, model: Any, program: Program, settings: Settings) ->
         model.setHeuristics(scip.SCIP_PARAMSETTING.OFF)
         model.setSeparating(scip.SCIP_PARAMSETTING.FAST)
         options |= {"separating/maxroundsroot": 3, "separating/maxrounds": 0, "presolving/maxrestarts": 0}
-    model.setParams(options)
+    model.setParams(options | dict(settings.native))
+    if settings.log:
+        model.setLogfile(str(settings.log))
 
 
 def _optimise(model: Any) -> None:

@@ -33,11 +33,25 @@ def load(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Proble
         with located(document.locate):
             spec, faults, dropped = salvage(document.data, path.resolve().parent)
             if spec is not None:
+                if not {"solve", "solve.log"} & set(overrides or {}):
+                    spec = _with_log_beside(spec, path.resolve().parent)
                 found = _Builder(problem, spec, dropped).build()
                 faults += [fault for fault in found if not any(_follows(fault, key) for key in dropped)]
             if faults:
                 raise InputError(faults)
     return problem
+
+
+def _with_log_beside(spec: Spec, folder: Path) -> Spec:
+    """A spec may be someone else's, so it writes to no file but a log in its own folder."""
+    if isinstance(spec.solve.log, bool):
+        return spec
+    log = (folder / spec.solve.log).resolve()
+    if log.suffix != ".log" or not log.is_relative_to(folder):
+        raise InputError(
+            "a spec's log is a `.log` file within its folder. For another, use --set solve.log=PATH.", ("solve", "log")
+        )
+    return spec.model_copy(update={"solve": spec.solve.changed(log=log)})
 
 
 def spec_name(path: Path) -> str:

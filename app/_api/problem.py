@@ -410,6 +410,9 @@ class Problem:
                 cone_tolerance: Of exported polyhedra and smooth neurons, and of the first tangents. Default: 0.001.
                 passes: Switches for the surrogate passes, by name, or False for none. Default: all on.
                 seed: Of draws, training and the solver. Default: 0.
+                threads: How many the solver may use. Default: its own choice.
+                log: True for the solver's log on standard error, or a file to append it to. Default: False.
+                native: The named backend's own options, by its names. They win over ours. Default: none.
         """
         watch = Stopwatch()
         watch.seconds.update(self._watch.seconds)

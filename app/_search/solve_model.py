@@ -15,14 +15,17 @@ from flexwright._search.std2 import Decomposition, without_chains
 from flexwright.backends._arrow import Arrow
 from flexwright.backends._backend import BACKENDS, Backend, default_backend, load_backend, scaled
 from flexwright.backends._bordered import is_bordered
+from flexwright.backends._controls import Controls, checked
 from flexwright.compilers._exclusions import enforce_conflicts, one_way_only
 from flexwright.compilers._networks.apart import set_networks_apart
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import CONVEX, Feature, Program
 from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._base.errors import SolverError, under
+from flexwright.dsl._base.errors import InputError, SolverError, under
 from flexwright.dsl._base.progress import Stopwatch, log
 from flexwright.dsl._scheduling.options import SolveOptions
+
+_HULL = "the search of the networks' hulls on HiGHS"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +35,38 @@ class Solved:
     solution: Solution
 
 
+def _controlled(name: str, options: SolveOptions) -> Backend:
+    with under("solve", "backend"):
+        load_backend(name, options.solver)
+    with under("solve"):
+        if options.native and not (options.backend or options.solver):
+            raise InputError("these are one solver's own options. Name it with `solve.backend`.", ("native",))
+        controls = checked(name, options.solver, Controls(options.threads, options.log, options.native))
+    return load_backend(name, options.solver, controls)
+
+
+def _named(options: SolveOptions) -> str | None:
+    return options.backend or ("pyomo" if options.solver else None)
+
+
+def _noting_unused(solved: Solved, options: SolveOptions, method: str) -> Solved:
+    """Says so where a method of our own did the work that the user meant for a solver."""
+    unused = [f"`solve.{key}`" for key in ("threads", "log", "native") if getattr(options, key)]
+    if _named(options) not in (None, solved.backend):
+        unused.insert(0, f"the {_named(options)} backend")
+    if not unused:
+        return solved
+    note = f"{solved.solution.note} This result is from {method}, which does not use {' or '.join(unused)}."
+    return replace(solved, solution=replace(solved.solution, note=note.strip()))
+
+
 def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, Compiled]:
-    if lowered.model.has_dense_rows and not (options.backend or options.solver) and lowered.features <= Arrow.takes[0]:
+    if lowered.model.has_dense_rows and not (_named(options) or options.native) and lowered.features <= Arrow.takes[0]:
         compiled = fit(lowered, Arrow.takes)
         if is_bordered(compiled.program.rows.matrix):
             return "arrow", scaled(Arrow()), compiled
-    name = options.backend or ("pyomo" if options.solver else default_backend(lowered.features, lowered.needs_cuts))
-    with under("solve", "backend"):
-        backend = load_backend(name, options.solver)
+    name = _named(options) or default_backend(lowered.features, lowered.needs_cuts)
+    backend = _controlled(name, options)
     compiled = fit(lowered, backend.takes)
     require_features(compiled.program, [features | CONVEX for features in backend.takes], name)
     return name, backend, compiled
@@ -89,15 +116,16 @@ def solve_once(
         search = None if apart is None else NetworkSearch(apart, options, deadline)
     if apart is None or search is None:
         return _solve_whole(model, options, deadline, watch, start)
+    _controlled(_named(options) or "highs", options)  # a fault is one whether or not the backend gets its turn
     with watch.stage("solve"):
         found = search.run(start)
-    first = Solved(search.compiled, options.backend or "highs", found)
+    first = Solved(search.compiled, "highs", found)
     is_enough = found.point is not None and (
         options.effort == "fast" and (apart.has_hull or bool(start and start.is_held))
     )
     is_settled = found.status in ("optimal", "infeasible", "unbounded") or found.interrupted
     if apart.is_smooth or is_enough or is_settled or time.monotonic() > deadline:
-        return first
+        return _noting_unused(first, options, _HULL)
     point = None if found.point is None else found.point[: model.width]
     second = _solve_whole(search.narrowed(model), options, deadline, watch, replace(found, point=point, solved=None))
     second.compiled.ledger.records.append(apart.record)
@@ -108,7 +136,7 @@ def solve_once(
         second.solution.interrupted,
     )
     found.status = "optimal" if found.gap <= options.gap else "feasible"
-    return first
+    return _noting_unused(first, options, _HULL)
 
 
 def _solve_whole(
@@ -130,7 +158,8 @@ def _solve_whole(
             options = options.changed(backend="clarabel")
             continue
         if solution.status != "unbounded" or not compiled.ledger.limit_cuts:
-            return Solved(compiled, name, solution)
+            solved = Solved(compiled, name, solution)
+            return _noting_unused(solved, options, "the built-in `arrow` method") if name == "arrow" else solved
         holds_back, start = False, None  # only the whole problem can be unbounded
 
 
@@ -152,6 +181,8 @@ def solve_by_std2(
     model: Model, options: SolveOptions, deadline: float, watch: Stopwatch, step_h: float, start: Solution | None
 ) -> Solved:
     """It takes no binaries. So a battery that charges and discharges at once keeps the greater, and the first bound."""
+    if options.native:
+        _controlled(_named(options) or "clarabel", options)
     options, bound = options.changed(backend=options.backend or "clarabel"), None
     while True:
         with watch.stage("compile"):

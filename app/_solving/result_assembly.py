@@ -93,6 +93,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         options=options.model_dump(exclude={"seed"})
         | {
             "backend": attempt.backend,
+            "solver": None if attempt.backend == "highs" != options.backend else options.solver,
             "decompose": "std2" if solution.decomposition else "none",
             "repair": run.repairs,
         },

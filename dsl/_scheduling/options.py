@@ -1,10 +1,15 @@
 """How a problem is compiled, solved and verified."""
 
+import os
+import re
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
 from flexwright.dsl._base.section import Count, NonNegative, Number, Positive, Section, check_number
+
+NativeValue = bool | int | float | str
 
 
 class Passes(Section):
@@ -28,6 +33,24 @@ def _finite(seconds: object) -> object:
     return 1e30 if isinstance(seconds, float) and seconds > 1e30 else seconds
 
 
+def _switch_or_path(log: object) -> object:
+    if isinstance(log, bool):
+        return log
+    if not isinstance(log, str | os.PathLike) or not str(log) or "\0" in str(log):
+        raise ValueError(f"expected true, false or a file's path, not {log!r:.60}.")
+    return os.fspath(log)
+
+
+def _native_value(value: object) -> object:
+    """Text is one word, so that it is neither a path nor more of a solver's command line."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str) and not re.fullmatch(r"\w[\w-]*", value):
+        raise ValueError(f"expected a number, true, false or one word, not {value!r:.60}.")
+    if not isinstance(value, str | bool) and abs(check_number(value)) >= 2**31:
+        return check_number(value)
+    return value
+
+
 class SolveOptions(Section):
     backend: str | None = None
     solver: str | None = None
@@ -41,10 +64,13 @@ class SolveOptions(Section):
     cone_tolerance: Annotated[Number, Field(ge=1e-7, le=0.1)] = 1e-3
     passes: Annotated[Passes, BeforeValidator(_all_or_none, json_schema_input_type=Passes | bool)] = Passes()
     seed: Annotated[int, BeforeValidator(check_number), Field(ge=0, lt=2**31 - 1)] = 0
+    threads: Annotated[Count, Field(le=1024)] | None = None
+    log: Annotated[bool | str, BeforeValidator(_switch_or_path)] = False
+    native: dict[str, Annotated[NativeValue, BeforeValidator(_native_value)]] = Field(default_factory=dict)
 
     def _for_a_side_question(self, **changes: object) -> "SolveOptions":
         """With the choice of solver and formulation left to the compiler: the user's was for another problem."""
-        kept = self.model_fields_set - {"backend", "solver", "formulation"}
+        kept = self.model_fields_set - {"backend", "solver", "formulation", "log", "native"}
         return self.read({name: getattr(self, name) for name in kept} | changes)
 
 

@@ -36,7 +36,8 @@ class Document:
 
     def override(self, path: str, value: Any) -> None:
         """Set the dotted `path`, creating sections as needed."""
-        key: Key = tuple(path.split("."))
+        # A solver's own option may have dots in its name.
+        key: Key = tuple(path.split(".", 2 if path.startswith("solve.native.") else -1))
         if not all(key) or not isinstance(self.data, dict):
             raise InputError(f"cannot set {path!r}. Write it as section.key=value.")
         holder: Any = self.data

@@ -20,8 +20,9 @@ from support import EXAMPLES, write
 import flexwright as fw
 from flexwright.backends import _apart
 from flexwright.backends._backend import LOGICAL
+from flexwright.backends._cbc import find_cbc
 from flexwright.backends._highs import Highs
-from flexwright.backends._pulp import Pulp, find_cbc
+from flexwright.backends._pulp import Pulp
 from flexwright.compilers._program import Outcome
 
 MISSING = {

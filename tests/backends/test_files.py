@@ -7,7 +7,7 @@ import pytest
 from support import EXAMPLES, needing, run_cli
 
 import flexwright as fw
-from flexwright.backends._pulp import find_cbc
+from flexwright.backends._cbc import find_cbc
 
 
 def by_highs(path):
