@@ -128,6 +128,7 @@ def fit(lowered: Lowered, takes: Collection[frozenset[Feature]]) -> Compiled:
     hold_back_limits(model, ledger)
     definitions = set_aside_definitions(model, roots, ledger)
     hidden = model.random_mask()
+    hidden[joined(model.retired, np.int64)] = True
     hidden[definitions.columns if definitions else []] = True
     program = _assemble(model, model.own(roots), kept := np.flatnonzero(~hidden))
     _require_moderate(program, _MAX_SCALABLE if ledger.lazy else _MAX_EXPORTED)

@@ -15,7 +15,7 @@ from flexwright.dsl._data.reading import noting_readings
 from flexwright.dsl._spec.document import read_document
 from flexwright.dsl._spec.schema import Spec, salvage
 
-_NAMED_SECTIONS = ("devices", "variables", "surrogates", "random")
+_NAMED_SECTIONS = ("parameters", "devices", "variables", "surrogates", "random")
 
 
 def load(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Problem:
@@ -67,7 +67,7 @@ def _follows(fault: Fault, dropped: Key) -> bool:
 class _Builder:
     def __init__(self, problem: Problem, spec: Spec, dropped: list[Key]) -> None:
         self._problem, self._spec, self._faults = problem, spec, Faults()
-        self._names: dict[str, Any] = {}
+        self._names = problem._names
         self._failed = {str(key[1]) for key in dropped if key[0] in _NAMED_SECTIONS and len(key) > 1}
 
     @contextmanager
@@ -79,10 +79,7 @@ class _Builder:
 
     def _is_readable(self, formula: str) -> bool:
         """A formula that names a faulty declaration would only repeat that fault."""
-        words = set(re.findall(r"\w+", formula))
-        if "substation" in words and self._spec.horizon:
-            self._names["substation"] = self._problem.substation
-        return not words & self._failed
+        return not set(re.findall(r"\w+", formula)) & self._failed
 
     def build(self) -> list[Fault]:
         problem, spec, names = self._problem, self._spec, self._names
@@ -92,32 +89,44 @@ class _Builder:
         )
         for name, source in spec.surrogates.items():
             with self._declaring(name), problem._declaring("surrogates", name):
-                names[name] = problem._surrogates[name] = source._load(name)
+                names[name] = problem._declarations.surrogates[name] = source._load(name)
+        for name, values in spec.parameters.items():
+            with self._declaring(name):
+                problem.parameter(name, values)
         for name, device in spec.devices.items():
             with self._declaring(name):
-                names[name] = problem.add(name, device)
+                problem.add(name, device)
         for name, variable in spec.variables.items():
             with self._declaring(name):
-                names[name] = problem.variable(name, **dict(variable))
+                with self._reading("variables", name):
+                    declared = {key: self._bound(value) for key, value in variable}
+                if not any(value is None for key, value in declared.items() if key != "size"):
+                    problem.variable(name, **declared)
         for name, random in spec.random.items():
             with self._declaring(name):
-                names[name] = problem.random(name, **dict(random))
+                problem.random(name, **dict(random))
         for name, constraint in spec.constraints.items():
             if self._is_readable(constraint.require):
                 with self._faults.gather():
                     with self._reading("constraints", name):
-                        comparisons = parse_constraint(constraint.require, names)
+                        comparisons = parse_constraint(constraint.require, problem._names_in(constraint.require))
                     problem.require(name, *comparisons, **constraint.model_dump(exclude={"require"}))
         for direction, formula in spec.objective or ():
             if formula is not None and self._is_readable(formula):
                 with self._faults.gather():
                     with self._reading("objective", direction):
-                        objective = parse_expression(formula, names)
+                        objective = parse_expression(formula, problem._names_in(formula))
                     problem._add_objective(objective, maximize=direction == "maximize")
         if not self._failed:
             with self._faults.gather():
                 problem._case.with_errors()
         return self._faults.found
+
+    def _bound(self, value: Any) -> Any:
+        """None for a formula that names a faulty declaration."""
+        if not isinstance(value, str):
+            return value
+        return parse_expression(value, self._problem._names_in(value)) if self._is_readable(value) else None
 
     def _reading(self, *key: str) -> Any:
         model = self._problem._case.model

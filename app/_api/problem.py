@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,9 @@ from flexwright._checking.validation import plan_validations
 from flexwright._checking.verification import Verification
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.case import Case
+from flexwright._formulation.declarations import Declarations
+from flexwright._formulation.parameters import bind_bounds, set_parameter
+from flexwright._formulation.updates import update
 from flexwright._solving.given_schedule import verify_schedule
 from flexwright._solving.metering import simulate_meters
 from flexwright._solving.solve import solve_case
@@ -38,19 +42,13 @@ from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.reading import Reading, noting_readings
 from flexwright.dsl._data.series import read_series
 from flexwright.dsl._scheduling.device import Device
-from flexwright.dsl._scheduling.feeder import Feeder, Learned
-from flexwright.dsl._scheduling.fleet import install, install_tap_changer, with_traceable_output
+from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.dsl._scheduling.forecast_error import ForecastError
-from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import Market, Regulation, Tariff, read_market
 from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.dsl._scheduling.random_vector import Random
 from flexwright.dsl._spec.schema import Variable
-from flexwright.dsl._surrogates.surrogate import Surrogate
 from flexwright.grid._models.ac import Expansion
-from flexwright.grid._readers.learned import read_learned
-from flexwright.grid._readers.source import read_grid, slack_range_pu, why_only_ac
-from flexwright.learning._readings import History
 
 
 class Problem:
@@ -77,9 +75,9 @@ class Problem:
     ) -> None:
         self._case = Case(Model())
         self._name, self._options, self._repair = "problem", SolveOptions(), True
-        self._names: set[tuple[str, str]] = {("name", "substation")}
-        self._surrogates: dict[str, Surrogate] = {}  # that the formulas of a spec's devices can name
-        self._loads: FixedLoads | None = None
+        self._declarations = Declarations(self._case)
+        self._claimed: set[tuple[str, str]] = {("name", "substation")}
+        self._names: dict[str, Any] = {}  # that formulas can use
         self._watch = Stopwatch()
         self._readings: list[Reading] = []
         faults = Faults()
@@ -109,31 +107,10 @@ class Problem:
             )
         if feeder is not None:
             with faults.gather("feeder"), self._watch.stage("load"):
-                case.feeder = Feeder.read(feeder)
-                case.grid = None if case.feeder.source is None else read_grid(case.feeder, horizon)
-                if grid := case.grid:
-                    self._loads = FixedLoads(grid.network.index, grid.network.load_kva, grid.load_kva)
-                    is_open = not case.feeder.model_fields_set & {"model", "learned"}
-                    case.is_ac = case.feeder.model == "ac" or (
-                        is_open and bool(why_only_ac(case.feeder, grid, horizon))
-                    )
-                    if (band_pu := slack_range_pu(case.feeder, horizon)) is not None:
-                        case.tap_changer = install_tap_changer(case.model, case.market, band_pu)
-                if case.feeder.model == "learned":
-                    with under("learned", "history"):
-                        source = (case.feeder.learned or Learned()).history
-                        case.history = None if source is None else History.read(source)
-                    with under("learned"):
-                        case.learned = read_learned(
-                            case.feeder, horizon, case.grid, case.history.buses if case.history else None
-                        )
+                self._declarations.set_feeder(Feeder.read(feeder), horizon)
 
     def _market(self) -> Market:
-        if self._case.market is None:
-            raise InputError(
-                "devices, feeders and prices need a horizon. Add one with `steps` and `step`.", ("horizon",)
-            )
-        return self._case.market
+        return self._declarations.market
 
     @contextmanager
     def _declaring(self, section: str, name: str) -> Iterator[None]:
@@ -141,14 +118,14 @@ class Problem:
         model, claim = self._case.model, ("constraint" if section == "constraints" else "name", name)
         before = model.copy()
         with located(model.locate), under(section, name), self._watch.stage("load"), noting_readings(self._readings):
-            if not isinstance(name, str) or not name or claim in self._names:
+            if not isinstance(name, str) or not name or claim in self._claimed:
                 raise InputError("this name is empty or already taken. Choose another.")
             try:
                 yield
             except InputError:
                 vars(model).update(vars(before), lineage=model.lineage)
                 raise
-        self._names.add(claim)
+        self._claimed.add(claim)
 
     def _origin(self, section: str, name: str, shape: Shape) -> Origin:
         """An array whose first dimension is as long as the horizon is taken to run over its steps."""
@@ -166,29 +143,42 @@ class Problem:
             name: A name that no other device, variable or random vector has.
             device: A `Building`, `Renewable`, `Battery`, `Generator` or `Ensemble`, or a plug-in's device.
         """
-        case, market = self._case, self._market()
+        self._market()
         with self._declaring("devices", name):
             if not isinstance(device, Device):
                 raise InputError(f"expected a device, such as Building(...), not {device!r:.60}.")
-            faults = Faults()
-            if device.bus is not None:
-                self._check_buses(faults, device.bus if isinstance(device.bus, list) else [device.bus])
-            with faults.gather():
-                unit = install(case.model, market, name, device, self._surrogates, self._loads)
-                self._check_buses(faults, unit.buses)
-            faults.raise_any()
-            unit = with_traceable_output(case.model, unit) if case.forecast_error else unit
-        case.fleet.append(unit)
-        arrays = {key: value[..., 0] if unit.is_single else value for key, value in unit.quantities.items()}
-        arrays = {key: by_step_and_bus(value, unit.unit_labels) for key, value in arrays.items()}
-        return Quantities(name, arrays, market.scenarios)
+            self._names[name] = self._declarations.add(name, device)
+        return self._names[name]
 
-    def _check_buses(self, faults: Faults, buses: list[str]) -> None:
-        with faults.gather("bus"):
-            if self._case.feeder is not None and "" in buses:
-                raise InputError("a device on a feeder needs a bus. Add one.")
-            if self._case.grid is not None:
-                self._case.grid.network.index(buses)
+    @property
+    def tariff(self) -> Any:
+        """`tariff.buy_per_kwh` and the other prices, as expressions of shape `(steps,)` that follow `update`."""
+        return self._declarations.prices("tariff")
+
+    def parameter(self, name: str, values: Any) -> Expression:
+        """Declare named data, which stands wherever a constant can, and which `update` can change.
+
+        Args:
+            name: A name that no device or other declaration has.
+            values: A number, an array or pandas data. A `SeriesFile` or timestamped data is brought onto the steps.
+        """
+        with self._declaring("parameters", name):
+            if "." in name:
+                raise InputError("a parameter's name cannot have a dot. Choose another.")
+            parameter = self._names[name] = set_parameter(self._declarations, name, values)
+        return parameter
+
+    def update(self, values: Mapping[str, Any]) -> None:
+        """Change data. The next solve reuses what is still valid, and starts from the last point.
+
+        Args:
+            values: New values for parameters by name, and for the numbers and series of the tariff, the regulation,
+                the feeder and the devices, such as `{"tariff.buy_per_kwh": prices, "storage.initial_kwh": 300}`.
+                A device's number may be given for each unit, as a mapping or pandas series by bus.
+        """
+        self._watch = Stopwatch()
+        with self._watch.stage("load"), noting_readings(self._readings):
+            update(self._declarations, values)
 
     @property
     def substation(self) -> Any:
@@ -197,6 +187,17 @@ class Problem:
         if case.substation_kw is None:
             case.substation_kw = case.model.variable(Origin("substation.p_kw", market.shape, market.axes))
         return Quantities("substation", {"p_kw": by_step_and_bus(case.substation_kw)}, market.scenarios)
+
+    def _names_in(self, formula: str) -> dict[str, Any]:
+        """What a formula can name. The user's own declarations come before the built-in names."""
+        names: dict[str, Any] = {}
+        if (market := self._case.market) is not None:
+            names = {"step_h": as_expression(market.horizon.step_h), "tariff": self.tariff}
+            if len(market.scenarios) > 1:
+                names["regulation"] = self._declarations.prices("regulation")
+            if re.search(r"\bsubstation\b", formula):  # it has columns, so it is only made where it is used
+                names["substation"] = self.substation
+        return names | self._names
 
     def series(self, values: Any) -> Floats:
         """Bring data onto the steps, as an array of shape `(steps,)`.
@@ -221,11 +222,19 @@ class Problem:
         Args:
             name: Its key in `Result.variables`, which no device or other declaration has.
             size: Its length or shape. Default: the shape of its bounds.
-            lower: Lower bounds: one number, or an array that broadcasts. pandas data gives its labels. Default: -inf.
+            lower: Lower bounds: one number, an array that broadcasts, or parameters. pandas data gives its labels.
+                Default: -inf.
             upper: Upper bounds, likewise. Default: inf.
             integer: Whether the values must be whole numbers. Default: False.
         """
         with self._declaring("variables", name):
+            if isinstance(lower, str) or isinstance(upper, str):
+                raise InputError("a bound cannot be text. Give numbers, or what `parameter` returns.")
+            given = lower, upper
+            lower, upper = (
+                np.full(bound.shape, end) if isinstance(bound, Expression) else bound
+                for bound, end in zip(given, (-np.inf, np.inf), strict=True)
+            )
             declared = Variable(size=size, lower=lower, upper=upper, integer=integer)
             try:
                 shape = tuple(declared.size or np.broadcast_shapes(declared.lower.shape, declared.upper.shape))
@@ -243,7 +252,9 @@ class Problem:
                 raise InputError("a lower bound is above its upper bound. Swap them.")
             origin = self._origin("variables", name, shape)
             variable = self._case.model.variable(origin, least, most, integer=integer)._labelled(labels)
-        self._case.variables[name] = variable
+            if any(isinstance(bound, Expression) for bound in given):
+                bind_bounds(self._declarations, name, variable, *given)
+        self._case.variables[name] = self._names[name] = variable
         return variable
 
     def random(
@@ -273,7 +284,9 @@ class Problem:
             distribution, size, labels = declared._distribution(
                 self._case.market.horizon if self._case.market else None
             )
-            return self._case.model.random(self._origin("random", name, (size,)), distribution)._labelled(labels)
+            vector = self._case.model.random(self._origin("random", name, (size,)), distribution)._labelled(labels)
+        self._names[name] = vector
+        return vector
 
     def require(
         self,
@@ -387,7 +400,7 @@ class Problem:
             gaps: The share of readings that are missing, from 0 to below 1. Default: 0.
             seed: Of the draws. Default: 0.
         """
-        return simulate_meters(self._case, rows, noise, gaps, seed)
+        return simulate_meters(self._case.bound(), rows, noise, gaps, seed)
 
     def solve(
         self, backend: str | None = None, *, repair: bool | None = None, cluster: str | None = None, **options: Any

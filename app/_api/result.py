@@ -13,6 +13,7 @@ import numpy as np
 from flexwright._results.files import read_result, result_files
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import Schedule
+from flexwright.dsl._algebra.binding import Binder
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.output import replace_files
@@ -94,10 +95,14 @@ class Result(ResultRecord):
         """
         if self._solved is None:
             raise InputError(f"this result ({self.status}) holds no point to evaluate. Use `variables` or `schedule`.")
-        case, point, substation_kw = self._solved
-        model = case.model
-        if model.is_random(own := model.own(expression)):
+        case, point, substation_kw, data = self._solved
+        declared = case.model.copy()
+        declared.data = declared.data | data  # an update may have followed the solve
+        binder = Binder(declared)
+        model, own = binder.model, binder.expression(declared.own(expression))
+        if model.is_random(own):
             raise InputError("a random expression has no single value. Evaluate its decisions.")
+        binder.bind_terms()
         extended = np.append(point, np.full(model.width - len(point), np.nan))
         if case.substation_kw is not None:  # it may have been named only after the solve
             extended[case.substation_kw.matrix.indices] = substation_kw.ravel()

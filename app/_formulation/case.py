@@ -10,6 +10,7 @@ import numpy as np
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.exposure import Exposure
 from flexwright._formulation.restoration import minimise_breach
+from flexwright.dsl._algebra.binding import bound
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import Chance, Model
@@ -70,11 +71,17 @@ class Case:
         values = point[slack_pu.matrix.indices]
         return replace(self.grid, slack_pu=np.where(np.isnan(values), self.grid.slack_pu, values))  # type: ignore[arg-type]
 
+    def bound(self) -> Case:
+        """With today's data in place of the parameters. Later declarations and updates leave it as it is."""
+        return replace(self, model=bound(self.model), fleet=[*self.fleet]) if self.model.defers else self
+
     def with_errors(self) -> Case:
         """With the plants' errors, the generators' response, and what both do to the user's constraints.
 
         These need the whole problem to be known.
         """
+        if self.model.defers:
+            return self.bound().with_errors()
         if self.forecast_error is None and not self.model.random_vectors:
             return self
         model, fleet = self.model.copy(), self.fleet

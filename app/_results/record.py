@@ -41,7 +41,7 @@ class ResultRecord:
     _schedule: Schedule | None = None
     _tables: dict[str, StepTable] = field(default_factory=dict)  # by their names on `Result`
     _charts: dict[str, Any] = field(default_factory=dict)
-    _solved: tuple[Case, Floats, Floats] | None = None  # as declared, the point, and the substation's power
+    _solved: tuple[Case, Floats, Floats, dict[str, Any]] | None = None  # declared; point; substation's kW; data
     _first_point_s: float | None = None
     _interrupted: bool = False
 

@@ -69,7 +69,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
             if judgement.check and judgement.check.flows.converged.all():
                 charts |= feeder_charts(judgement.check, state.prices_per_kwh)
                 substation_kw = judgement.substation_kw if run.repairs else substation_kw
-        solved = declared, point[: declared.model.width], substation_kw
+        solved = declared, point[: declared.model.width], substation_kw, declared.model.data
         if run.interrupted:
             notes.insert(0, "Stopped by Ctrl-C: this is the best audited point so far.")
         notes += [*_comfort_notes(schedule), *_assumptions(case), *(judgement.remarks if judgement else ())]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -73,6 +74,11 @@ class Expression:
     def is_constant(self) -> bool:
         return not self.matrix.nnz
 
+    @property
+    def _is_data(self) -> bool:
+        """Whether it has no decision in it, though it may have parameters."""
+        return self.model is None or self.model.is_data(self)
+
     def __len__(self) -> int:
         return len(self.offset)
 
@@ -131,9 +137,9 @@ class Expression:
         moderate((int((starts[rows + 1] - starts[rows]).sum()),))
         return Expression(self.model, self.matrix[rows], self.offset.ravel()[entries])
 
-    def _mapped(self, operator: Sparse, shape: Shape) -> Expression:
-        operator = sparse.csr_array(operator)
-        return Expression(self.model, operator @ self.matrix, (operator @ self.offset.ravel()).reshape(shape))
+    def _mapped(self, weights: Sparse, shape: Shape) -> Expression:
+        weights = sparse.csr_array(weights)
+        return Expression(self.model, weights @ self.matrix, (weights @ self.offset.ravel()).reshape(shape))
 
     def __getitem__(self, index: Any) -> Expression:
         try:
@@ -272,6 +278,8 @@ class Expression:
             return left._scaled(right.offset)
         if left.is_constant:
             return right._scaled(left.offset)
+        if left._is_data or right._is_data:
+            return model_of([left, right]).derived(operator.mul, left, right)._labelled(left._labels)
         cross_terms = model_of([left, right]).product(left - left.offset, right - right.offset)
         return cross_terms + left._scaled(right.offset) + (right - right.offset)._scaled(left.offset)
 
@@ -280,6 +288,8 @@ class Expression:
 
     def __truediv__(self, other: Any) -> Expression:
         divisor = as_expression(other)
+        if not divisor.is_constant and divisor._is_data:
+            return self * model_of([divisor]).derived(lambda known: 1 / known, divisor)._labelled(divisor._labels)
         if not divisor.is_constant:
             raise InputError("dividing by a variable is not linear. Multiply both sides by it instead.")
         if not divisor.offset.all():
@@ -295,6 +305,9 @@ class Expression:
             base, power = aligned(self, power)
             with np.errstate(all="ignore"):
                 return as_expression(base.offset**power.offset)._labelled(base._labels)
+        if self._is_data and power._is_data:
+            base, power = aligned(self, power)
+            return model_of([base, power]).derived(operator.pow, base, power)._labelled(base._labels)
         if not power.is_constant or power.shape or power.offset not in (1, 2):
             raise InputError("a variable can only be squared. Use a surrogate for other powers.")
         if power.offset == 1:
@@ -324,8 +337,8 @@ class Expression:
         weights = sparse.csr_array(other.reshape(other.shape[0], math.prod(other.shape[1:])).T)
         copies = math.prod(self.shape[:-1])
         moderate((max(copies, self.matrix.nnz // max(self.shape[-1], 1)), weights.nnz))
-        operator = weights if copies == 1 else sparse.kron(sparse.eye_array(copies), weights, format="csr")
-        return self._mapped(operator, self.shape[:-1] + other.shape[1:])
+        weights = weights if copies == 1 else sparse.kron(sparse.eye_array(copies), weights, format="csr")
+        return self._mapped(weights, self.shape[:-1] + other.shape[1:])
 
     def __rmatmul__(self, other: Any) -> Expression:
         return (self.T @ other.T).T if sparse.issparse(other) else as_expression(other) @ self
@@ -389,6 +402,8 @@ def between(lower: Any, body: Any, upper: Any) -> Comparison:
         body: The expression to limit.
         upper: Constant upper limits, in the unit of `body`; `inf` for none.
     """
+    if isinstance(lower, Expression) or isinstance(upper, Expression):
+        raise InputError("the limits of `between` must be numbers. Give `require` two comparisons instead.")
     least, most, body = as_numbers(lower, finite=False), as_numbers(upper, finite=False), as_expression(body)
     shape = _common_shape(least.shape, body.shape, most.shape)
     if _holds_pandas(lower) or _holds_pandas(upper):

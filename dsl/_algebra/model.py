@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from flexwright.dsl._algebra.blocks import Columns, Cones, Rows
-from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, moderate, shared_model
+from flexwright.dsl._algebra.deferred import Deferred, Resolver
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, model_of, moderate, shared_model
 from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import (
     Floats,
@@ -165,6 +167,11 @@ class Model:
     definitions: list[tuple[Ints, Rows]] = field(default_factory=list)  # rows that only give these columns a value
     linearisations: list[tuple[str, str]] = field(default_factory=list)  # what holds only near one point, in words
     known_ranges: list[tuple[Ints, Floats, Floats]] = field(default_factory=list)
+    deferred: list[Deferred] = field(default_factory=list)
+    data: dict[str, Expression] = field(default_factory=dict)  # that deferred columns name; replaced, never changed
+    retired: list[Ints] = field(default_factory=list)  # columns that were deferred, and that nothing uses now
+    defers: bool = True  # not while a device is built, nor once the model is bound
+    has_read_data: bool = False  # without deferring, so that what was built is only good for today's values
     has_dense_rows: bool = False  # that each tie hundreds of devices together
     allows_rounding: bool = False  # whether trees' outputs may be off by float32's rounding
     lineage: list[object] = field(default_factory=lambda: [object()])
@@ -209,6 +216,48 @@ class Model:
     ) -> Expression:
         return self.column(self.add_columns(origin, lower, upper, integer=integer))
 
+    def datum(self, key: str) -> Expression:
+        """What stands for `data[key]` in the user's algebra."""
+        value = self.data[key]
+        if not self.defers:
+            self.has_read_data = True
+            return value
+        known = next((one for one in self.deferred if one.key == key), None)
+        return self.column(known.columns) if known else self._defer(value.shape, value.is_constant, key=key)
+
+    def derived(self, function: Callable[..., Expression], *operands: Expression) -> Expression:
+        """`function(*operands)`, computed anew whenever data changes. It gets and gives arrays without labels."""
+        if not self.defers:
+            return function(*map(self.resolved, operands))
+        owned, shape = tuple(map(self.own, operands)), operands[0].shape
+        if function is not operator.mul:  # a product keeps the shape, and a recurrence may chain thousands
+            scratch = self.copy()
+            scratch.defers = False
+            shape = scratch.derived(function, *owned).shape
+        return self._defer(shape, all(map(self.is_data, owned)), function=function, operands=owned)
+
+    def _defer(self, shape: Shape, is_data: bool, **source: Any) -> Expression:
+        first, columns = self.width, self.add_columns(Origin("data", shape), 0.0, 0.0)
+        if columns.size:
+            self.deferred.append(Deferred(first, shape, is_data, **source))
+        return self.column(columns)
+
+    def is_deferred(self, expression: Expression) -> bool:
+        """Whether any of its terms is."""
+        return bool(self.deferred and (Resolver(self.deferred, {}).owners(expression.matrix.indices) >= 0).any())
+
+    def is_data(self, expression: Expression) -> bool:
+        """Whether it has no decision in it, though it may have parameters."""
+        return expression.is_constant or bool(self.deferred and Resolver(self.deferred, {}).is_data(expression))
+
+    def resolved(self, expression: Expression) -> Expression:
+        """With today's data. It belongs to a copy of a model that defers, since it may need new columns."""
+        if not self.is_deferred(expression):
+            return self.own(expression)
+        target = self.copy() if self.defers else self
+        target.defers, target.has_read_data = False, True
+        return Resolver(self.deferred, self.data).resolved(target.own(expression))
+
     def ranges(self) -> tuple[Floats, Floats]:
         """Column bounds, narrowed by ranges that are known to follow from the rows."""
         lower, upper = self.columns().lower.copy(), self.columns().upper.copy()
@@ -218,6 +267,9 @@ class Model:
         return lower, upper
 
     def range_of(self, expression: Expression) -> tuple[Floats, Floats]:
+        if self.is_deferred(expression):
+            expression = self.resolved(expression)
+            return interval(expression, *model_of([expression]).ranges())
         return interval(expression, *self.ranges())
 
     def random_mask(self) -> Mask:
@@ -244,7 +296,11 @@ class Model:
         return touches(matrix, self.random_mask())
 
     def is_random(self, expression: Expression) -> bool:
-        return bool(self.random_vectors) and bool(self.random_mask()[expression.matrix.indices].any())
+        if not self.random_vectors:
+            return False
+        expression = self.resolved(expression) if self.is_deferred(expression) else expression
+        holder = expression.model if expression.model and expression.model.width > self.width else self
+        return bool(holder.random_mask()[expression.matrix.indices].any())
 
     def as_rows(self, origin: Origin | Origins, comparison: Comparison) -> Rows:
         if not isinstance(comparison, Comparison):
@@ -281,7 +337,7 @@ class Model:
     def _certain(self, expression: Expression, what: str) -> Expression:
         if self.is_random(expression):
             raise InputError(f"{what} cannot take a random term. Keep random terms linear.")
-        return self.own(expression)
+        return self.own(expression) if self.defers else self.resolved(expression)
 
     def call(
         self,
@@ -296,6 +352,9 @@ class Model:
         inputs = self._certain(inputs, origin.name).reshape(-1, predictor.input_size)
         if not len(inputs):
             return as_expression(np.empty((*origin.shape, predictor.output_size)))
+        if self.defers and self.is_data(inputs):
+            predict, shape = (original or predictor).predict, (*origin.shape, predictor.output_size)
+            return self.derived(lambda known: as_expression(predict(known.offset).reshape(shape)), inputs)
         origin = replace(origin, place=origin.place or self.place)
         outputs = self.add_columns(origin.part("output", predictor.output_size))
         self.calls.append(Call(predictor, inputs, outputs.reshape(len(inputs), -1), origin, built_in, original))
@@ -305,6 +364,11 @@ class Model:
         """Apply a convex function along the last axis of `arguments`."""
         origin = origin or Origin(kind, arguments.shape[:-1], place=self.place)
         arguments = self._certain(arguments, "a square or a norm").reshape(origin.size, -1)
+        if self.defers and self.is_data(arguments):
+            power, shape = 0.5 if kind == "norm" else 1.0, origin.shape
+            return self.derived(
+                lambda known: as_expression((known.offset**2).sum(-1).reshape(shape) ** power), arguments
+            )
         outputs = self.add_columns(origin, 0.0)
         self.convex_terms.append(ConvexTerm(kind, arguments, outputs.ravel(), Origins.of(origin)))
         return self.column(outputs)
@@ -330,9 +394,14 @@ class Model:
 
     def product(self, left: Expression, right: Expression) -> Expression:
         """Multiply two linear forms entry by entry: one purely random, one purely of decisions."""
+        if any(map(self.is_deferred, (left, right))) and any(map(self.is_random, (left, right))):
+            return self.derived(operator.mul, left, right)
+        lower, upper = self.columns().lower, self.columns().upper
         for fixed, other in ((left, right), (right, left)):
-            lower, upper = self.columns().lower, self.columns().upper
-            if (lower == upper)[fixed.matrix.indices].all():  # such as the output of a plant that cannot be curtailed
+            # Such as the output of a plant that cannot be curtailed, whose forecast may yet change.
+            if (lower == upper)[fixed.matrix.indices].all() and not self.is_deferred(fixed):
+                if self.defers:
+                    return self.derived(operator.mul, left, right)
                 return other * fixed.at(np.where(lower == upper, lower, 0.0))
         if self.is_random(right):
             left, right = right, left

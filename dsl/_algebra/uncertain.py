@@ -5,7 +5,7 @@ from scipy import sparse
 
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.distributions import Polyhedron
-from flexwright.dsl._algebra.expression import Expression
+from flexwright.dsl._algebra.expression import Expression, model_of
 from flexwright.dsl._algebra.model import Chance, Model
 from flexwright.dsl._algebra.risk import Risk
 from flexwright.dsl._base.errors import InputError
@@ -27,12 +27,13 @@ def require_uncertain(model: Model, name: str, parts: list[Rows], risk: Risk | N
     Rows with no random term are kept too, since forecast errors may yet move them.
     """
     rows = Rows.join(parts, model.width)
-    if rows.matrix[rows.lower == rows.upper][:, model.random_mask()].nnz:
+    today = model.resolved(Expression(model, rows.matrix, np.zeros(len(rows))))
+    if model_of([today]).is_random(today[rows.lower == rows.upper]):
         raise InputError(
             "a random term in an equality cannot hold for every outcome: something must absorb the error. "
             "Use an inequality, with a variable times the random term if a device is to respond."
         )
-    if risk is None and not set_columns(model)[rows.matrix.indices].any():
+    if risk is None and not set_columns(model_of([today]))[today.matrix.indices].any():
         raise InputError("this constraint has a random term. Give it an `epsilon`, or add a `risk` section.")
     model.chances.append(Chance(name, ("constraints", name), risk or Risk(epsilon=0.5), rows))
 
@@ -40,6 +41,8 @@ def require_uncertain(model: Model, name: str, parts: list[Rows], risk: Risk | N
 def expectation(model: Model, value: Expression) -> Expression:
     if not model.is_random(value):
         return value
+    if model.is_deferred(value):
+        return model.derived(lambda today: expectation(model_of([today]), today), value)
     if set_columns(model)[value.matrix.indices].any():
         raise InputError("a set has no mean. Minimise a new variable, and require the cost to stay below it.")
     mean = np.zeros(model.width)

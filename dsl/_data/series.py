@@ -105,9 +105,17 @@ class _Single(Section):
     series: Series
 
 
+def checked_series(value: Any) -> Any:
+    """A value that is not yet part of a section, as a `Series` field would hold it."""
+    try:
+        return _Single(series=value).series
+    except InputError as error:
+        raise InputError(replace(fault, key=fault.key[1:]) for fault in error.faults) from None
+
+
 def read_series(value: Any, horizon: Horizon) -> Floats:
-    """Check a value that is not yet part of a section, and give one number for each step."""
-    return np.array(step_values(_Single(series=value).series, horizon))
+    """Check a value, and give one number for each step."""
+    return np.array(step_values(checked_series(value), horizon))
 
 
 def step_values(series: Any, horizon: Horizon) -> Floats:

@@ -15,6 +15,7 @@ from flexwright.dsl._algebra.origins import Axis, Origin
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.device import Behaviour, Device
+from flexwright.dsl._scheduling.device_data import DeviceData
 from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import Market
 from flexwright.dsl._scheduling.site import Site
@@ -29,6 +30,7 @@ class Installed:
     buses: list[str]
     is_single: bool
     behaviour: Behaviour
+    data: DeviceData | None = None
     error_kw: Expression | None = None  # the random deviation from the scheduled injection
     error_kvar: Expression | None = None
     output_kw: Expression | None = None  # a fixed variable in place of a constant output, for errors to attach to
@@ -53,16 +55,23 @@ class Installed:
 
 
 def install(
-    model: Model, market: Market, name: str, device: Device, surrogates: Mapping[str, Any], loads: FixedLoads | None
+    model: Model,
+    market: Market,
+    name: str,
+    device: Device,
+    surrogates: Mapping[str, Any],
+    loads: FixedLoads | None,
+    data: DeviceData | None = None,
 ) -> Installed:
-    site = Site(model, market, name, device, surrogates, loads)
+    site = Site(model, market, name, device, surrogates, loads, data)
     built = device.build(site)
     site.checked()
     if "p_kw" not in built.quantities:
         raise InputError(f"{type(device).__name__}.build must give a `p_kw` quantity.")
 
     def full(value: object) -> Expression:
-        return as_expression(value).broadcast_to(site.shape)
+        own = as_expression(value)
+        return (model.resolved(own) if model.is_deferred(own) else own).broadcast_to(site.shape)
 
     quantities = {quantity: full(value) for quantity, value in built.quantities.items()}
     behaviour = replace(
@@ -70,7 +79,7 @@ def install(
     )
     if built.cost is not None:
         model.add_cost(name, built.cost)
-    return Installed(device, site._origin, site.buses, site._is_single, behaviour)
+    return Installed(device, site._origin, site.buses, site._is_single, behaviour, site._data)
 
 
 def install_tap_changer(model: Model, market: Market, band_pu: Floats) -> Installed:

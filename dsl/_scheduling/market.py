@@ -1,6 +1,10 @@
 """What power at the substation costs, and what holding capacity in reserve earns."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,11 +12,11 @@ from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.functions import positive_part
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Axis, Origin
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._base.errors import Faults, InputError
 from flexwright.dsl._base.section import Section
 from flexwright.dsl._data.horizon import Horizon
-from flexwright.dsl._data.series import Series, step_values
+from flexwright.dsl._data.series import Series, checked_series, step_values
 
 BASELINE, UPPER, LOWER = range(3)
 
@@ -43,6 +47,9 @@ class Regulation(Section):
     down_per_kw_h: Series
 
 
+_SECTIONS: dict[str, type[Section]] = {"tariff": Tariff, "regulation": Regulation}
+
+
 @dataclass(frozen=True, eq=False)
 class Market:
     """Prices for each step. `up` and `down` are absent without regulation."""
@@ -66,6 +73,24 @@ class Market:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.scenarios), self.horizon.steps
+
+    @property
+    def price_is_negative(self) -> Mask:
+        return np.asarray(np.minimum(self.buy_per_kwh, self.sell_per_kwh) < 0)
+
+    def prices(self) -> dict[tuple[str, str], Floats]:
+        """By their section and key in a spec."""
+        keys = [(section, name) for section, kind in _SECTIONS.items() for name in kind.model_fields]
+        return {key: values for key in keys if (values := getattr(self, key[1])) is not None}
+
+    def changed(self, values: Mapping[tuple[str, str], Any]) -> Market:
+        """With new values for those of its `prices` that are among these."""
+        faults, prices = Faults(), dict[str, Any]()
+        for key in values.keys() & self.prices().keys():
+            with faults.gather(*key):
+                prices[key[1]] = _price(key[1], checked_series(values[key]), self.horizon)
+        faults.raise_any()
+        return replace(self, **prices)
 
     def formulate(self, model: Model, substation_kw: Expression) -> None:
         """Price `substation_kw`, of shape `(scenarios, steps)`."""
@@ -120,8 +145,13 @@ def read_market(horizon: Horizon, tariff: Tariff | None, regulation: Regulation 
     for key, section in (("tariff", tariff or Tariff()), ("regulation", regulation)):
         for name, series in section or ():
             with faults.gather(key, name):
-                prices[name] = step_values(series, horizon)
-                if name == "loss_per_kwh" and (prices[name] < 0).any():
-                    raise InputError("a negative price on losses is not convex. Use 0 or more.")
+                prices[name] = _price(name, series, horizon)
     faults.raise_any()
     return Market(horizon, **prices)
+
+
+def _price(name: str, series: Any, horizon: Horizon) -> Floats:
+    values = np.array(step_values(series, horizon))
+    if name == "loss_per_kwh" and (values < 0).any():
+        raise InputError("a negative price on losses is not convex. Use 0 or more.")
+    return values

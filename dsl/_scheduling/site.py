@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,7 @@ from flexwright.dsl._base.arrays import Floats, Mask, Shape, spread
 from flexwright.dsl._base.errors import Faults, InputError, Key, suggestion, under
 from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._data.series import unit_values
+from flexwright.dsl._scheduling.device_data import DeviceData, by_unit
 from flexwright.dsl._scheduling.forecast_error import normal_errors, sampled_errors
 from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import BASELINE, Market
@@ -45,13 +47,15 @@ class Site(Scope):
         device: Placed,
         surrogates: Mapping[str, Any],
         loads: FixedLoads | None,
+        data: DeviceData | None = None,
     ) -> None:
         self._surrogates, self._loads = surrogates, loads
         self._device, self._market = device, market
         self._faults = Faults()
         self._key: Key = ("devices", name)
         with under("table"):
-            self._table, self.buses = read_units(device)
+            self._data = data or DeviceData(*read_units(device))
+        self._table, self.buses = self._data.table, self._data.buses
         self._is_single = self._table is None and not isinstance(device.bus, list)
         self.horizon = market.horizon
         moderate((*market.shape, len(self.buses)))
@@ -66,8 +70,7 @@ class Site(Scope):
     @property
     def price_is_negative(self) -> Mask:
         """For each step and unit, whether wasting energy earns money."""
-        negative = np.minimum(self._market.buy_per_kwh, self._market.sell_per_kwh) < 0
-        return np.broadcast_to(negative[:, None], self.shape[1:])
+        return np.broadcast_to(self._market.price_is_negative[:, None], self.shape[1:])
 
     def series(self, name: str, *, least: float = -np.inf, above: float = -np.inf, most: float = np.inf) -> Floats:
         """A parameter as `(steps, units)`, in its own unit.
@@ -89,7 +92,7 @@ class Site(Scope):
             above: Values must be above this. Default: no limit.
             most: Values must be at most this. Default: no limit.
         """
-        return np.asarray(self._parameter(name, None, least, above, most)[0])
+        return np.asarray(self._parameter(name, None, least, above, most, is_number=True)[0])
 
     def band(self, name: str) -> tuple[Floats, Floats]:
         """The two ends of a `[lower, upper]` parameter, each `(steps, units)`.
@@ -115,7 +118,7 @@ class Site(Scope):
         self._model.place = self._model.locate((*self._key, name))
         with under(name):
             if isinstance(function, str):
-                value = parse_expression(function, {**self._surrogates, **arrays})
+                value = parse_expression(function, {**self._named_in(function), **arrays})
             elif isinstance(function, Surrogate):
                 value = function(*list(arrays.values())[: function.input_size])
             else:
@@ -123,7 +126,17 @@ class Site(Scope):
                 if unknown := [key for key in wanted if key not in arrays]:
                     raise InputError(f"there is no quantity {unknown[0]!r}. {suggestion(unknown[0], arrays)}")
                 value = as_expression(function(**{key: arrays[key] for key in wanted}))
+            value = self._model.resolved(value)
             return (value if value.shape == self.shape else value.broadcast_to((*self.shape, 1))).reshape(self.shape)
+
+    def _named_in(self, formula: str) -> dict[str, Any]:
+        """The surrogates and the data that a formula may name. A series runs along the steps of each quantity."""
+        names: dict[str, Any] = {"step_h": as_expression(self.horizon.step_h)}
+        for name in set(re.findall(r"\w+", formula)) & self._model.data.keys():
+            value = self._model.datum(name)
+            is_series = value.shape in (self.shape[1:2], self.shape[1:])
+            names[name] = value.reshape(self.shape[1], -1, 1).broadcast_to((*self.shape, 1)) if is_series else value
+        return {**names, **self._surrogates}
 
     def given(self, name: str) -> bool:
         """Whether a parameter has a value other than `None`.
@@ -131,7 +144,8 @@ class Site(Scope):
         Args:
             name: The device's field. A column of that name in its table comes first.
         """
-        return getattr(self._device, name) is not None or bool(self._table and self._table.has(name))
+        is_in_table = bool(self._table and self._table.has(name))
+        return getattr(self._device, name) is not None or is_in_table or self._data.has(name)
 
     def insist(self, name: str, holds: Mask, fault: str, remedy: str) -> None:
         """Note a fault of the parameter `name` at the first step and unit where `holds` is false."""
@@ -147,19 +161,28 @@ class Site(Scope):
         """Raise the faults of all parameters read so far."""
         self._faults.raise_any()
 
-    def _parameter(self, name: str, end: int | None, least: float, above: float, most: float) -> Floats:
-        column = name if end is None else f"{name}_{BAND_ENDS[end]}"
-        value = getattr(self._device, name)
+    def _read(self, name: str, end: int | None, is_number: bool) -> Floats:
+        column, labels = name if end is None else f"{name}_{BAND_ENDS[end]}", unit_labels(self.buses)
+        if name in self._data.changes and is_number:
+            return by_unit(self._data.changes[name], labels)[None]
+        if name in self._data.changes:
+            value = self._data.changed_series(name, end)
+        elif self._table and self._table.has(column):
+            return np.broadcast_to(self._table.numbers(column), (1, len(labels)))
+        elif (value := getattr(self._device, name)) is None:
+            raise InputError("this is required. Add it, here or as a column of the device's table.")
+        elif end is not None:
+            value = value[end]
+        values = unit_values(value, self.horizon, labels, self._loads.has_bus if self._loads else None)
+        return np.array(values[:1] if is_number else values)
+
+    def _parameter(
+        self, name: str, end: int | None, least: float, above: float, most: float, *, is_number: bool = False
+    ) -> Floats:
         with self._faults.gather(name):
-            if self._table and self._table.has(column):
-                values = np.broadcast_to(self._table.numbers(column), self.shape[1:])
-            elif value is None:
-                raise InputError("this is required. Add it, here or as a column of the device's table.")
-            else:
-                is_bus = self._loads.has_bus if self._loads else None
-                values = unit_values(
-                    value if end is None else value[end], self.horizon, unit_labels(self.buses), is_bus
-                )
+            if (name, end) not in self._data.values:
+                self._data.values[name, end] = self._read(name, end, is_number)
+            values = np.broadcast_to(self._data.values[name, end], self.shape[1:])
             values = snapped(values, least, most)
             self.insist(name, values >= least, f"must be at least {least:g}", "Correct the value.")
             self.insist(name, values > above, f"must be above {above:g}", "Correct the value.")

@@ -1,5 +1,6 @@
 """The sections of a spec file."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -11,7 +12,7 @@ from flexwright.dsl._algebra.risk import Probability, Risk, RiskScope
 from flexwright.dsl._base.errors import Fault, InputError, Key, under
 from flexwright.dsl._base.section import Count, Name, NestedFaults, Section, as_list, check_number, nested
 from flexwright.dsl._data.horizon import Horizon
-from flexwright.dsl._data.series import check_numbers
+from flexwright.dsl._data.series import Series, check_numbers
 from flexwright.dsl._scheduling.device import DEVICES, Device
 from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.dsl._scheduling.forecast_error import ForecastError
@@ -35,7 +36,9 @@ def _device(data: Any, info: ValidationInfo) -> Any:
 
 
 def _bound(value: Any) -> Any:
-    """Unlike data, a bound may be infinite."""
+    """Unlike data, a bound may be infinite, or a formula of parameters."""
+    if isinstance(value, str) and re.search(r"[^\W\d]", value):
+        return value
     cells = np.array(value, dtype=object)
     infinite = np.vectorize(lambda cell: isinstance(cell, float) and np.isinf(cell), otypes=[bool])(cells)
     check_numbers(np.where(infinite, 0.0, cells).tolist())
@@ -55,7 +58,7 @@ def _known_format(value: Any) -> Any:
     return value
 
 
-Bound = Annotated[Any, PlainValidator(_bound, json_schema_input_type=float | list[Any])]
+Bound = Annotated[Any, PlainValidator(_bound, json_schema_input_type=float | list[Any] | str)]
 Formula = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 
 
@@ -96,6 +99,7 @@ class Spec(Section):
     devices: dict[Name, Annotated[Device, PlainValidator(_device)]] = {}
     forecast_error: ForecastError | None = None
     risk: Risk | None = None
+    parameters: dict[Name, Series] = {}
     variables: dict[Name, Variable] = {}
     surrogates: dict[Name, Annotated[SurrogateFile, _long_form(SurrogateFile, "file")]] = {}
     random: dict[Name, Random] = {}

@@ -52,9 +52,10 @@ def _is_opendss(path: Path) -> bool:
     return not has_tables and any(file.suffix.lower() == ".dss" for file in files)
 
 
-def read_grid(feeder: Feeder, horizon: Horizon) -> Grid:
+def read_grid(feeder: Feeder, horizon: Horizon, network: Network | None = None) -> Grid:
+    """`network` is the source, where that has been read before."""
     with under("source"):
-        network = read_network(feeder.source)
+        network = network or read_network(feeder.source)
     slack_pu = None
     if isinstance(feeder.slack_pu, float):
         network = replace(network, slack_pu=np.where(network.is_slack, feeder.slack_pu, 0.0))

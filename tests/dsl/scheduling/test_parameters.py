@@ -10,7 +10,8 @@ TWO_HOURS = fw.Horizon(steps=2, step="1h")
 
 def forecast_of(forecast_kw, bus):
     problem = fw.Problem(TWO_HOURS)
-    return problem.add("pv", fw.Renewable(bus=bus, forecast_kw=forecast_kw, curtailable=False)).p_kw.offset.tolist()
+    plant = problem.add("pv", fw.Renewable(bus=bus, forecast_kw=forecast_kw, curtailable=False))
+    return problem._case.model.resolved(plant.p_kw).offset.tolist()
 
 
 @pytest.mark.parametrize(
