@@ -20,6 +20,7 @@ from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.case import Case
 from flexwright._formulation.declarations import Declarations
 from flexwright._formulation.parameters import bind_bounds, set_parameter
+from flexwright._formulation.probes import NamedConstraint
 from flexwright._formulation.updates import update
 from flexwright._solving.given_schedule import verify_schedule
 from flexwright._solving.metering import simulate_meters
@@ -326,6 +327,7 @@ class Problem:
                 model.rows += rows
                 self._case.constraints.update(part.origins.arrays[0] for part in rows)
                 model.wordings += [(part.origins.arrays[0], plainly) for part in rows]
+            self._case.named_constraints[name] = NamedConstraint.of(model, comparisons, rows)
 
     def minimize(self, cost: Any) -> None:
         """Add to the costs of the devices and the tariff.
@@ -422,6 +424,7 @@ class Problem:
                 tightening_s: The most time for bounding neurons by LPs, in seconds. Default: 3.
                 cone_tolerance: Of exported polyhedra and smooth neurons, and of the first tangents. Default: 0.001.
                 passes: Switches for the surrogate passes, by name, or False for none. Default: all on.
+                duals: Whether to find the duals at once, so that `Result.save` writes them. Default: False.
                 seed: Of draws, training and the solver. Default: 0.
                 threads: How many the solver may use. Default: its own choice.
                 log: True for the solver's log on standard error, or a file to append it to. Default: False.
@@ -429,10 +432,12 @@ class Problem:
         """
         watch = Stopwatch()
         watch.seconds.update(self._watch.seconds)
+        if self._case.market is not None:
+            self._declarations.publish_prices()  # the result's formulas keep these, whatever an update brings
         with located(self._case.model.locate), on_cluster(cluster), noting_readings(self._readings):
             chosen = self._options_with(options | {"backend": backend})
             record = solve_case(self._name, self._case, chosen, self._repair if repair is None else repair, watch)
-        return Result(**vars(replace(record, inputs=list(self._readings))))
+        return Result(**vars(replace(record, inputs=list(self._readings), _names_in=self._names_in)))
 
     def verify(self, schedule: Any, *, held_out: bool = False, cluster: str | None = None) -> Verification:
         """Check any schedule under AC power flow and against the forecast errors.

@@ -10,10 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from flexwright._results.duals import Duals
 from flexwright._results.files import read_result, result_files
+from flexwright._results.formulas import evaluated
+from flexwright._results.labelling import Axes, axes_of, to_pandas
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import Schedule
 from flexwright.dsl._algebra.binding import Binder
+from flexwright.dsl._algebra.expression import as_expression
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.output import replace_files
@@ -87,12 +91,54 @@ class Result(ResultRecord):
             return None
         return self._tables[name].to_frame(self._schedule, column_name)
 
-    def value(self, expression: Any) -> Floats:
-        """The value of an expression at the solution, in its shape and unit.
+    def value(self, expression: Any, *, labelled: bool = False) -> Any:
+        """The value of an expression at the solution, as an array in its shape and unit.
 
         Args:
-            expression: One of the solved problem, with no random term.
+            expression: One of the solved problem, with no random term; or a formula as text, which a loaded result
+                takes too, over its variables and its schedule.
+            labelled: Whether to give a Series or DataFrame instead, by time, bus or the data's labels. Default: False.
         """
+        if isinstance(expression, str) and self.objective is not None:
+            expression = evaluated(expression, self, self._numbers)
+            values = expression.offset + 0.0 if expression.is_constant else self._numbers(expression)
+        else:
+            values = self._numbers(expression)
+        if not labelled:
+            return np.asarray(values)
+        steps = len(self._schedule.times) if self._schedule else None
+        return self._to_pandas(values, axes_of(as_expression(expression)._labels, values.shape, steps))
+
+    def dual(self, name: str, *, labelled: bool = False) -> Any:
+        """The objective's change for one unit more on a constraint's right-hand side, as an array in its shape.
+
+        A side with no decision in it counts as the right-hand side. Where the constraint has several limits, all rise.
+        The first call takes one more solve, of a convex program; `duals_for` says what that holds fixed.
+
+        Args:
+            name: The constraint's name.
+            labelled: Whether to give a Series or DataFrame instead, as `value` does. Default: False.
+        """
+        if self.objective is None:
+            raise InputError(f"this result ({self.status}) has no solution, and so no duals. See its `notes`.")
+        if (duals := self._found_duals) is None:
+            raise InputError("this result was saved without duals. Solve again with `solve.duals: true`.")
+        values = duals.of(name)
+        return self._to_pandas(values, duals.axes[name]) if labelled else values
+
+    @property
+    def duals_for(self) -> str:
+        """What the duals hold for, in words, such as integers at their values; empty where there are none."""
+        return self._found_duals.hold_for if self._found_duals else ""
+
+    @cached_property
+    def _found_duals(self) -> Duals | None:
+        return self._find_duals() if self._find_duals else self._duals
+
+    def _to_pandas(self, values: Floats, axes: Axes) -> Any:
+        return to_pandas(values, axes, self._schedule or Schedule(), self._labelling.timezone)
+
+    def _numbers(self, expression: Any) -> Floats:
         if self._solved is None:
             raise InputError(f"this result ({self.status}) holds no point to evaluate. Use `variables` or `schedule`.")
         case, point, substation_kw, data = self._solved
@@ -139,7 +185,7 @@ class Result(ResultRecord):
 
 
 def load_result(folder: str | Path) -> Result:
-    """Open a saved result. All but `Result.value` works as it did after the solve.
+    """Open a saved result. `Result.value` then takes only text, and `Result.dual` needs `duals` set in the solve.
 
     Args:
         folder: What `Result.save` or `flexwright solve` wrote to.

@@ -9,6 +9,7 @@ import numpy as np
 
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.exposure import Exposure
+from flexwright._formulation.probes import NamedConstraint
 from flexwright._formulation.restoration import minimise_breach
 from flexwright.dsl._algebra.binding import bound
 from flexwright.dsl._algebra.blocks import Rows
@@ -50,6 +51,7 @@ class Case:
     fleet: list[Installed] = field(default_factory=list)
     variables: dict[str, Expression] = field(default_factory=dict)
     constraints: set[Origin] = field(default_factory=set)  # the user's own, with no risk of their own
+    named_constraints: dict[str, NamedConstraint] = field(default_factory=dict)  # all of the user's own
     substation_kw: Expression | None = None  # exists once the user's algebra names it
     tap_changer: Installed | None = None  # has the substation's voltage, where that is a decision
     is_ac: bool = False  # whether the feeder's model is the AC power flow, linearised

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,8 @@ from flexwright.dsl._base.arrays import Floats
 BLUE, ORANGE, GREEN, RED, GREY = "#1f6fb2", "#e08a1e", "#2e8b57", "#c0392b", "#6b7280"
 _MOST_LINES = 12
 _MOST_DEVICES = 6
+_MOST_VARIABLES = 12
+_MOST_NAMED_LINES = 4  # that one row of the legend holds
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
         yield Chart(f"A finite population follows the policy: {device.name}", partial(_tracking, schedule, device))
     if powered := [device for device in schedule.devices if "p_kw" in device.quantities]:
         yield Chart("Power of the devices", partial(_power, schedule, powered))
+    yield from itertools.islice(_charts_of_variables(result, schedule), _MOST_VARIABLES)
     if "step_voltage_pu" in data:
         yield Chart("The feeder", partial(draw_feeder, data))
         if "bus_price_per_kwh" in data:
@@ -56,6 +60,18 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
             yield Chart("Most loaded line", partial(_loading, schedule, data))
     for certificate in result.verification.certificates[:_MOST_DEVICES]:
         yield Chart(f"Violation rate: {certificate.name}", partial(_violations, certificate))
+
+
+def _charts_of_variables(result: ResultRecord, schedule: Schedule) -> Iterator[Chart]:
+    """One for each of the user's variables that runs over the steps."""
+    for name, values in result.variables.items():
+        axes = result._labelling.of_variable(name, values.shape, schedule)
+        if values.size and (time := {"kind": "step", "keys": None}) in axes:
+            at = [axis == time for axis in axes].index(True)
+            keys = [axis["keys"] or range(size) for axis, size in zip(axes, values.shape, strict=True)]
+            entries = [", ".join(map(str, key)) for key in itertools.product(*keys[:at], *keys[at + 1 :])]
+            lines = np.moveaxis(values, at, -1).reshape(len(entries), -1)
+            yield Chart(f"Variable: {name}", partial(_variable, schedule, name, entries, lines))
 
 
 def _edges_h(schedule: Schedule) -> Floats:
@@ -152,6 +168,16 @@ def _power(schedule: Schedule, devices: list[DeviceSchedule], axes: Any) -> None
     for name, total_kw in totals.items():
         _stairs(axes, schedule, total_kw, label=" " + name.replace("$", r"\$"))  # not a formula, nor hidden by a "_"
     _finish(axes, schedule, "kW consumed or generated")
+
+
+def _variable(schedule: Schedule, name: str, entries: list[str], lines: Floats, axes: Any) -> None:
+    if len(lines) <= _MOST_NAMED_LINES:
+        for entry, line in zip(entries, lines, strict=True):
+            _stairs(axes, schedule, line, label=" " + (entry or name)[:16].replace("$", r"\$"))
+    else:
+        _band(axes, schedule, lines.min(axis=0), lines.max(axis=0), color=BLUE, label=f"all {len(lines):,} entries")
+        _stairs(axes, schedule, lines.mean(axis=0), color=BLUE, label="mean")
+    _finish(axes, schedule, name[:32].replace("$", r"\$"))
 
 
 def _voltages(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:

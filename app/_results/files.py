@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from flexwright._checking.verification import Certificate, Verification
+from flexwright._results.duals import Duals
+from flexwright._results.labelling import Labelling
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import Schedule
 from flexwright._results.step_table import StepTable
@@ -39,9 +41,12 @@ def result_files(result: ResultRecord, report: str) -> dict[str, str | None]:
     record = {
         "format": RESULT_FORMAT,
         **public,
+        **({"duals": duals.values, "duals_for": duals.hold_for} if (duals := result._duals) else {}),
         "drawing": {
             "schedule": result._schedule and result._schedule.outline(),
             "charts": result._charts,
+            "labelling": vars(result._labelling),
+            **({"dual_axes": duals.axes} if duals else {}),
             "tables_sha256": {name: _sha256(text) for name, text in tables.items()},
         },
         "schedule_sha256": schedule and _sha256(schedule),
@@ -84,6 +89,12 @@ def _rebuilt(record: dict[str, Any], folder: Path) -> ResultRecord:
     record["variables"] = _arrays(record["variables"])
     if record["decomposition"]:
         record["decomposition"]["prices_per_kwh"] = _arrays(record["decomposition"]["prices_per_kwh"])
+    if "duals" in record:
+        values = {
+            name: None if found is None else np.array(found, float) for name, found in record.pop("duals").items()
+        }
+        record["_duals"] = Duals(values, drawing["dual_axes"], record.pop("duals_for"))
+    record["_labelling"] = Labelling(**drawing.get("labelling", {}))
     return ResultRecord(**record, _schedule=schedule, _tables=tables, _charts=_arrays(drawing["charts"]))
 
 

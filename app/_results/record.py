@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from flexwright._checking.verification import Verification
 from flexwright._formulation.case import Case
+from flexwright._results.duals import Duals
+from flexwright._results.labelling import Labelling
 from flexwright._results.schedule import Schedule
 from flexwright._results.step_table import StepTable
 from flexwright._search.solution import Status
@@ -42,6 +45,10 @@ class ResultRecord:
     _tables: dict[str, StepTable] = field(default_factory=dict)  # by their names on `Result`
     _charts: dict[str, Any] = field(default_factory=dict)
     _solved: tuple[Case, Floats, Floats, dict[str, Any]] | None = None  # declared; point; substation's kW; data
+    _names_in: Callable[[str], dict[str, Any]] | None = None  # what a formula of the problem can name
+    _labelling: Labelling = field(default_factory=Labelling)
+    _duals: Duals | None = None  # where the solve was asked for them
+    _find_duals: Callable[[], Duals] | None = None  # where it was not
     _first_point_s: float | None = None
     _interrupted: bool = False
 

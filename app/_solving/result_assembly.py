@@ -14,13 +14,17 @@ import numpy as np
 from flexwright._checking.plain_control import plain_control
 from flexwright._checking.verification import Verification
 from flexwright._formulation.case import Case
+from flexwright._results.duals import Duals
+from flexwright._results.labelling import Labelling
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import DeviceSchedule, Schedule
 from flexwright._solving.claims import claim
 from flexwright._solving.feeder_results import feeder_charts, feeder_tables
+from flexwright._solving.pricing import Pricing
 from flexwright._solving.run import Run, Verified
 from flexwright.compilers._program import size_of
 from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.version import __version__
 
 _STAGES = ("load", "train", "compile", "solve", "verify")
@@ -73,6 +77,10 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         if run.interrupted:
             notes.insert(0, "Stopped by Ctrl-C: this is the best audited point so far.")
         notes += [*_comfort_notes(schedule), *_assumptions(case), *(judgement.remarks if judgement else ())]
+    pricing, duals = None if point is None else Pricing.of(declared, run, state, claimed.optimal_for), None
+    if pricing and options.duals and not run.interrupted:
+        with run.watch.stage("solve"):
+            duals = _duals_with_note(pricing, notes)
     has_bound = np.isfinite(solution.bound) and solution.status not in ("infeasible", "unbounded")
     return ResultRecord(
         name=name,
@@ -103,9 +111,24 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         _tables=tables,
         _charts=charts,
         _solved=solved,
+        _labelling=Labelling.of(declared),
+        _duals=duals,
+        _find_duals=None if duals else pricing,
         _first_point_s=solution.first_point_s,
         _interrupted=run.interrupted,
     )
+
+
+def _duals_with_note(pricing: Pricing, notes: list[str]) -> Duals | None:
+    """The schedule is worth having even without them."""
+    try:
+        duals = pricing()
+    except FlexwrightError as error:
+        notes.append(f"There are no duals: {error}")
+        return None
+    if duals.is_local:
+        notes.append(f"The duals are for {duals.hold_for}.")
+    return duals
 
 
 def _schedule(case: Case, point: Floats, seed: int) -> Schedule:

@@ -20,7 +20,7 @@ from flexwright.dsl._algebra.expression import Expression, concatenate
 from flexwright.dsl._algebra.model import Chance, Model, interval
 from flexwright.dsl._algebra.origins import Origins
 from flexwright.dsl._algebra.random_terms import RandomTerms
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, joined
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.registry import Registry
 from flexwright.dsl._scheduling.options import SolveOptions
@@ -112,6 +112,7 @@ class _Lowering:
         distribution = self.terms.distribution(entries, self.options.seed)
         limits = count + 2 * len(discs or ())  # a line can be overloaded in either direction
         used = np.union1d(nominal.matrix.indices, exposure.matrix.indices)
+        used = np.setdiff1d(used, joined(self.model.probes, np.int64))
         decisions = int((self.ranges[0][used] < self.ranges[1][used]).sum())
         decisions = min(decisions, len(values) + int((np.diff(exposure.matrix.indptr) > 0).sum()))
         risk = chance.risk

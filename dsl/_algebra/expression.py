@@ -6,7 +6,7 @@ import math
 import operator
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import FrameType
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -344,13 +344,13 @@ class Expression:
         return (self.T @ other.T).T if sparse.issparse(other) else as_expression(other) @ self
 
     def __le__(self, other: Any) -> Comparison:
-        return between(-np.inf, self - other, 0.0)
+        return replace(between(-np.inf, self - other, 0.0), left=self)
 
     def __ge__(self, other: Any) -> Comparison:
-        return between(0.0, self - other, np.inf)
+        return replace(between(0.0, self - other, np.inf), left=self)
 
     def __eq__(self, other: Any) -> Comparison:  # type: ignore[override]
-        return between(0.0, self - other, 0.0)
+        return replace(between(0.0, self - other, 0.0), left=self)
 
     def __lt__(self, other: Any) -> NoReturn:
         raise InputError("solvers cannot keep a strict inequality. Use <= or >=.")
@@ -365,6 +365,7 @@ class Comparison:
     lower: Floats
     body: Expression
     upper: Floats
+    left: Expression | None = None  # as written, where the body is `left - right`; it gives a dual its sign
 
     def __bool__(self) -> bool:
         raise InputError(

@@ -55,6 +55,16 @@ class Labels:
             return Labels(Role.PICKED, None, self.kind, self.foreign)
         return Labels(Role.PICKED, _at(self.keys, positions), self.kind, self.foreign)
 
+    def settled(self) -> Labels | None:
+        """What this axis is known to stand for. An open one follows its whole, or else the axes it was paired with."""
+        if self.role is not Role.OPEN:
+            return None if self.role is Role.DEFAULT else self
+        if self._whole and (whole := self._whole[0].settled()):
+            return whole.picked(self._whole[1])
+        peers = self._own_peers()
+        known = [other for other in (*peers.known.values(), *peers.open) if other.role in (Role.DEVICE, Role.NAMED)]
+        return known[0] if known and all(_same(known[0].keys or (), other.keys or ()) for other in known) else None
+
     def meet(self, other: Labels) -> tuple[Labels, Order]:
         """The labels of two expressions' axes together, and the order for `other`.
 

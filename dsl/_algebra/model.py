@@ -172,6 +172,7 @@ class Model:
     retired: list[Ints] = field(default_factory=list)  # columns that were deferred, and that nothing uses now
     defers: bool = True  # not while a device is built, nor once the model is bound
     has_read_data: bool = False  # without deferring, so that what was built is only good for today's values
+    probes: list[Ints] = field(default_factory=list)  # columns that only measure duals, and decide nothing
     has_dense_rows: bool = False  # that each tie hundreds of devices together
     allows_rounding: bool = False  # whether trees' outputs may be off by float32's rounding
     lineage: list[object] = field(default_factory=lambda: [object()])

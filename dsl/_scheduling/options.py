@@ -63,6 +63,7 @@ class SolveOptions(Section):
     tightening_s: NonNegative = 3.0
     cone_tolerance: Annotated[Number, Field(ge=1e-7, le=0.1)] = 1e-3
     passes: Annotated[Passes, BeforeValidator(_all_or_none, json_schema_input_type=Passes | bool)] = Passes()
+    duals: bool = False
     seed: Annotated[int, BeforeValidator(check_number), Field(ge=0, lt=2**31 - 1)] = 0
     threads: Annotated[Count, Field(le=1024)] | None = None
     log: Annotated[bool | str, BeforeValidator(_switch_or_path)] = False

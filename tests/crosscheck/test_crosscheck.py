@@ -25,6 +25,8 @@ def new_trial(seed, folder):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_verdict_is_true(family):
+    if not getattr(FAMILIES[family], "IS_AVAILABLE", True):
+        pytest.skip("its reference is not installed")
     outcomes = list(run_cases([rotated(family, seed) for seed in SEEDS]))
     faults = [line for outcome in outcomes for line in outcome.lines()]
     assert not faults, "\n".join(faults)
