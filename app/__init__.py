@@ -28,6 +28,7 @@ if _TYPE_CHECKING:
     from flexwright.dsl._scheduling.devices.building import Building
     from flexwright.dsl._scheduling.devices.ensemble import Ensemble
     from flexwright.dsl._scheduling.devices.generator import Generator
+    from flexwright.dsl._scheduling.devices.injection import Injection
     from flexwright.dsl._scheduling.devices.renewable import Renewable
     from flexwright.dsl._scheduling.feeder import Feeder, Learned, TrainingOptions
     from flexwright.dsl._scheduling.forecast_error import ForecastError
@@ -56,6 +57,7 @@ _MODULES = {
     "dsl._scheduling.devices.building": ["Building"],
     "dsl._scheduling.devices.ensemble": ["Ensemble"],
     "dsl._scheduling.devices.generator": ["Generator"],
+    "dsl._scheduling.devices.injection": ["Injection"],
     "dsl._scheduling.devices.renewable": ["Renewable"],
     "dsl._scheduling.feeder": ["Feeder", "Learned", "TrainingOptions"],
     "dsl._scheduling.forecast_error": ["ForecastError"],
@@ -89,6 +91,7 @@ __all__ = [
     "ForecastError",
     "Generator",
     "Horizon",
+    "Injection",
     "InputError",
     "Learned",
     "Problem",

@@ -12,6 +12,7 @@ from flexwright._api.problem import Problem
 from flexwright.dsl._algebra.formulas import parse_constraint, parse_expression
 from flexwright.dsl._base.errors import Fault, Faults, InputError, Key, located, under
 from flexwright.dsl._data.reading import noting_readings
+from flexwright.dsl._scheduling.devices.injection import POWERS, Injection
 from flexwright.dsl._spec.document import read_document
 from flexwright.dsl._spec.schema import Spec, salvage
 
@@ -81,12 +82,23 @@ class _Builder:
         """A formula that names a faulty declaration would only repeat that fault."""
         return not set(re.findall(r"\w+", formula)) & self._failed
 
+    def _add_injection(self, name: str, device: Injection) -> None:
+        formulas = {key: text for key in POWERS if isinstance(text := getattr(device, key), str)}
+        with self._declaring(name):
+            if all(map(self._is_readable, formulas.values())):
+                for key, formula in formulas.items():
+                    with self._reading("devices", name, key):
+                        device = device.changed(**{key: parse_expression(formula, self._problem._names_in(formula))})
+                self._problem.add(name, device)
+
     def build(self) -> list[Fault]:
         problem, spec, names = self._problem, self._spec, self._names
         problem._options, problem._repair = spec.solve, spec.verify.repair
         problem._set_up(
             self._faults, spec.horizon, spec.feeder, spec.tariff, spec.regulation, spec.forecast_error, spec.risk
         )
+        if spec.feeder and spec.feeder.source and problem._case.grid is None:
+            self._failed.add("feeder")
         for name, source in spec.surrogates.items():
             with self._declaring(name), problem._declaring("surrogates", name):
                 names[name] = problem._declarations.surrogates[name] = source._load(name)
@@ -94,8 +106,9 @@ class _Builder:
             with self._declaring(name):
                 problem.parameter(name, values)
         for name, device in spec.devices.items():
-            with self._declaring(name):
-                problem.add(name, device)
+            if not isinstance(device, Injection):
+                with self._declaring(name):
+                    problem.add(name, device)
         for name, variable in spec.variables.items():
             with self._declaring(name):
                 with self._reading("variables", name):
@@ -105,6 +118,9 @@ class _Builder:
         for name, random in spec.random.items():
             with self._declaring(name):
                 problem.random(name, **dict(random))
+        for name, device in spec.devices.items():
+            if isinstance(device, Injection):  # its formulas may name all of the above
+                self._add_injection(name, device)
         for name, constraint in spec.constraints.items():
             if self._is_readable(constraint.require):
                 with self._faults.gather():

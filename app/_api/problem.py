@@ -49,7 +49,7 @@ from flexwright.dsl._scheduling.market import Market, Regulation, Tariff, read_m
 from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.dsl._scheduling.random_vector import Random
 from flexwright.dsl._spec.schema import Variable
-from flexwright.grid._models.ac import Expansion
+from flexwright.grid._models.ac_writer import Expansion
 
 
 class Problem:
@@ -142,7 +142,7 @@ class Problem:
 
         Args:
             name: A name that no other device, variable or random vector has.
-            device: A `Building`, `Renewable`, `Battery`, `Generator` or `Ensemble`, or a plug-in's device.
+            device: A `Building`, `Renewable`, `Battery`, `Generator`, `Ensemble` or `Injection`, or a plug-in's device.
         """
         self._market()
         with self._declaring("devices", name):
@@ -189,11 +189,19 @@ class Problem:
             case.substation_kw = case.model.variable(Origin("substation.p_kw", market.shape, market.axes))
         return Quantities("substation", {"p_kw": by_step_and_bus(case.substation_kw)}, market.scenarios)
 
+    @property
+    def feeder(self) -> Any:
+        """`feeder.voltage_pu` is `(steps, buses)`, and `feeder.loading` is `(steps, rated lines)`, in ratings.
+
+        Both are those of AC power flow. Pick by name with text, as in `feeder.voltage_pu[:, "18"]`.
+        """
+        return self._declarations.feeder()
+
     def _names_in(self, formula: str) -> dict[str, Any]:
         """What a formula can name. The user's own declarations come before the built-in names."""
         names: dict[str, Any] = {}
         if (market := self._case.market) is not None:
-            names = {"step_h": as_expression(market.horizon.step_h), "tariff": self.tariff}
+            names = {"step_h": as_expression(market.horizon.step_h), "tariff": self.tariff, "feeder": self.feeder}
             if len(market.scenarios) > 1:
                 names["regulation"] = self._declarations.prices("regulation")
             if re.search(r"\bsubstation\b", formula):  # it has columns, so it is only made where it is used

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from flexwright._formulation.gauges import read_into
 from flexwright._results.duals import Duals
 from flexwright._results.files import read_result, result_files
 from flexwright._results.formulas import evaluated
@@ -152,7 +153,8 @@ class Result(ResultRecord):
         extended = np.append(point, np.full(model.width - len(point), np.nan))
         if case.substation_kw is not None:  # it may have been named only after the solve
             extended[case.substation_kw.matrix.indices] = substation_kw.ravel()
-        model.evaluate_terms(extended, len(point))
+        read = read_into(extended, case.gauges, self._flows) if self._flows else []
+        model.evaluate_terms(extended, min([len(point), *read]))
         if np.isnan(value := own.at(extended)).any():
             raise InputError("this expression has variables that were declared after the solve. Solve again.")
         return value

@@ -1,7 +1,7 @@
 """The one judge of a schedule, whether a solver made it or it came from a file.
 
-It sees the problem as declared: AC power flow in place of any feeder model, and the substation's true power in the
-user's constraints and costs.
+It sees the problem as declared: AC power flow in place of any feeder model, and its voltages, loadings and substation's
+power in the user's constraints and costs.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from flexwright._checking.breaches import Breach, broken_bounds, broken_rows
 from flexwright._checking.completion import Partial, complete, pin, simulate_forwards
 from flexwright._checking.verification import Verification
 from flexwright._formulation.case import Case
+from flexwright._formulation.gauges import read_into
 from flexwright._search.audit import SOURCE_TOLERANCE
 from flexwright.compilers._program import TOLERANCE
 from flexwright.compilers._units import column_units
@@ -38,7 +39,7 @@ _BAND_TOLERANCE_KW = 0.01  # less than a meter shows
 
 @dataclass(frozen=True, eq=False)
 class Judgement:
-    """`point` is over the declared model, with the substation's true power. It is absent if no states fit."""
+    """`point` is over the declared model, with the power flow's true values. It is absent if no states fit."""
 
     case: Case
     point: Floats | None
@@ -107,12 +108,12 @@ class Judge:
     deadline: float
 
     def of_solution(self, solution: Floats) -> Judgement:
-        """An audited point. Only what rests on the substation's power can still be wrong, or need other values."""
+        """An audited point. Only what rests on the power flow can still be wrong, or need other values."""
         model = self.case.model
         partial = Partial(solution[: model.width].copy(), np.zeros(model.width))
         is_changed = np.zeros(model.width, bool)
-        if self.case.substation_kw is not None and self.case.grid is not None:
-            is_changed = self._resting_on_the_substation()
+        if self.case.flow_columns() and self.case.grid is not None:
+            is_changed = self._resting_on_the_flow()
             partial.values[is_changed] = np.nan
         return self._judged(partial, is_changed, TOLERANCE)
 
@@ -154,18 +155,17 @@ class Judge:
         ]
         return Rows.join(own, model.width)
 
-    def _resting_on_the_substation(self) -> Mask:
-        """The substation's power, and the user's variables and terms that are tied to it, such as a peak.
+    def _resting_on_the_flow(self) -> Mask:
+        """What the power flow gives, and the user's variables and terms that are tied to that, such as a peak.
 
         A variable under a risk keeps its value, since that has the margin which tuning found.
         """
         case, model = self.case, self.case.model
-        assert case.substation_kw is not None
         is_term, may_follow = model.term_mask(), np.zeros(model.width, bool)
         may_follow[joined([variable.matrix.indices for variable in case.variables.values()], np.int64)] = True
         enforced = [chance.rows.matrix.indices for chance in case.chances() if chance.is_enforced]
         may_follow[joined(enforced + [products.decision for products in model.products], np.int64)] = False
-        is_reached = np.isin(np.arange(model.width), case.substation_kw.matrix.indices)
+        is_reached = np.isin(np.arange(model.width), np.concatenate(case.flow_columns()))
         while True:
             is_next = np.zeros(model.width, bool)
             for rows in model.rows:
@@ -188,6 +188,7 @@ class Judge:
         if case.grid is not None:
             check = AcCheck.run(case.grid_at(partial.values), market, unit_kva, injections.buses)
             substation_kw, loss_kw = check.flows.substation_kw, check.flows.loss_kw
+            read_into(partial.values, case.gauges, check.flows)
         else:
             substation_kw, loss_kw, breaches = self._without_a_power_flow(partial, unit_kva)
         doubt_kw = np.reshape(abs(injections.kw.matrix) @ partial.rounding, injections.kw.shape).sum(axis=-1)

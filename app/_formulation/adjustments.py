@@ -11,7 +11,7 @@ import numpy as np
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._base.errors import Key
-from flexwright.grid._models.ac import Expansion
+from flexwright.grid._models.ac_writer import Expansion
 from flexwright.grid._models.formulation import Margins
 
 

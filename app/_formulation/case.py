@@ -9,6 +9,7 @@ import numpy as np
 
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.exposure import Exposure
+from flexwright._formulation.gauges import in_use, refuse_limits_on
 from flexwright._formulation.probes import NamedConstraint
 from flexwright._formulation.restoration import minimise_breach
 from flexwright.dsl._algebra.binding import bound
@@ -17,7 +18,7 @@ from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.model import Chance, Model
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.risk import Risk
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._base.errors import InputError, Key, under
 from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.dsl._scheduling.fleet import Injections, Installed
@@ -26,6 +27,7 @@ from flexwright.dsl._scheduling.market import BASELINE, Market
 from flexwright.dsl._scheduling.participation import add_forecast_errors
 from flexwright.grid._grid import Grid
 from flexwright.grid._models.ac import AcFormulation, formulate_ac
+from flexwright.grid._models.ac_gauges import Gauged
 from flexwright.grid._models.formulation import Formulation
 from flexwright.grid._models.learned import LearnedFeeder, RiskLevel, formulate_learned
 from flexwright.grid._models.lindistflow import formulate_lindistflow, lossless_substation_kw
@@ -53,6 +55,7 @@ class Case:
     constraints: set[Origin] = field(default_factory=set)  # the user's own, with no risk of their own
     named_constraints: dict[str, NamedConstraint] = field(default_factory=dict)  # all of the user's own
     substation_kw: Expression | None = None  # exists once the user's algebra names it
+    gauges: dict[str, Gauged] = field(default_factory=dict)  # voltages and loadings, likewise
     tap_changer: Installed | None = None  # has the substation's voltage, where that is a decision
     is_ac: bool = False  # whether the feeder's model is the AC power flow, linearised
 
@@ -77,6 +80,26 @@ class Case:
         """With today's data in place of the parameters. Later declarations and updates leave it as it is."""
         return replace(self, model=bound(self.model), fleet=[*self.fleet]) if self.model.defers else self
 
+    def flow_columns(self) -> list[Ints]:
+        """The user's columns whose true values only a power flow gives."""
+        of_power = [] if self.substation_kw is None else [self.substation_kw.matrix.indices]
+        return of_power + [one.columns.ravel() for one in self.gauges.values()]
+
+    def _with_a_model_for_gauges(self) -> Case:
+        """Only AC power flow has voltages and loadings that the judge will confirm."""
+        if not (gauged := in_use(self.model, self.gauges)):
+            return self
+        assert self.feeder is not None
+        if not self.is_ac and self.feeder.model_fields_set & {"model", "learned"}:
+            raise InputError(
+                f"{gauged[0].origin.name} is used, which `model: {self.feeder.model}` does not give. Use `model: ac`.",
+                ("feeder", "model"),
+            )
+        refuse_limits_on(self.model, gauged, [chance.rows for chance in self.model.chances], "a risk of its own")
+        if self.forecast_error is not None:
+            refuse_limits_on(self.model, gauged, self.model.rows, "forecast errors")
+        return replace(self, is_ac=True)
+
     def with_errors(self) -> Case:
         """With the plants' errors, the generators' response, and what both do to the user's constraints.
 
@@ -84,6 +107,9 @@ class Case:
         """
         if self.model.defers:
             return self.bound().with_errors()
+        return self._with_a_model_for_gauges()._exposed()
+
+    def _exposed(self) -> Case:
         if self.forecast_error is None and not self.model.random_vectors:
             return self
         model, fleet = self.model.copy(), self.fleet
@@ -101,6 +127,7 @@ class Case:
             Exposure(model, fleet, self.substation_kw, has_losses=self.grid is not None),
             self.risk is not None,
         )
+        exposure.refuse_moved_injections(fleet)
         if self.market is not None:
             exposure.add_to_limits(self.constraints, self.market.horizon.steps, is_enforced=has_risk)
         model.chances = [exposure.of_chance(chance, has_risk) for chance in model.chances]
@@ -172,7 +199,8 @@ class Case:
     ) -> Formulation:
         margins, scales = adjustments.margins, adjustments.scales_of(LIMITS)
         if self.is_ac and self.grid is not None:
-            return formulate_ac(model, market, self.grid, injections, self.slack_pu, adjustments.expansion)
+            gauged = in_use(self.model, self.gauges)
+            return formulate_ac(model, market, self.grid, injections, self.slack_pu, adjustments.expansion, gauged)
         if self.learned is not None and self.learned.sets:
             return formulate_learned(model, market, self.learned, injections, margins, self.risk_level(scales))
         if self.learned is not None:  # not trained yet

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from flexwright._formulation.case import Case
+from flexwright._formulation.gauges import declare_gauge, on_network
 from flexwright.dsl._algebra.expression import Expression, as_expression
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.quantities import Quantities, by_step_and_bus
@@ -20,6 +21,7 @@ from flexwright.dsl._scheduling.feeder import Feeder, Learned
 from flexwright.dsl._scheduling.fleet import Installed, install, install_tap_changer, with_traceable_output
 from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import Market
+from flexwright.grid._gauges import GAUGES
 from flexwright.grid._network import Network
 from flexwright.grid._readers.learned import read_learned
 from flexwright.grid._readers.source import read_grid, read_network, slack_range_pu, why_only_ac
@@ -67,6 +69,7 @@ class Declarations:
             with under("source"):
                 self.network = self.network or read_network(feeder.source)
             case.grid = grid = read_grid(feeder, horizon, self.network)
+            case.gauges = on_network(case.gauges, grid.network)
             self.loads = FixedLoads(grid.network.index, grid.network.load_kva, grid.load_kva)
             is_open = not feeder.model_fields_set & {"model", "learned"}
             case.is_ac |= feeder.model == "ac" or (is_open and bool(why_only_ac(feeder, grid, horizon)))
@@ -114,6 +117,18 @@ class Declarations:
         self.publish_prices()
         keys = [key.partition(".")[2] for key in self.case.model.data if key.startswith(f"[{section}].")]
         return self._quantities(f"[{section}]", keys, [], ())
+
+    def feeder(self) -> Quantities:
+        """Its voltages and loadings, for the user's algebra."""
+        return Quantities("feeder", _OnDemand(list(GAUGES), self._gauge), self.market.scenarios)
+
+    def _gauge(self, name: str) -> Expression:
+        case = self.case
+        if case.grid is None:
+            raise InputError(f"feeder.{name} needs a network. Add a feeder with a `source`.")
+        if name not in case.gauges:
+            case.gauges = case.gauges | {name: declare_gauge(case.model, self.market, case.grid.network, name)}
+        return by_step_and_bus(case.model.column(case.gauges[name].columns), case.gauges[name].gauge.labels)
 
     def publish_prices(self) -> None:
         """Under names that no device can have."""

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from flexwright._formulation.gauges import with_terms_fed
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import Expression, concatenate
 from flexwright.dsl._algebra.model import Chance, Model
@@ -19,6 +20,7 @@ from flexwright.dsl._algebra.random_terms import RandomTerms
 from flexwright.dsl._algebra.uncertain import set_columns
 from flexwright.dsl._base.arrays import Mask, Sparse, row_maximum, row_of_entry, scale_rows, selector, touches, widen
 from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._scheduling.devices.injection import POWERS, TIE
 from flexwright.dsl._scheduling.fleet import Installed
 
 _MOST_CASES = 64  # into which the maxima and absolute values of one row may split it
@@ -40,10 +42,7 @@ class Exposure:
             self._is_substation[substation_kw.matrix.indices] = True
             self._deviations += self._placed(substation_kw, -sum(errors_kw[1:], errors_kw[0]))
         self._is_moved = np.diff(self._deviations.indptr) > 0
-        self._is_moved_term = np.zeros(model.width, bool)
-        for outputs, inputs in model.inputs_of_terms():
-            is_fed = touches(inputs.matrix, self._is_moved | self._is_moved_term).reshape(inputs.shape).any(axis=1)
-            self._is_moved_term[outputs[is_fed]] = True
+        self._is_moved_term = with_terms_fed(model, self._is_moved) & model.term_mask()
 
     def _placed(self, variable: Expression, deviation: Expression) -> Sparse:
         return self._model.own(variable).matrix.T @ self._model.own(deviation.broadcast_to(variable.shape)).matrix
@@ -54,6 +53,16 @@ class Exposure:
 
     def _moved(self, rows: Rows) -> Mask:
         return touches(rows.matrix, self._is_moved | self._is_moved_term)
+
+    def refuse_moved_injections(self, fleet: Sequence[Installed]) -> None:
+        """An injection keeps its schedule in every draw, so it cannot follow what the errors move."""
+        ties = {f"{unit.name}.{power}.{TIE}" for unit in fleet for power in POWERS}
+        for rows in filter(len, self._model.rows):
+            if (origin := rows.origins.origin(0)).name in ties and self._moved(rows).any():
+                raise origin.refusal(
+                    "forecast errors move what this injection names, and it cannot follow them. Write it with "
+                    "variables and data of your own."
+                )
 
     def of_chance(self, chance: Chance, has_risk: bool) -> Chance:
         """A constraint with a risk of its own. Its rows that nothing moves become ordinary ones."""

@@ -16,6 +16,7 @@ from flexwright._results.step_table import StepTable
 from flexwright._search.solution import Status
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._base.arrays import Floats
+from flexwright.grid._powerflow import Flows
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -49,6 +50,7 @@ class ResultRecord:
     _labelling: Labelling = field(default_factory=Labelling)
     _duals: Duals | None = None  # where the solve was asked for them
     _find_duals: Callable[[], Duals] | None = None  # where it was not
+    _flows: Flows | None = None  # the judge's, for voltages and loadings that are named later
     _first_point_s: float | None = None
     _interrupted: bool = False
 

@@ -16,7 +16,8 @@ from flexwright.compilers._program import CONVEX
 from flexwright.compilers._scaling import cost_unit
 from flexwright.dsl._base.progress import log
 from flexwright.grid._grid import BREACH_TOLERANCE, CURRENT
-from flexwright.grid._models.ac import PU_PER_SHARE, AcFormulation, Expansion
+from flexwright.grid._models.ac import AcFormulation
+from flexwright.grid._models.ac_writer import PU_PER_SHARE, Expansion
 from flexwright.grid._models.watched import with_worst
 
 _MOST_CHOICES, _ROUNDS_FOR_A_CHOICE = 4, 8  # of the integers
@@ -134,9 +135,9 @@ class _Rounds:
         excess = np.where(judgement.check.excess > BREACH_TOLERANCE, judgement.check.excess, 0.0).max(axis=-1)
         excess[..., CURRENT] *= PU_PER_SHARE
         breach_pu = excess.max(axis=-1)
-        if judgement.breaches:  # of limits on the substation, which the model's own figure kept
-            missed = abs(judgement.substation_kw - feeder.substation_kw.at(point)) / feeder.size_kw
-            breach_pu = np.maximum(breach_pu, np.maximum(PU_PER_SHARE * missed, BREACH_TOLERANCE))
+        if judgement.breaches:  # of the user's limits on the power flow, which the model's own figures kept
+            missed_pu = feeder.missed_pu(point, judgement.check.flows)
+            breach_pu = np.maximum(breach_pu, np.maximum(missed_pu, BREACH_TOLERANCE))
         if feeder.give_pu is not None:  # limits under a risk are known only to the model
             give_pu = feeder.give_pu.at(point).max(axis=0)
             breach_pu = np.maximum(breach_pu, give_pu * (give_pu > _MOST_CUSHION_PU))

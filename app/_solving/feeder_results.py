@@ -9,24 +9,20 @@ import numpy as np
 from flexwright._checking.ac_check import AcCheck
 from flexwright._results.step_table import StepTable
 from flexwright.dsl._base.arrays import Floats
-from flexwright.dsl._scheduling.units import unit_labels
+from flexwright.grid._gauges import bus_names, line_names
 
 _DECIMALS = 8  # more would be the power flow's tolerance, and double the files
 
 
 def feeder_tables(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, StepTable]:
-    """By their names on `Result`. Buses that a closed switch joins each keep their column."""
+    """By their names on `Result`."""
     flows, network = check.flows, check.grid.network
-    buses = list(dict.fromkeys([*network.buses, *network.aliases]))
-    if all(bus.isdecimal() for bus in buses):
-        buses.sort(key=int)
-    at_buses, branches = network.index(buses), np.flatnonzero(network.ends[0] >= 0)
-    labels = network.branch_labels()
-    lines = unit_labels([labels[branch] for branch in branches])
+    buses, lines = bus_names(network), line_names(network)
+    at_buses = network.index(buses)
     loading = np.where(np.isfinite(network.rating_kva).any(axis=0), flows.loading, np.nan)
     tables = {
         "voltages_pu": _table(buses, flows.voltage_pu[..., at_buses]),
-        "loadings": _table(lines, loading[..., branches]),
+        "loadings": _table([*lines.values()], loading[..., [*lines]]),
         "losses_kw": _table(["losses_kw"], flows.loss_kw[..., None]),
         "substation_kw": _table(["substation_kw"], flows.substation_kw[..., None]),
     }

@@ -109,6 +109,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         versions=versions(),
         _schedule=schedule,
         _tables=tables,
+        _flows=judgement.check.flows if judgement and judgement.check else None,
         _charts=charts,
         _solved=solved,
         _labelling=Labelling.of(declared),

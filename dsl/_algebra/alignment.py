@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flexwright.dsl._algebra.labels import BY_POSITION, Labels, Order, Role, counts_up, of_index
+from flexwright.dsl._algebra.labels import BY_POSITION, Labels, Order, Role, counts_up, key_of, of_index
 from flexwright.dsl._base.arrays import Ints, Shape, is_pandas
-from flexwright.dsl._base.errors import InputError, listing
+from flexwright.dsl._base.errors import InputError, listing, suggestion
 
 AxisLabels = tuple[Labels | None, ...]
 """One item for each axis, or empty where no axis has labels."""
@@ -117,10 +117,8 @@ def _end_to_end(operands: Sequence[Operand], axis: int) -> Labels | None:
 
 def indexed(operand: Operand, index: Any) -> tuple[Any, AxisLabels]:
     """`index` with its pandas masks in the array's order, and the labels of the entries that it selects."""
-    items = [
-        np.asarray(item) if isinstance(item, list | tuple | range) else item
-        for item in (index if isinstance(index, tuple) else (index,))
-    ]
+    given = index if isinstance(index, tuple) else (index,)
+    items = [np.asarray(item) if isinstance(item, list | tuple | range) else item for item in given]
     spans = [_span(item) for item in items]
     labels = operand.labels or (None,) * len(operand.shape)
     if sum(spans) > len(labels):
@@ -128,6 +126,8 @@ def indexed(operand: Operand, index: Any) -> tuple[Any, AxisLabels]:
     result: list[Labels | None] = []
     axis, arrays, numbers = 0, [], []
     for at, (item, span) in enumerate(zip(items, spans, strict=True)):
+        if _is_text(item):
+            items[at] = item = _positions_of(item, labels[axis])
         if item is None:
             result.append(None)
         elif item is Ellipsis:
@@ -145,13 +145,29 @@ def indexed(operand: Operand, index: Any) -> tuple[Any, AxisLabels]:
             own = labels[axis] if array.ndim == 1 else None
             result.append(own and own.picked(tuple(np.arange(operand.shape[axis])[array].tolist())))
         axis += span
-    index = tuple(items) if any(map(is_pandas, index if isinstance(index, tuple) else (index,))) else index
+    index = tuple(items) if any(is_pandas(item) or _is_text(item) for item in given) else index
     if not arrays:
         return index, (*result, *labels[axis:])
     # NumPy keeps the axes in place only for a single vector of positions, with no slice between it and a number.
     advanced = sorted(arrays + numbers)
     in_place = len(arrays) == 1 and items[arrays[0]].ndim == 1 and advanced[-1] - advanced[0] < len(advanced)
     return index, (*result, *labels[axis:]) if in_place else ()
+
+
+def _is_text(item: Any) -> bool:
+    return isinstance(item, str | list | tuple | np.ndarray) and np.asarray(item).dtype.kind == "U"
+
+
+def _positions_of(names: Any, labels: Labels | None) -> Any:
+    """Text picks entries by their labels, where a number picks by position."""
+    if labels is None or labels.keys is None or labels.kind == "step":
+        raise InputError('this axis has no names to pick by. Put the name on the axis that has, as in x[:, "18"].')
+    position = {key: at for at, key in enumerate(labels.keys)}
+    for name in np.ravel(names).tolist():
+        if key_of(name) not in position:
+            raise InputError(f"no entry is called {name!r}. {suggestion(name, [str(key) for key in position])}")
+    found = np.reshape([position[key_of(name)] for name in np.ravel(names)], np.shape(names))
+    return found if found.ndim else int(found)
 
 
 def _span(item: Any) -> int:

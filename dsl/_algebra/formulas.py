@@ -149,6 +149,10 @@ class _Walker:
     def _index(self, node: ast.expr, depth: int) -> Any:
         if isinstance(node, ast.Constant) and node.value in (None, ...):
             return node.value
+        items = node.elts if isinstance(node, ast.List) else [node]
+        names = [item.value for item in items if isinstance(item, ast.Constant) and isinstance(item.value, str)]
+        if names and len(names) == len(items):
+            return names if isinstance(node, ast.List) else names[0]
         if not isinstance(node, ast.Slice):
             return _whole(self.array(node, depth))
         ends = [_whole(end and self.array(end, depth)) for end in (node.lower, node.upper, node.step)]

@@ -22,7 +22,7 @@ DEVICES = Registry(
     "device type",
     {
         name: f"flexwright.dsl._scheduling.devices.{name}:{name.title()}"
-        for name in ("battery", "building", "ensemble", "generator", "renewable")
+        for name in ("battery", "building", "ensemble", "generator", "injection", "renewable")
     },
 )
 
