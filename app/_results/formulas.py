@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
+
+import numpy as np
 
 from flexwright._results.labelling import labels_from
 from flexwright._results.record import ResultRecord
@@ -46,11 +48,20 @@ def _recorded_names(result: ResultRecord) -> dict[str, Any]:
         }
     if (substation_kw := _substation_kw(result)) is not None:
         arrays.setdefault("substation", {})["p_kw"] = by_step_and_bus(as_expression(substation_kw))
+    if result._solved is None and "feeder" not in arrays and "voltages_pu" in result._tables:
+        arrays["feeder"] = dict(_feeder_arrays(result))
     names: dict[str, Any] = {name: Quantities(name, own, schedule.scenarios) for name, own in arrays.items()}
     for name, values in result.variables.items():
         axes = labelling.of_variable(name, values.shape, schedule)
         names[name] = as_expression(values)._labelled(labels_from(axes, values.shape))
     return names
+
+
+def _feeder_arrays(result: ResultRecord) -> Iterator[tuple[str, Expression]]:
+    """From a saved result's tables, where a line with no rating has no numbers."""
+    for name, table in (("voltage_pu", result._tables["voltages_pu"]), ("loading", result._tables["loadings"])):
+        if (known := np.flatnonzero(np.isfinite(table.values).all(axis=(0, 1)))).size:
+            yield name, by_step_and_bus(as_expression(table.values[..., known]), [table.columns[at] for at in known])
 
 
 def _substation_kw(result: ResultRecord) -> Floats | None:

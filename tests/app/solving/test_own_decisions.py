@@ -225,3 +225,23 @@ def test_updates_reach_injections_and_loadings(net, flow):
     most_kw = brentq(lambda kw: flow({2: kw / 2, 9: -300})[1].max() - 0.88, 0, 30_000)
     assert problem.solve().objective == pytest.approx(most_kw, rel=5e-5)
     assert np.max(np.asarray(first.value(loading))) == pytest.approx(0.8, abs=1e-5)
+
+
+def test_equal_export_limits_from_a_spec_and_from_its_saved_result(flow):
+    Path("spec.yaml").write_text(
+        """
+format: 1
+horizon: {steps: 2, step: 1h}
+feeder: {source: ieee33, load_scale: [0.4, 1.0], max_current_ka: 0.3}
+variables: {limit_kw: {size: 2}}
+devices: {sites: {type: injection, bus: [18, 25, 33], p_kw: limit_kw}}
+constraints: {rise: feeder.voltage_pu <= 1.05}
+objective: {maximize: sum(limit_kw)}
+"""
+    )
+    fw.load("spec.yaml").solve().save("out")
+    result = fw.load_result("out")
+    for step, scale in enumerate([0.4, 1.0]):
+        most_kw = brentq(lambda kw, s: flow(dict.fromkeys([17, 24, 32], kw), s)[0].max() - 1.05, 0, 4000, (scale,))
+        assert result.variables["limit_kw"][step] == pytest.approx(most_kw, rel=5e-5)
+    assert result.value('feeder.voltage_pu[:, "18"]') == pytest.approx([1.05, 1.05], abs=1e-6)
