@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from flexwright._checking.verification import Certificate, Verification
     from flexwright.dsl._algebra.expression import Expression, between, concatenate, stack
     from flexwright.dsl._algebra.functions import absolute, maximum, minimum, norm
+    from flexwright.dsl._algebra.logic import implies
     from flexwright.dsl._algebra.risk import Risk
     from flexwright.dsl._base.errors import FlexwrightError, InputError, SolverError
     from flexwright.dsl._data.horizon import Horizon
@@ -48,6 +49,7 @@ _MODULES = {
     "_checking.verification": ["Certificate", "Verification"],
     "dsl._algebra.expression": ["Expression", "between", "concatenate", "stack"],
     "dsl._algebra.functions": ["absolute", "maximum", "minimum", "norm"],
+    "dsl._algebra.logic": ["implies"],
     "dsl._algebra.risk": ["Risk"],
     "dsl._base.errors": ["FlexwrightError", "InputError", "SolverError"],
     "dsl._data.horizon": ["Horizon"],
@@ -111,6 +113,7 @@ __all__ = [
     "bench",
     "between",
     "concatenate",
+    "implies",
     "load",
     "load_result",
     "maximum",

@@ -68,6 +68,7 @@ class Ledger:
     lazy: bool  # whether a search will finish the work; an exported model must be complete
     holds_back: bool  # whether rows may be left to cuts
     has_cones: bool = False  # whether the backend is expected to take them
+    has_logic: bool = False  # whether it takes indicators and SOS1 pairs
     records: list[PassRecord] = field(default_factory=list)
     stand_ins: list[StandIn] = field(default_factory=list)
     limit_cuts: list[Cuts] = field(default_factory=list)

@@ -48,14 +48,17 @@ class Lowered:
     @property
     def features(self) -> frozenset[Feature]:
         """What a backend must take, to be given this model with no approximation."""
-        present = {Feature.INTEGERS} if self.model.columns().integer.any() or self.patterns else set()
+        has_choices = self.model.columns().integer.any() or self.patterns or self.model.sos1_pairs
+        present = {Feature.INTEGERS} if has_choices else set()
         return cost_features(self.model) | present | ({Feature.SECOND_ORDER_CONES} if self.model.cones else set())
 
 
-def lower(source: Model, options: SolveOptions, *, lazy: bool, holds_back: bool = True) -> Lowered:
-    """`lazy` is for a solve, as against an export. Only a solve `holds_back` rows, to add them as cuts."""
+def lower(source: Model, options: SolveOptions, *, lazy: bool, holds_back: bool = True, target: str | None = None) -> Lowered:
+    """`lazy` is for a solve, as against an export to a `target`. Only a solve `holds_back` rows, to add them as cuts."""
+    wants_big_m = "formulation" in options.model_fields_set and options.formulation == "big_m"
+    has_logic = (options.backend if lazy else target) in ("gurobi", "scip") and not wants_big_m
     has_cones = options.backend in ("clarabel", "gurobi", "scip") or (not options.backend and bool(source.convex_terms))
-    model, ledger = source.copy(), Ledger(lazy, lazy and holds_back, has_cones)
+    model, ledger = source.copy(), Ledger(lazy, lazy and holds_back, has_cones, has_logic)
     ledger.records += [PassRecord("linearisation", name, "local", detail) for name, detail in model.linearisations]
     screen_limits(model, ledger)
     patterns = lower_surrogates(model, options, ledger)

@@ -39,12 +39,17 @@ class Probe:
         )
 
 
-def bound_by_lp(model: Model, columns: Ints, lower: Floats, upper: Floats) -> None:
-    """Fill in infinite bounds of `columns` where the rows limit them only together, as x + y and x - y do."""
+def relaxation(model: Model, lower: Floats, upper: Floats) -> Probe:
+    """Of the model's rows, with these bounds on its first columns."""
     size, declared = len(lower), model.columns()
     bounds = np.append(lower, declared.lower[size:]), np.append(upper, declared.upper[size:])
     relaxed = Columns(*bounds, np.zeros(model.width, bool), declared.origins)
-    probe = Probe(relaxed, Rows.join(model.rows, model.width))
+    return Probe(relaxed, Rows.join(model.rows, model.width))
+
+
+def bound_by_lp(model: Model, columns: Ints, lower: Floats, upper: Floats) -> None:
+    """Fill in infinite bounds of `columns` where the rows limit them only together, as x + y and x - y do."""
+    probe = relaxation(model, lower, upper)
     for column in columns:
         for ends, sign in ((lower, -1.0), (upper, 1.0)):
             if np.isinf(ends[column]):

@@ -119,4 +119,5 @@ class CompiledProblem:
         """A `gurobipy.Model`."""
         from flexwright.backends._gurobi import to_gurobi
 
-        return to_gurobi(self._fitted([LOGICAL]).program)[0]
+        lowered = lower(self._model, self._options, lazy=False, target="gurobi")
+        return to_gurobi(fit(lowered, [LOGICAL]).program)[0]

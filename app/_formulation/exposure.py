@@ -14,6 +14,7 @@ import numpy as np
 from flexwright._formulation.gauges import with_terms_fed
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import Expression, concatenate
+from flexwright.dsl._algebra.functions import entries_of_maximum
 from flexwright.dsl._algebra.model import Chance, Model
 from flexwright.dsl._algebra.origins import Axis, Origin, Origins
 from flexwright.dsl._algebra.random_terms import RandomTerms
@@ -97,13 +98,14 @@ class Exposure:
         return actual[self._model.random_rows(actual.matrix)]
 
     def _without_maxima(self, rows: Rows) -> Rows:
-        """`a + max(b, 0) <= c` is `a <= c` and `a + b <= c`, which errors pass through."""
+        """`a + max(b, d) <= c` is `a + b <= c` and `a + d <= c`, which errors pass through."""
         above, below = rows[np.isfinite(rows.upper)], rows[np.isfinite(rows.lower)]
         below = replace(below, matrix=-below.matrix, upper=-below.lower)
         sides, width = Rows.join([above, below], self._model.width), self._model.width
-        most = _MOST_CASES * len(sides)
-        for call in reversed([call for call in self._model.calls if call.built_in]):
-            copy_of, inputs = np.full(width, -1), self._model.own(call.inputs)
+        maxima = [(call, entries) for call in self._model.calls if (entries := entries_of_maximum(call)) is not None]
+        most = _MOST_CASES * len(sides) * max((call.inputs.shape[1] for call, _ in maxima), default=1)
+        for call, entries in reversed(maxima):
+            copy_of = np.full(width, -1)
             copy_of[call.outputs[:, 0]] = np.arange(len(call.outputs))
             while len(sides) <= most:
                 matrix = sides.matrix
@@ -113,9 +115,11 @@ class Exposure:
                     break
                 columns, weights = matrix.indices[is_open][first], matrix.data[is_open][first]
                 off = replace(sides[split], matrix=matrix[split] - scale_rows(selector(columns, width), weights))
-                level = inputs[copy_of[columns], 0] * weights
-                on = replace(off, matrix=off.matrix + widen(level.matrix, width), upper=off.upper - level.offset)
-                sides = Rows.join([sides[np.setdiff1d(np.arange(len(sides)), split)], off, on], width)
+                cases = [
+                    replace(off, matrix=off.matrix + widen(level.matrix, width), upper=off.upper - level.offset)
+                    for level in entries[copy_of[columns]].T * weights
+                ]
+                sides = Rows.join([sides[np.setdiff1d(np.arange(len(sides)), split)], *cases], width)
         return replace(sides, lower=np.full(len(sides), -np.inf))
 
     def _hold_still(self, rows: Rows) -> None:
@@ -130,7 +134,8 @@ class Exposure:
         if not np.diff(self._responses.indptr)[columns].all():
             raise rows.origins.origin(0).refusal(
                 "forecast errors move what this constraint limits, and cannot be followed through a square, a norm, "
-                "a surrogate or a maximum that is limited from below. Write it with linear limits, or remove `risk`."
+                "a surrogate, a curve, a binary's switch or a maximum that is limited from below. Write it with "
+                "linear limits, or remove `risk`."
             )
         self._require_no_exposure(self._responses[columns], rows.origins[np.zeros(len(columns), np.int64)])
 

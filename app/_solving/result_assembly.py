@@ -23,6 +23,7 @@ from flexwright._solving.feeder_results import feeder_charts, feeder_tables
 from flexwright._solving.pricing import Pricing
 from flexwright._solving.run import Run, Verified
 from flexwright.compilers._program import size_of
+from flexwright.dsl._algebra.curves import curve_notes
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.version import __version__
@@ -76,6 +77,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         solved = declared, point[: declared.model.width], substation_kw, declared.model.data
         if run.interrupted:
             notes.insert(0, "Stopped by Ctrl-C: this is the best audited point so far.")
+        notes += curve_notes(case.model, point)
         notes += [*_comfort_notes(schedule), *_assumptions(case), *(judgement.remarks if judgement else ())]
     pricing, duals = None if point is None else Pricing.of(declared, run, state, claimed.optimal_for), None
     if pricing and options.duals and not run.interrupted:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexwright.compilers._logic.ranges import pass_bounds_on
+from flexwright.dsl._algebra.piecewise import Piecewise
 from flexwright.compilers._networks.reach import column_bounds
 from flexwright.compilers._networks.splitting import output_boxes
 from flexwright.compilers._passes import PassRecord
@@ -94,6 +96,8 @@ def _boxes(model: Model, calls: list[Call]) -> list[tuple[Floats, Floats]] | Non
             ends += np.multiply.outer([-1e-6, 1e-6], abs(ends).max(axis=0))  # the user's own model rounds otherwise
             lower[call.outputs], upper[call.outputs] = ends
             found += [(box, ends)] * (call in calls)
+        elif isinstance(call.predictor, Piecewise):
+            pass_bounds_on(model, call, lower, upper)
         elif call in calls:
             return None
     for call in calls:

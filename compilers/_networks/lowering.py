@@ -7,6 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from flexwright.compilers._logic.lowering import pass_polarity_back, write_piecewise
+from flexwright.compilers._logic.ranges import Ranges, pass_bounds_on
+from flexwright.dsl._algebra.piecewise import Piecewise
 from flexwright.compilers._networks.enclosure import write_enclosure
 from flexwright.compilers._networks.formulations import LayerPlan, write_network
 from flexwright.compilers._networks.patterns import Patterns
@@ -56,7 +59,8 @@ class _Plan:
 
 
 def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Patterns:
-    patterns, plans = Patterns(), []
+    patterns, source = Patterns(), model.copy()
+    plans: list[_Plan | Call] = []
     if not model.calls:
         return patterns
     lower, upper = column_bounds(model)
@@ -67,15 +71,24 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
             lower, upper = _enclose(model, call, call.predictor, lower, upper, options.cone_tolerance, ledger)
         elif isinstance(call.predictor, NeuralNetwork):
             plans.append(_bound(model, call, Passes() if call.built_in else options.passes, lower, upper))
+        elif isinstance(call.predictor, Piecewise):
+            pass_bounds_on(model, call, lower, upper)
+            plans.append(call)
         else:
             lower, upper = _let_formulate(model, call, lower, upper, ledger)
         call.check_original(lower, upper)
     order_splits(model, ledger.splits)
     polarity, declared = Polarity.of(model), Rows.join(model.rows, model.width)
     for plan in reversed(plans):
-        _apply_polarity(plan, polarity)
+        if isinstance(plan, Call):
+            pass_polarity_back(plan, polarity)
+        else:
+            _apply_polarity(plan, polarity)
     deadline = time.monotonic() + min(options.tightening_s, _TIGHTENING_SHARE * options.time_limit_s)
     for plan in plans:
+        if isinstance(plan, Call):
+            write_piecewise(model, plan, polarity, Ranges(model, source, plan, lower, upper), ledger)
+            continue
         call = plan.call
         if any(mask.any() for mask in plan.binaries):
             if call.built_in and _require_finite(model, call, lower, upper):

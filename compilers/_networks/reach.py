@@ -30,7 +30,8 @@ Terms = dict[int, float]
 def column_bounds(model: Model) -> tuple[Floats, Floats]:
     """Bounds that hold at every feasible point. They are infinite where none was found."""
     lower, upper = model.ranges()
-    if all(call.built_in and _is_bounded(call, lower, upper) for call in model.calls):
+    has_only_relus = all(call.built_in and isinstance(call.predictor, NeuralNetwork) for call in model.calls)
+    if has_only_relus and all(_is_bounded(call, lower, upper) for call in model.calls):
         return lower, upper
     lower, upper = implied_bounds([*model.rows, *_rows_of_norms(model)], lower, upper)
     if open_ended := [call for call in model.calls if not (call.built_in or _is_bounded(call, lower, upper))]:

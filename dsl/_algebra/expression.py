@@ -236,6 +236,47 @@ class Expression:
             return total * total.size / self.size
         return total / as_expression(self._selected(where).sum(axis, keepdims=keepdims))
 
+    def max(self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Expression:
+        """The greatest entry. It takes binaries only where the problem is not convex.
+
+        Args:
+            axis: The axis or axes to look along. Default: all.
+            keepdims: Whether those axes stay, with a length of 1. Default: False.
+        """
+        return self._through(np.max, axis, keepdims=keepdims)
+
+    def min(self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Expression:
+        """The least entry. It takes binaries only where the problem is not convex.
+
+        Args:
+            axis: The axis or axes to look along. Default: all.
+            keepdims: Whether those axes stay, with a length of 1. Default: False.
+        """
+        return self._through(np.min, axis, keepdims=keepdims)
+
+    def cumsum(self, axis: int | None = None) -> Expression:
+        """The running sums.
+
+        Args:
+            axis: The axis to sum along. Default: all entries, in row-major order.
+        """
+        return self._through(np.cumsum, axis)
+
+    def shift(self, first: Any, steps: int = 1) -> Expression:
+        """The values of `steps` steps before, along the first axis: entry `t` is `self[t - steps]`.
+
+        Args:
+            first: What came before the first step, in the same unit. It broadcasts to the `steps` first entries.
+            steps: How far to look back. A negative number looks ahead, and `first` then fills the end. Default: 1.
+        """
+        from flexwright.dsl._algebra.numpy_functions import shift
+
+        return shift(self, first, steps)
+
+    def _through(self, function: Any, *arguments: Any, **keywords: Any) -> Expression:
+        result: Expression = function(self, *arguments, **keywords)
+        return result
+
     def _selected(self, where: Any) -> Floats:
         """1 for the entries `where`, and 0 for the others."""
         mask = aligned(self, where)[1]
@@ -256,8 +297,7 @@ class Expression:
         return Expression(self.model, -self.matrix, -self.offset)._labelled(self._labels)
 
     def __abs__(self) -> Expression:
-        absolute: Expression = np.absolute(self)  # type: ignore[call-overload]
-        return absolute
+        return self._through(np.absolute)
 
     def __pos__(self) -> Expression:
         return self
@@ -280,8 +320,9 @@ class Expression:
             return right._scaled(left.offset)
         if left._is_data or right._is_data:
             return model_of([left, right]).derived(operator.mul, left, right)._labelled(left._labels)
-        cross_terms = model_of([left, right]).product(left - left.offset, right - right.offset)
-        return cross_terms + left._scaled(right.offset) + (right - right.offset)._scaled(left.offset)
+        from flexwright.dsl._algebra.products import multiply
+
+        return multiply(left, right)
 
     def __rmul__(self, other: Any) -> Expression:
         return self.__mul__(other)
@@ -332,7 +373,9 @@ class Expression:
             if self.is_constant and self.ndim <= 2 and not other.is_constant:
                 return (other.T @ self.offset.T).T
             if not other.is_constant:
-                return (self * other).sum(-1) if other.ndim == 1 else (self[..., None] * other).sum(-2)
+                from flexwright.dsl._algebra.products import inner
+
+                return inner(self, other) if other.ndim == 1 else inner(self[..., None, :], other.T)
             other = other.offset
         weights = sparse.csr_array(other.reshape(other.shape[0], math.prod(other.shape[1:])).T)
         copies = math.prod(self.shape[:-1])

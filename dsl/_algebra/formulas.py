@@ -6,12 +6,15 @@ import ast
 import operator
 import warnings
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, concatenate, stack
 from flexwright.dsl._algebra.functions import absolute, maximum, minimum, norm
+from flexwright.dsl._algebra.curves import interp
+from flexwright.dsl._algebra.logic import holds, implies, where
 from flexwright.dsl._algebra.quantities import Quantities
 from flexwright.dsl._base.errors import InputError, listing, suggestion
 
@@ -33,6 +36,7 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Lt: operator.lt,
     ast.Gt: operator.gt,
 }
+_CONDITIONS = _COMPARISONS | {ast.NotEq: operator.ne}
 
 
 def _whole(value: Any) -> Any:
@@ -45,13 +49,31 @@ def _whole(value: Any) -> Any:
     return value.offset.astype(int) if value.ndim else int(value.offset)
 
 
-FUNCTIONS: dict[str, Callable[..., Expression]] = {
+def _diff(x: Any, n: Any = 1, axis: Any = -1, **ends: Any) -> Any:
+    return np.diff(x, _whole(n), _whole(axis), **ends)
+
+
+def _norm(x: Any, ord: Any = 2) -> Any:
+    return norm(x) if _whole(ord) == 2 else np.linalg.norm(x, _whole(ord), axis=-1)
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda x, axis=None: x.sum(_whole(axis)),
     "mean": lambda x, axis=None: x.mean(_whole(axis)),
     "abs": absolute,
     "maximum": maximum,
     "minimum": minimum,
-    "norm": norm,
+    "norm": _norm,
+    "max": lambda x, axis=None: x.max(_whole(axis)),
+    "min": lambda x, axis=None: x.min(_whole(axis)),
+    "clip": np.clip,
+    "interp": interp,
+    "where": where,
+    "dot": np.dot,
+    "cumsum": lambda x, axis=None: x.cumsum(_whole(axis)),
+    "diff": _diff,
+    "roll": lambda x, shift, axis=None: np.roll(x, _whole(shift), _whole(axis)),
+    "shift": lambda x, first, steps=1: x.shift(first, _whole(steps)),
     "reshape": lambda x, *shape: x.reshape([_whole(size) for size in shape]),
     "stack": lambda *parts, axis=0: stack(parts, _whole(axis)),
     "concatenate": lambda *parts, axis=0: concatenate(parts, _whole(axis)),
@@ -64,11 +86,7 @@ def parse_expression(text: str, names: Mapping[str, Any]) -> Expression:
 
 def parse_constraint(text: str, names: Mapping[str, Any]) -> list[Comparison]:
     """One comparison for each link of a chain such as `0 <= x <= 1`."""
-    tree = _tree(text)
-    if not isinstance(tree, ast.Compare) or any(type(link) not in _COMPARISONS for link in tree.ops):
-        raise InputError("a constraint must compare expressions with <=, >= or ==.")
-    sides = [_Walker(names).array(side, 0) for side in (tree.left, *tree.comparators)]
-    return [_COMPARISONS[type(link)](*sides[at : at + 2]) for at, link in enumerate(tree.ops)]
+    return _Walker(names).constraint(_tree(text), 0)
 
 
 def _tree(text: str) -> ast.expr:
@@ -88,6 +106,24 @@ def _tree(text: str) -> ast.expr:
 class _Walker:
     def __init__(self, names: Mapping[str, Any]) -> None:
         self._names = {**FUNCTIONS, **names}
+
+    def constraint(self, node: ast.expr, depth: int) -> list[Comparison]:
+        match node:
+            case ast.Call(func=ast.Name(id="implies"), args=[condition, then], keywords=[]):
+                binary = self._argument(condition, depth)
+                return [implies(binary, comparison) for comparison in self.constraint(then, depth + 1)]
+            case ast.Compare(ops=links) if all(type(link) in _COMPARISONS for link in links):
+                sides = [self.array(side, depth) for side in (node.left, *node.comparators)]
+                return [_COMPARISONS[type(link)](*sides[at : at + 2]) for at, link in enumerate(links)]
+        raise InputError("a constraint must compare expressions with <=, >= or ==, or be implies(binary, constraint).")
+
+    def _argument(self, node: ast.expr, depth: int) -> Expression:
+        """The first argument of `where` or `implies`, which may be a condition on data such as `price > 0.2`."""
+        if not isinstance(node, ast.Compare) or any(type(link) not in _CONDITIONS for link in node.ops):
+            return self.array(node, depth)
+        sides = [self.array(side, depth) for side in (node.left, *node.comparators)]
+        links = [holds(_CONDITIONS[type(link)], *sides[at : at + 2]) for at, link in enumerate(node.ops)]
+        return reduce(operator.mul, links)
 
     def array(self, node: ast.expr, depth: int) -> Expression:
         value = self._value(node, depth + 1)
@@ -118,6 +154,8 @@ class _Walker:
             case ast.Subscript(value=array, slice=index):
                 parts = index.elts if isinstance(index, ast.Tuple) else [index]
                 return self.array(array, depth)[tuple(self._index(part, depth) for part in parts)]
+            case ast.Call(func=ast.Name(id="implies")) if "implies" not in self._names:
+                raise InputError("implies(binary, constraint) is a whole constraint, and has no value.")
             case ast.Call(func=ast.Name(id=name) as function):
                 return self._call(name, self._value(function, depth + 1), node, depth)
         raise InputError(
@@ -163,7 +201,9 @@ class _Walker:
     def _call(self, name: str, function: Any, node: ast.Call, depth: int) -> Expression:
         if not callable(function):
             raise InputError(f"{name} is not a function. Index it with square brackets.")
-        arguments = [self.array(argument, depth) for argument in node.args]
+        conditions = int(function is where)
+        arguments = [self._argument(argument, depth) for argument in node.args[:conditions]]
+        arguments += [self.array(argument, depth) for argument in node.args[conditions:]]
         keywords = {str(item.arg): self.array(item.value, depth) for item in node.keywords}
         try:
             result: Expression = function(*arguments, **keywords)

@@ -57,7 +57,7 @@ class Call:
     inputs: Expression
     outputs: Ints
     origin: Origin
-    built_in: bool = False  # a maximum or an absolute value, not a user's network
+    built_in: bool = False  # a maximum, a switch or a curve, not a user's network
     original: Original | None = None
 
     def value(self, point: Floats) -> Floats:

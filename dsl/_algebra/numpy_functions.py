@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import inspect
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_index
+from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from scipy import sparse
 
 from flexwright.dsl._algebra.alignment import is_labelled, rearranged
 from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, concatenate, moderate, stack
-from flexwright.dsl._algebra.functions import absolute, maximum, minimum
+from flexwright.dsl._algebra.functions import absolute, greatest, least, maximum, minimum, norm
+from flexwright.dsl._algebra.logic import where
+from flexwright.dsl._algebra.curves import interp
 from flexwright.dsl._algebra.labels import BY_POSITION
 from flexwright.dsl._base.errors import InputError
 
@@ -90,12 +93,46 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
     return value
 
 
-def _where(condition: Any, x: Any, y: Any) -> Expression:
-    if not as_expression(condition).is_constant:
-        raise InputError("the condition of numpy.where must be constant. Use maximum, minimum or a binary variable.")
-    first, second, mask = aligned(x, y, condition)
-    chosen = as_expression(mask.offset != 0)
-    return first * chosen + second * (1 - chosen)
+def shift(value: Expression, first: Any, steps: int = 1) -> Expression:
+    if not value.ndim or not isinstance(steps, int | np.integer):
+        raise InputError("shift takes an array over the steps, its first value, and a whole number of steps.")
+    count, labels = min(abs(steps), len(value)), value._labels
+    plain = value._labelled((None, *labels[1:]))
+    edge = as_expression(np.zeros((count, *value.shape[1:])))._labelled(plain._labels)
+    fill = aligned(edge, first)[1].broadcast_to(edge.shape)
+    fill = fill._labelled((None, *fill._labels[1:]))
+    moved = concatenate([fill, plain[: len(value) - count]] if steps > 0 else [plain[count:], fill])
+    return moved._labelled((labels[0], *(moved._labels or plain._labels or labels)[1:])) if labels else moved
+
+
+def _reduce(function: Callable[[Expression], Expression], a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    """Apply a function of the last axis over these axes."""
+    value = as_expression(a)
+    axes = normalize_axis_tuple(range(value.ndim) if axis is None else axis, value.ndim)
+    kept = [at for at in range(value.ndim) if at not in axes]
+    shape = [value.shape[at] for at in kept]
+    rows = value.transpose([*kept, *axes]).reshape(*shape, math.prod(value.shape[at] for at in axes))
+    result = function(rows._labelled(()))._labelled(tuple(value._labels[at] for at in kept if value._labels))
+    return result[tuple(None if at in axes else slice(None) for at in range(value.ndim))] if keepdims else result
+
+
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    value = as_expression(x)
+    is_matrix = np.size(axis) > 1 or (axis is None and value.ndim > 1)
+    norms: dict[Any, Callable[[Expression], Expression]] = {None: norm, "fro": norm}
+    if not is_matrix:
+        norms |= {1: lambda v: absolute(v).sum(-1), 2: norm, np.inf: lambda v: greatest(concatenate([v, -v], -1))}
+    if ord not in norms:
+        raise InputError("the norms are 1, 2 and inf of a vector, and Frobenius's of a matrix. Pick one, or an axis.")
+    return _reduce(norms[ord], value, axis, keepdims=keepdims)
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Expression:
+    value = as_expression(a)
+    for function, limit, endless in ((maximum, min if a_min is None else a_min, -np.inf), (minimum, max if a_max is None else a_max, np.inf)):
+        if limit is not None and not (isinstance(limit, float) and limit == endless):
+            value = function(value, limit)
+    return value
 
 
 def _average(a: Any, axis: int | None = None, weights: Any = None, *, keepdims: bool = False) -> Expression:
@@ -181,6 +218,7 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
     np.positive: operator.pos,
     np.square: lambda x: x**2,
     np.absolute: absolute,
+    np.fabs: absolute,
     np.maximum: maximum,
     np.minimum: minimum,
 }
@@ -203,7 +241,13 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.cumsum: _cumsum,
     np.diff: _diff,
     np.trace: lambda a, offset=0: _rearrange(np.diagonal, a, offset).sum(-1),
-    np.where: _where,
+    **dict.fromkeys((np.max, np.amax), partial(_reduce, greatest)),
+    **dict.fromkeys((np.min, np.amin), partial(_reduce, least)),
+    np.ptp: partial(_reduce, lambda rows: greatest(rows) - least(rows)),
+    np.linalg.norm: _norm,
+    np.clip: _clip,
+    np.interp: interp,
+    np.where: where,
     np.dot: _dot,
     np.inner: lambda a, b: _dot(a, as_expression(b).T),
     np.outer: _outer,

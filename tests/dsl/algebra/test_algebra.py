@@ -39,7 +39,7 @@ def test_any_chain_of_operations_agrees_with_numpy(seed):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda x: x * x, "not linear"),
+        (lambda x: x * x[::-1], "not linear"),
         (lambda x: 1 / x, "dividing by a variable"),
         (lambda x: x / 0, "division by zero"),
         (lambda x: x + np.ones(2), "do not match"),

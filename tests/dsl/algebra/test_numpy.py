@@ -135,7 +135,7 @@ def test_convex_ufuncs_and_comparisons_solve():
     "call",
     [
         np.exp,
-        np.max,
+        np.median,
         np.add.reduce,
         lambda x: np.where(x, 1, 0),
         lambda x: x.sum(dtype=int),

@@ -1,0 +1,1 @@
+"""Lowers maxima, switches and curves, with binaries only where their use is not convex."""

@@ -1,0 +1,77 @@
+"""Products of two expressions with terms: with a random vector, with binaries, or as squares."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flexwright.dsl._algebra.expression import Expression, aligned, concatenate, model_of, stack
+from flexwright.dsl._algebra.logic import has_only_binaries, switched
+from flexwright.dsl._algebra.quadratic import quadratic_form
+from flexwright.dsl._base.arrays import Floats, Mask, row_maximum, scale_rows
+from flexwright.dsl._base.errors import InputError
+
+_ROUNDING = 1e-13  # of the terms of two forms that are multiples of each other
+
+
+def multiply(left: Expression, right: Expression) -> Expression:
+    """Entry by entry, for two arrays of one shape."""
+    if _is_affine(left, right):
+        cross_terms = model_of([left, right]).product(left - left.offset, right - right.offset)
+        return cross_terms + left._scaled(right.offset) + (right - right.offset)._scaled(left.offset)
+    first, second = (side._labelled(()).reshape(-1) for side in (left, right))
+    by_first, by_second = _switches(first, second)
+    is_square = ~by_first & ~by_second
+    parts = [switched(first[by_first], second[by_first]), switched(second[by_second], first[by_second])]
+    if is_square.any():
+        base, other = first[is_square], second[is_square]
+        if (ratios := _ratios(base, other)) is None:
+            raise InputError(
+                "this product is not linear: only data, a binary or a random vector can multiply a decision. Write "
+                "price * (on * x), a square as x**2 and a quadratic form as x @ Q @ x; use a surrogate for the rest."
+            )
+        parts.append(base**2 * ratios + base * (other.offset - ratios * base.offset))
+    order = np.concatenate([np.flatnonzero(mask) for mask in (by_first, by_second, is_square)])
+    return concatenate(parts)[np.argsort(order)].reshape(left.shape)._labelled(left._labels)
+
+
+def inner(left: Expression, right: Expression) -> Expression:
+    """The sums of products along the last axis, of two arrays without labels that broadcast."""
+    left, right = aligned(left, right)
+    if _is_affine(left, right) or (has_only_binaries(left) | has_only_binaries(right)).all():
+        return (left * right).sum(-1)
+    pairs = zip(left.reshape(-1, left.shape[-1]), right.reshape(-1, left.shape[-1]), strict=True)
+    return stack([_form(*pair) for pair in pairs]).reshape(left.shape[:-1])
+
+
+def _form(left: Expression, right: Expression) -> Expression:
+    ratios = _ratios(left, right)
+    if ratios is None or ratios.min() < 0 < ratios.max():
+        return quadratic_form(left, right)
+    squares = model_of([left, right]).convex("sum_squares", left * np.sqrt(abs(ratios)))
+    return float(np.sign(ratios.sum())) * squares + left @ (right.offset - ratios * left.offset)
+
+
+def _is_affine(left: Expression, right: Expression) -> bool:
+    """Whether the product stays linear in the decisions, since a factor is random or cannot change."""
+    model = model_of([left, right])
+    is_fixed = model.columns().lower == model.columns().upper
+    return any(model.is_random(side) or is_fixed[side.matrix.indices].all() for side in (left, right))
+
+
+def _switches(first: Expression, second: Expression) -> tuple[Mask, Mask]:
+    """The entries in which each vector switches the other. Where both could, the one with fewer terms does."""
+    can_first, can_second = has_only_binaries(first), has_only_binaries(second)
+    is_shorter = np.diff(first.matrix.indptr) <= np.diff(second.matrix.indptr)
+    by_first = can_first & (is_shorter | ~can_second)
+    return by_first, can_second & ~by_first
+
+
+def _ratios(base: Expression, other: Expression) -> Floats | None:
+    """For two vectors: the `k` by which the terms of `other` are `k` times those of `base`, if there is one."""
+    model = model_of([base, other])
+    first, second = model.own(base).matrix, model.own(other).matrix
+    sizes, overlaps = first.multiply(first).sum(axis=1), first.multiply(second).sum(axis=1)
+    ratios = np.divide(overlaps, sizes, out=np.zeros(len(base)), where=sizes > 0)
+    rest = second - scale_rows(first, ratios)
+    is_apart = row_maximum(rest, abs(rest.data)) > _ROUNDING * row_maximum(second, abs(second.data))
+    return None if is_apart.any() else np.asarray(ratios)
