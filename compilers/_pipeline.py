@@ -53,7 +53,9 @@ class Lowered:
         return cost_features(self.model) | present | ({Feature.SECOND_ORDER_CONES} if self.model.cones else set())
 
 
-def lower(source: Model, options: SolveOptions, *, lazy: bool, holds_back: bool = True, target: str | None = None) -> Lowered:
+def lower(
+    source: Model, options: SolveOptions, *, lazy: bool, holds_back: bool = True, target: str | None = None
+) -> Lowered:
     """`lazy` is for a solve, as against an export to a `target`. Only a solve `holds_back` rows, to add them as cuts."""
     wants_big_m = "formulation" in options.model_fields_set and options.formulation == "big_m"
     has_logic = (options.backend if lazy else target) in ("gurobi", "scip") and not wants_big_m

@@ -9,7 +9,6 @@ import numpy as np
 
 from flexwright.compilers._logic.lowering import pass_polarity_back, write_piecewise
 from flexwright.compilers._logic.ranges import Ranges, pass_bounds_on
-from flexwright.dsl._algebra.piecewise import Piecewise
 from flexwright.compilers._networks.enclosure import write_enclosure
 from flexwright.compilers._networks.formulations import LayerPlan, write_network
 from flexwright.compilers._networks.patterns import Patterns
@@ -26,6 +25,7 @@ from flexwright.dsl._algebra.expression import between
 from flexwright.dsl._algebra.model import Call, Model, interval
 from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._algebra.piecewise import Piecewise
 from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._scheduling.options import Passes, SolveOptions

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from flexwright.dsl._algebra.curves import interp
 from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, concatenate, stack
 from flexwright.dsl._algebra.functions import absolute, maximum, minimum, norm
-from flexwright.dsl._algebra.curves import interp
 from flexwright.dsl._algebra.logic import holds, implies, where
 from flexwright.dsl._algebra.quantities import Quantities
 from flexwright.dsl._base.errors import InputError, listing, suggestion

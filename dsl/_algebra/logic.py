@@ -68,7 +68,8 @@ def holds(test: Callable[[Any, Any], Any], first: Any, second: Any) -> Expressio
 def as_condition(condition: Any, what: str) -> Expression:
     """1 where data is not 0, or else the binaries as they are."""
     if isinstance(condition, Comparison):
-        raise InputError(f"the condition of {what} cannot be a constraint. {_BINARY}")
+        lower, body, upper = condition.lower, condition.body, condition.upper
+        return holds(lambda known, _: (lower <= known) & (known <= upper), body, 0.0)
     switch = as_expression(condition)
     if switch.is_constant:
         return as_expression(switch.offset != 0)._labelled(switch._labels)

@@ -14,11 +14,11 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from scipy import sparse
 
 from flexwright.dsl._algebra.alignment import is_labelled, rearranged
+from flexwright.dsl._algebra.curves import interp
 from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, concatenate, moderate, stack
 from flexwright.dsl._algebra.functions import absolute, greatest, least, maximum, minimum, norm
-from flexwright.dsl._algebra.logic import where
-from flexwright.dsl._algebra.curves import interp
 from flexwright.dsl._algebra.labels import BY_POSITION
+from flexwright.dsl._algebra.logic import where
 from flexwright.dsl._base.errors import InputError
 
 _REMEDY = "Write it with + - * / @, indexing, sum, maximum or norm, or apply it to result.value(...)."
@@ -129,7 +129,10 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Expression:
     value = as_expression(a)
-    for function, limit, endless in ((maximum, min if a_min is None else a_min, -np.inf), (minimum, max if a_max is None else a_max, np.inf)):
+    for function, limit, endless in (
+        (maximum, min if a_min is None else a_min, -np.inf),
+        (minimum, max if a_max is None else a_max, np.inf),
+    ):
         if limit is not None and not (isinstance(limit, float) and limit == endless):
             value = function(value, limit)
     return value

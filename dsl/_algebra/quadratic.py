@@ -63,7 +63,9 @@ def _factor(square: Sparse) -> Sparse:
             factor = covariance_factor(unit.toarray(), len(used)).T
         except InputError:
             raise InputError(_INDEFINITE) from None
-    return sparse.csr_array(factor @ sparse.csr_array((scale, (np.arange(len(used)), used)), (len(used), len(diagonal))))
+    return sparse.csr_array(
+        factor @ sparse.csr_array((scale, (np.arange(len(used)), used)), (len(used), len(diagonal)))
+    )
 
 
 def _cholesky(unit: Sparse) -> Sparse | None:
