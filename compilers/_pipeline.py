@@ -56,7 +56,7 @@ class Lowered:
 def lower(
     source: Model, options: SolveOptions, *, lazy: bool, holds_back: bool = True, target: str | None = None
 ) -> Lowered:
-    """`lazy` is for a solve, as against an export to a `target`. Only a solve `holds_back` rows, to add them as cuts."""
+    """`lazy` is for a solve, as against an export to a `target`. Only a solve `holds_back` rows, to add as cuts."""
     wants_big_m = "formulation" in options.model_fields_set and options.formulation == "big_m"
     has_logic = (options.backend if lazy else target) in ("gurobi", "scip") and not wants_big_m
     has_cones = options.backend in ("clarabel", "gurobi", "scip") or (not options.backend and bool(source.convex_terms))

@@ -36,14 +36,18 @@ def write_waiver(model: Model, call: Call, gain: Polarity, ranges: Ranges, *, ha
     All are `(copies,)`. A constraint with one side needs only that side's bound, and an indicator needs none.
     """
     inputs, origins = model.own(call.inputs), Origins.of(call.origin)
+    is_needed, can_be_waived = ranges.least[:, :1] < 0.5, ranges.greatest[:, :1] > 0.5
+    gain = Polarity(gain.up & is_needed, gain.down & is_needed)
     if has_indicators:
         waived = model.add_columns(origins.part("waived"), 0, 1, integer=True)
         model.require(origins.part("condition"), model.column(waived) == inputs[:, 0])
         slack, nothing = model.add_columns(origins.part("slack"), 0.0), model.add_columns(origins.part("zero"), 0, 0)
         model.indicators.append(np.column_stack([waived, slack, nothing]).ravel())
     else:
-        ranges.require(gain.down & _VALUE, gain.up & _VALUE, ", or use the gurobi or scip backend")
-    least, greatest = widened(np.minimum(ranges.least[:, 1], 0.0), np.maximum(ranges.greatest[:, 1], 0.0))
+        is_open = can_be_waived & _VALUE
+        ranges.require(gain.down & is_open, gain.up & is_open, ", or use the gurobi or scip backend")
+    reach = widened(np.minimum(ranges.least[:, 1], 0.0), np.maximum(ranges.greatest[:, 1], 0.0))
+    least, greatest = np.where(can_be_waived[:, 0], reach, 0.0)
     for name, side, picked, ends in (("cap", 1, gain.up[:, 0], greatest), ("floor", -1, gain.down[:, 0], least)):
         allowed = model.column(slack[picked]) if has_indicators else inputs[picked, 0] * abs(ends[picked])
         model.require(origins[picked].part(name), side * model.column(call.outputs[picked, 0]) <= allowed)

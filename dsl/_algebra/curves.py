@@ -23,7 +23,7 @@ def interp(x: Any, xp: Any, fp: Any) -> Expression:
     if xs.ndim != 1 or xs.shape != ys.shape or xs.size < 2:
         raise InputError("interp takes an expression, and two lists of one length with at least two breakpoints.")
     points = stack([xs, ys])._labelled(()).reshape(-1)
-    if not points.is_constant:
+    if not points._is_data:
         raise InputError("the breakpoints of interp must be data. Only its first argument can hold decisions.")
     if points.is_constant:
         Curve.breakpoints(np.append(0.0, points.offset)[None])

@@ -46,10 +46,12 @@ def entries_of_maximum(call: Call) -> Expression | None:
 
 def _is_nested(value: Expression) -> bool:
     """Whether it holds a built-in function, which `max(a - b, 0) + b` would use in both directions."""
-    if value.model is None:
+    if value.model is None or not (value.model.calls or value.model.convex_terms):
         return False
-    is_built_in = value.model.term_mask()
-    for call in value.model.calls:
+    value = value.model.resolved(value)
+    model = model_of([value])
+    is_built_in = model.term_mask()
+    for call in model.calls:
         is_built_in[call.outputs] = call.built_in
     return bool(is_built_in[value.matrix.indices].any())
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,9 @@ def holds(test: Callable[[Any, Any], Any], first: Any, second: Any) -> Expressio
     left, right = aligned(first, second)
     if left.is_constant and right.is_constant:
         return as_expression(test(left.offset, right.offset))._labelled(left._labels)
-    raise InputError(f"a condition can only compare data, not decisions. {_BINARY}")
+    if not (left._is_data and right._is_data):
+        raise InputError(f"a condition can only compare data, not decisions. {_BINARY}")
+    return model_of([left, right]).derived(partial(holds, test), left, right)._labelled(left._labels)
 
 
 def as_condition(condition: Any, what: str) -> Expression:
@@ -71,8 +74,8 @@ def as_condition(condition: Any, what: str) -> Expression:
         lower, body, upper = condition.lower, condition.body, condition.upper
         return holds(lambda known, _: (lower <= known) & (known <= upper), body, 0.0)
     switch = as_expression(condition)
-    if switch.is_constant:
-        return as_expression(switch.offset != 0)._labelled(switch._labels)
+    if switch._is_data:
+        return holds(np.not_equal, switch, 0.0)
     if not is_binary(switch):
         raise InputError(f"the condition of {what} must be data, or only ever 0 or 1. {_BINARY}")
     return switch

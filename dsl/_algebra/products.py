@@ -52,10 +52,13 @@ def _form(left: Expression, right: Expression) -> Expression:
 
 
 def _is_affine(left: Expression, right: Expression) -> bool:
-    """Whether the product stays linear in the decisions, since a factor is random or cannot change."""
+    """Whether the product stays linear in the decisions, since a factor is data, random or fixed."""
     model = model_of([left, right])
     is_fixed = model.columns().lower == model.columns().upper
-    return any(model.is_random(side) or is_fixed[side.matrix.indices].all() for side in (left, right))
+    return any(
+        side._is_data or model.is_random(side) or (is_fixed[side.matrix.indices].all() and not model.is_deferred(side))
+        for side in (left, right)
+    )
 
 
 def _switches(first: Expression, second: Expression) -> tuple[Mask, Mask]:

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve
 
 from flexwright.dsl._algebra.distributions import covariance_factor
-from flexwright.dsl._algebra.expression import Expression, model_of, moderate
+from flexwright.dsl._algebra.expression import Expression, as_expression, model_of, moderate
 from flexwright.dsl._base.arrays import Floats, Sparse
 from flexwright.dsl._base.errors import InputError
 
@@ -16,15 +16,15 @@ _LEAST_PIVOT = 1e-10  # a smaller one is rounding, and so is a difference of thi
 _CANCELLED = 1e-11  # of two terms, what is left of their difference when they are equal
 
 _INDEFINITE = (
-    "this quadratic form is indefinite, so it is neither convex nor concave. In x @ Q @ x, make Q positive or "
-    "negative semidefinite, or x binary; use a surrogate for other products."
+    "this quadratic form is indefinite, so it is neither convex nor concave. In x @ Q @ x, make Q a semidefinite "
+    "array of numbers, or x binary; use a surrogate for other products."
 )
 
 
 def quadratic_form(left: Expression, right: Expression) -> Expression:
     """`left @ right = z' S z + g' z + c = ±|F z + h|² + (g ∓ 2 F' h)' z + c ∓ |h|²` for two vectors.
 
-    `z` holds the columns that they use, `S = ±F' F` with `F` of shape `(rank, columns)`, and `h` leaves the least of `g`.
+    `z` holds the columns that they use, `S = ±F' F` with `F` as `(rank, columns)`, and `h` leaves the least of `g`.
     """
     model = model_of([left, right])
     columns = np.union1d(left.matrix.indices, right.matrix.indices)
@@ -32,7 +32,7 @@ def quadratic_form(left: Expression, right: Expression) -> Expression:
     square = sparse.csr_array(first.T @ second + second.T @ first) / 2
     slopes, constant = first.T @ right.offset + second.T @ left.offset, left.offset @ right.offset
     if not square.count_nonzero():
-        return z @ slopes + constant
+        return as_expression(z @ slopes + constant)
     sign = 1.0 if square.diagonal().max() > 0 else -1.0
     factor = _factor(sign * square)
     centre = np.zeros(factor.shape[0])

@@ -232,3 +232,14 @@ def test_no_derived_bound_takes_a_share_of_a_dual(backend):
     result = problem.solve(backend)
     np.testing.assert_allclose(result.dual("switch"), [2, 0], atol=1e-6)
     np.testing.assert_allclose(result.dual("cap"), [0, 3, 4, 5], atol=1e-6)
+
+
+def test_conditions_and_breakpoints_follow_their_parameters():
+    problem = fw.Problem()
+    price, heights = problem.parameter("price", [0.1, 0.3]), problem.parameter("heights", [0, 1, 4])
+    x, free = problem.variable("x", 2, lower=0, upper=2), problem.variable("free", 2, lower=0)
+    problem.require("dear", fw.implies(price >= 0.2, free >= 1), fw.implies(price >= 0.2, free <= 5))
+    problem.minimize((np.interp(x, [0, 1, 2], heights) - np.where(price >= 0.2, 2 * x, 0) + free).sum())
+    assert problem.solve().objective == pytest.approx(0 + (1 - 2 + 1))
+    problem.update({"price": [0.3, 0.3], "heights": [0, 3, 1]})
+    assert problem.solve().objective == pytest.approx(2 * (1 - 4 + 1))

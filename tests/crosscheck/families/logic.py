@@ -120,6 +120,7 @@ def declare(trial, drawn):
         return re.sub(r"\bx\b", f"((scaled - {shift}) / {unit})", text).replace("zero", "0")
 
     spec = {
+        "format": 1,
         "variables": {"scaled": {"size": SIZE, **bounds}, "on": {"size": 2, "lower": 0, "upper": 1, "integer": True}},
         "constraints": {f"rule{at}": formula(rule) for at, rule in enumerate(rules)},
         "objective": {"minimize": f"({formula(drawn.objective)}) * {trial.variant.cost_unit} + {trial.variant.offset}"},

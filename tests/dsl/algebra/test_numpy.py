@@ -7,6 +7,7 @@ from scipy import sparse
 
 import flexwright as fw
 from flexwright.dsl._algebra.expression import as_expression
+from flexwright.dsl._base.arrays import padded
 
 POINT = np.random.default_rng(0).normal(size=6)
 MASK = np.array([[True, False, True], [False, True, True]])
@@ -17,7 +18,11 @@ MISFITS = (TypeError, ValueError, AttributeError)
 def evaluated(value):
     if isinstance(value, list | tuple):
         return [evaluated(item) for item in value]
-    return as_expression(value).at(POINT)
+    expression, point = as_expression(value), POINT
+    if expression.model:
+        point = padded(POINT, expression.model.width)
+        expression.model.evaluate_terms(point)
+    return expression.at(point)
 
 
 def assert_same(found, wanted):
@@ -86,7 +91,6 @@ def test_every_numpy_function_is_right_or_refused():
         for name, value in vars(module).items()
         if isinstance(value, np.ufunc | type(np.sum)) and not name.startswith("_")
     }
-    functions -= {np.absolute, np.maximum, np.minimum, np.square, np.power}  # they add columns; see the next test
     functions -= {np.less_equal, np.greater_equal, np.equal}
     calls = [
         lambda f, x: f(x),
