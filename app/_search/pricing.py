@@ -17,6 +17,7 @@ from flexwright.compilers._program import CONVEX, Feature, Program
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.piecewise import Waiver
 from flexwright.dsl._base.arrays import Floats, Mask, joined, padded, touches
 from flexwright.dsl._base.errors import SolverError
 from flexwright.dsl._scheduling.options import SolveOptions
@@ -46,6 +47,7 @@ class Priced:
 def price(model: Model, point: Floats, choices: NamedValues | None, options: SolveOptions) -> Priced:
     """`point` is over `model`, which is changed. `choices` are the integers of the program that gave it."""
     held = ["smooth networks at their tangents"] * _take_tangents(model, point)
+    _settle_implications(model, point)
     lowered = lower(model, options, lazy=True)
     is_probe = np.zeros(lowered.model.width, bool)
     is_probe[joined(model.probes, np.int64)] = True
@@ -90,6 +92,18 @@ def _take_tangents(model: Model, point: Floats) -> bool:
         else:
             model.calls.append(call)
     return len(model.calls) < len(calls)
+
+
+def _settle_implications(model: Model, point: Floats) -> None:
+    """With its binary held, an implied constraint is there or not. A big-M that is tight would give it a false dual."""
+    columns = model.columns()
+    lower, upper = columns.lower.copy(), columns.upper.copy()
+    for call in model.calls:
+        if isinstance(call.predictor, Waiver):
+            in_force = call.outputs[call.inputs.at(point)[:, 0] < 0.5]
+            lower[in_force] = upper[in_force] = 0.0
+    model.calls = [call for call in model.calls if not isinstance(call.predictor, Waiver)]
+    model.blocks = [replace(columns, lower=lower, upper=upper)]
 
 
 def _held(compiled: Compiled, is_held: Mask, values: Floats) -> Compiled:

@@ -19,7 +19,7 @@ from flexwright.dsl._algebra.model import Exclusion, Model
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._scheduling.options import SolveOptions
 
-_SAME_COST = 1e-3  # of the cost's scale
+_SAME_COST = 1e-4  # of the cost's scale
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,9 +103,10 @@ def implies(binary: Any, comparison: Comparison) -> Comparison:
     body, switch, numbers = aligned(comparison.body, as_condition(binary, "implies"), numbers)
     lower, upper = (np.ravel(limit)[numbers.offset.astype(int)] for limit in (comparison.lower, comparison.upper))
     if switch.is_constant:
-        return Comparison(np.where(switch.offset, lower, -np.inf), body, np.where(switch.offset, upper, np.inf))
+        lower, upper = np.where(switch.offset, lower, -np.inf), np.where(switch.offset, upper, np.inf)
+        return Comparison(lower, body, upper, comparison.left)
     # While the binary is 0, the waiver takes the body back to one of its limits.
     limit = np.select([np.isfinite(upper), np.isfinite(lower)], [upper, lower])
     inputs = stack([1 - switch, body - limit], axis=-1)
     waiver = model_of([inputs]).call(Waiver(2), inputs, Origin("implies", body.shape), built_in=True)
-    return Comparison(lower, body - waiver[..., 0]._labelled(body._labels), upper)
+    return Comparison(lower, body - waiver[..., 0]._labelled(body._labels), upper, comparison.left)

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import random_layers, run_cli, save_mlp, write
+from support import needing, random_layers, run_cli, save_mlp, write
 
 import flexwright as fw
 
@@ -64,6 +64,31 @@ def test_integers_are_held_and_the_result_says_so():
     assert result.dual("count") == 0
     assert "integers at their values" in result.duals_for
     assert any("integers at their values" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("backend", ["highs", needing("pyscipopt", "scip")])
+@pytest.mark.parametrize(
+    ("constraint", "gain", "dual"),
+    [
+        ("implies(on, x <= 5)", "3 * x + 99 * on", 3),
+        ("implies(on, 5 >= x)", "3 * x + 99 * on", 3),
+        ("implies(on, x <= 5)", "3 * x", 0),
+        ("implies(on, x == 5)", "3 * x", 0),
+        ("x <= 5", "3 * on * x - on", 3),
+        ("on * x <= 5", "3 * x + 99 * on", 3),
+        ("x <= 5", "interp(x, [0, 2, 4, 10], [0, 4, 5, 23])", 3),
+        ("x <= 5", "max(stack(3 * x, 4 - x, on))", 3),
+        ("max(stack(x, on)) <= 5", "3 * x", 3),
+    ],
+)
+def test_logic_and_curves(constraint, gain, dual, backend):
+    spec = f"""
+        format: 1
+        variables: {{x: {{lower: 0, upper: 10}}, "on": {{lower: 0, upper: 1, integer: true}}}}
+        constraints: {{cap: "{constraint}"}}
+        objective: {{maximize: "{gain}"}}
+    """
+    assert fw.load(write("spec.yaml", spec)).solve(backend).dual("cap") == pytest.approx(dual, abs=1e-6)
 
 
 def test_a_bound_derived_from_the_constraint_takes_none_of_its_dual():
@@ -138,6 +163,22 @@ def test_a_limit_on_the_substation(model):
     result = build(3300).solve(repair=repair)
     assert result.dual("import") == pytest.approx([slope(build, 3300, 20, repair=repair), 0], rel=0.02, abs=1e-6)
     assert result.duals_for == (result.optimal_for or "the problem as declared")
+
+
+def test_a_limit_on_voltages():
+    def build(level):
+        problem = fw.Problem(fw.Horizon(steps=1, step="1h"), feeder=fw.Feeder("ieee33", load_scale=0.4))
+        size_kw = problem.variable("size_kw")
+        problem.add("plant", fw.Injection(bus=18, p_kw=size_kw))
+        problem.require("rise", problem.feeder.voltage_pu <= level)
+        problem.maximize(size_kw)
+        return problem
+
+    result = build(1.03).solve()
+    assert result.value('feeder.voltage_pu[0, "18"]') == pytest.approx(1.03, abs=1e-5)
+    duals = result.dual("rise", labelled=True)
+    assert duals.loc[0, "18"] == pytest.approx(slope(build, 1.03, 1e-3), rel=5e-3)
+    assert not duals.drop(columns="18").to_numpy().any()
 
 
 def test_a_limit_that_forecast_errors_move():
