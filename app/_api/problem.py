@@ -25,6 +25,7 @@ from flexwright._formulation.updates import update
 from flexwright._solving.given_schedule import verify_schedule
 from flexwright._solving.metering import simulate_meters
 from flexwright._solving.solve import solve_case
+from flexwright._solving.start import Start, given_start
 from flexwright._solving.training import training_task, with_trained_networks
 from flexwright.compilers._chance.lowering import METHODS
 from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, in_order_of, moderate
@@ -79,6 +80,8 @@ class Problem:
         self._declarations = Declarations(self._case)
         self._claimed: set[tuple[str, str]] = {("name", "substation")}
         self._names: dict[str, Any] = {}  # that formulas can use
+        self._start: Start | None = None
+        self._is_updated = False  # since the last solve. Solves of the same data stay independent, for comparisons.
         self._watch = Stopwatch()
         self._readings: list[Reading] = []
         faults = Faults()
@@ -180,6 +183,7 @@ class Problem:
         self._watch = Stopwatch()
         with self._watch.stage("load"), noting_readings(self._readings):
             update(self._declarations, values)
+        self._is_updated = True
 
     @property
     def substation(self) -> Any:
@@ -413,7 +417,13 @@ class Problem:
         return simulate_meters(self._case.bound(), rows, noise, gaps, seed)
 
     def solve(
-        self, backend: str | None = None, *, repair: bool | None = None, cluster: str | None = None, **options: Any
+        self,
+        backend: str | None = None,
+        *,
+        repair: bool | None = None,
+        cluster: str | None = None,
+        start: Mapping[str, Any] | None = None,
+        **options: Any,
     ) -> Result:
         """Solve, check under AC power flow and repair. What a loaded spec sets replaces the defaults below.
 
@@ -421,6 +431,8 @@ class Problem:
             backend: "highs", "clarabel", "pulp", "pyomo", "gurobi", "scip", or a plug-in. Default: one that fits.
             repair: Whether to solve again until the AC check passes, rather than only report. Default: True.
             cluster: The address of a Dask scheduler, to send independent work to. Default: this machine.
+            start: Values to start from, for any of the variables and of the devices' quantities, by names such as
+                "on" and "storage.p_kw". They need not be feasible. Default: the last point if `update` followed it.
             **options: The other keys of the spec's `solve` section:
                 solver: The solver behind "pulp" or "pyomo". Default: "cbc" and "highs", in that order.
                 time_limit_s: For solving, repair and tuning together, in seconds. Default: 300.
@@ -444,7 +456,11 @@ class Problem:
             self._declarations.publish_prices()  # the result's formulas keep these, whatever an update brings
         with located(self._case.model.locate), on_cluster(cluster), noting_readings(self._readings):
             chosen = self._options_with(options | {"backend": backend})
-            record = solve_case(self._name, self._case, chosen, self._repair if repair is None else repair, watch)
+            first = self._start if self._is_updated else None
+            if start is not None:
+                first = given_start(self._case, self._declarations.arrays(), start)
+            repairs, self._is_updated = self._repair if repair is None else repair, False
+            record, self._start = solve_case(self._name, self._case, chosen, repairs, watch, first)
         return Result(**vars(replace(record, inputs=list(self._readings), _names_in=self._names_in)))
 
     def verify(self, schedule: Any, *, held_out: bool = False, cluster: str | None = None) -> Verification:

@@ -23,7 +23,6 @@ from flexwright.compilers._units import column_units
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Floats, Mask, joined, touches
-from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, LOWER, UPPER, Market
 from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.dsl._scheduling.participation import with_all_room
@@ -128,7 +127,7 @@ class Judge:
         simulate_forwards(model, partial, self._device_equations())
         model.rows.append(given[touches(given.matrix, partial.is_open)])
         judge = replace(self, case=replace(self.case, model=model))
-        injections = judge._injections()
+        injections = judge.case.injections
         is_unknown = [touches(power.matrix, partial.is_open).any() for power in (injections.kw, injections.kvar)]
         if any(is_unknown):  # a plug-in's injection may rest on more than its quantities
             costless = model.copy()
@@ -139,10 +138,6 @@ class Judge:
             partial.values[columns] = found[columns]
         partial.values = with_all_room(self.case.fleet, partial.values)
         return judge._judged(partial, np.ones(model.width, bool), SOURCE_TOLERANCE)
-
-    def _injections(self) -> Injections:
-        assert self.case.market is not None
-        return Injections.of(self.case.model, self.case.market, self.case.fleet)
 
     def _device_equations(self) -> Rows:
         model = self.case.model
@@ -182,7 +177,7 @@ class Judge:
         case, model, market = self.case, self.case.model, self.case.market
         if market is None:
             return Judgement(case, partial.values, None, np.empty(0), [], self._own_costs(partial.values))
-        injections, known = self._injections(), np.nan_to_num(partial.values)
+        injections, known = self.case.injections, np.nan_to_num(partial.values)
         unit_kva = injections.kw.at(known) + 1j * injections.kvar.at(known)
         check, breaches = None, list[Breach]()
         if case.grid is not None:

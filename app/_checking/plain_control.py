@@ -12,7 +12,6 @@ from flexwright._checking.judge import Judge, Judgement
 from flexwright.dsl._algebra.expression import stack
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._base.arrays import joined
-from flexwright.dsl._scheduling.fleet import Injections
 
 
 def plain_control(judge: Judge, scheduled: Judgement) -> dict[str, Any] | None:
@@ -28,7 +27,7 @@ def plain_control(judge: Judge, scheduled: Judgement) -> dict[str, Any] | None:
     if any(chance.is_enforced and np.isin(chance.rows.matrix.indices, own).any() for chance in case.chances()):
         return None  # such a variable has a tuned margin, which plain control would get for nothing
     unit_kva = np.concatenate([np.broadcast_to(one.injection_kva, unit.origin.shape) for unit, one in plain], axis=-1)
-    injections = Injections.of(case.model, market, case.fleet)
+    injections = case.injections
     if case.constraints or case.variables or len(case.model.costs) > sum(one.cost is not None for _, one in plain):
         powers = stack([injections.kw - unit_kva.real, injections.kvar - unit_kva.imag])
         given = case.model.as_rows(Origin("plain control", powers.shape), powers == 0)

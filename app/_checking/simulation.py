@@ -14,7 +14,6 @@ from flexwright.dsl._algebra.model import Chance, Model
 from flexwright.dsl._algebra.random_terms import RandomTerms
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.executor import run_all
-from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.participation import with_all_room
 from flexwright.grid._grid import BREACH_TOLERANCE, Grid
 from flexwright.grid._powerflow import TOLERANCE_PU
@@ -87,7 +86,7 @@ def simulate(
     excess = {step: player.excess(values) for step, values in groups.items()}
     on_feeder: dict[int, StepOutcome] = {}
     if grid is not None and case.market is not None:
-        injections, steps = Injections.of(case.model, case.market, case.fleet), range(case.market.horizon.steps)
+        injections, steps = case.injections, range(case.market.horizon.steps)
         actual = injections.kw + injections.error_kw, injections.kvar + injections.error_kvar
 
         def step_draws(step: int) -> StepDraws:

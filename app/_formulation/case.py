@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from flexwright.dsl._base.errors import InputError, Key, under
 from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.dsl._scheduling.fleet import Injections, Installed
 from flexwright.dsl._scheduling.forecast_error import ForecastError
-from flexwright.dsl._scheduling.market import BASELINE, Market
+from flexwright.dsl._scheduling.market import BASELINE, Market, Metered
 from flexwright.dsl._scheduling.participation import add_forecast_errors
 from flexwright.grid._grid import Grid
 from flexwright.grid._models.ac import AcFormulation, formulate_ac
@@ -164,11 +165,13 @@ class Case:
 
     def formulate(self, adjustments: Adjustments | None = None) -> Formulated:
         adjustments, model = adjustments or Adjustments(), self.model.copy()
-        injections = feeder = None
+        injections = feeder = metered = None
+        feeder_costs = []
         if self.market is not None:
-            injections = Injections.of(model, self.market, self.fleet)
+            injections = self.injections.within(model)
             feeder = self._formulate_feeder(model, self.market, injections, adjustments)
-            self._formulate_market(model, self.market, injections, feeder, adjustments)
+            feeder_costs = model.costs[len(self.model.costs) :]
+            metered = self._formulate_market(model, self.market, injections, feeder, adjustments)
             if isinstance(feeder, AcFormulation) and feeder.give_pu is not None:
                 minimise_breach(model, feeder.give_pu)
         model.rows = [_tightened(rows, adjustments) for rows in model.rows]
@@ -177,22 +180,41 @@ class Case:
             for chance in self.chances(feeder)
         ]
         model.chances = [chance for chance in chances if chance.is_enforced]
-        return Formulated(model, injections, feeder, chances)
+        return Formulated(model, injections, feeder, chances, metered, feeder_costs)
+
+    def repriced(self, old: Formulated) -> Formulated | None:
+        """The formulation of a case that differed only in its prices, with this one's; if it can take them."""
+        model = old.model.copy()
+        model.lineage.pop()  # it has the same columns, so it can stand for the old one however often this is done
+        model.costs = [(name, Expression(model, cost.matrix, cost.offset)) for name, cost in self.model.costs]
+        model.costs += old.feeder_costs
+        if self.market is not None and old.metered is not None:
+            if not self.market.can_price(old.metered):
+                return None
+            self.market.add_costs(model, old.metered)
+        return replace(old, model=model)
+
+    @cached_property
+    def injections(self) -> Injections:
+        """Of a bound case, whose fleet no longer changes."""
+        assert self.market is not None
+        return Injections.of(self.model, self.market, self.fleet)
 
     def _formulate_market(
         self, model: Model, market: Market, injections: Injections, feeder: Formulation, adjustments: Adjustments
-    ) -> None:
+    ) -> Metered:
         if self.substation_kw is not None:
             balance = Origin("substation.balance", market.shape, market.axes)
             model.require(balance, self.substation_kw == feeder.substation_kw + adjustments.unseen_loss_kw)
         priced_kw = feeder.substation_kw
         if adjustments.has_lossless_band:
             priced_kw = priced_kw[BASELINE] - (injections.kw - injections.kw[BASELINE]).sum(-1)
-        market.formulate(model, priced_kw)
+        metered = market.formulate(model, priced_kw)
         if adjustments.without_band is not None:
             for power in (injections.kw, injections.kvar):
                 change = (power - power[BASELINE])[adjustments.without_band]
                 model.require(Origin("regulation.no_band", change.shape), change == 0)
+        return metered
 
     def _formulate_feeder(
         self, model: Model, market: Market, injections: Injections, adjustments: Adjustments
@@ -230,6 +252,8 @@ class Formulated:
     injections: Injections | None
     feeder: Formulation | None
     chances: list[Chance]  # also those that are only reported
+    metered: Metered | None
+    feeder_costs: list[tuple[str, Expression]]
 
     def unit_kva(self, point: Floats) -> np.ndarray:
         assert self.injections is not None

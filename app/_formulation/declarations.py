@@ -148,6 +148,12 @@ class Declarations:
 
         return Quantities(name.strip("[]"), _OnDemand(keys, current), scenarios)
 
+    def arrays(self) -> dict[str, Expression]:
+        """The user's variables, and the baseline of each device's quantities, by the names that formulas use."""
+        data = self.case.model.data
+        names = {f"{unit.name}.{key}": unit.unit_labels for unit in self.case.fleet for key in unit.quantities}
+        return self.case.variables | {name: by_step_and_bus(data[name], buses)[0] for name, buses in names.items()}
+
     def snapshot(self) -> Callable[[], None]:
         """A function that puts everything back as it is now."""
         case, model = self.case, self.case.model

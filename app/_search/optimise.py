@@ -25,7 +25,7 @@ from flexwright.dsl._base.progress import log
 from flexwright.dsl._scheduling.options import SolveOptions
 
 _MOST_CUT_ROUNDS = 500
-_STEP_BOUND_SHARE = 0.8  # of the time that is left
+_STEP_BOUND_SHARE, _GUESS_SHARE = 0.8, 0.2  # of the time that is left
 _DISCARDED_SHARES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.0, 1.0)  # of the budget; by degrees, since the worst change
 _GAP_SHARE = 0.99  # of the gap, for the solver; the audited cost differs a little from its own
 _CLOCK_SLACK_S = 0.1  # a solver may stop this much before its time limit
@@ -114,6 +114,20 @@ def _with_integers_of(compiled: Compiled, earlier: Solution) -> Compiled:
     )
 
 
+def _guessed(compiled: Compiled, start: Solution) -> Floats | None:
+    """A whole number for each integer that the start knows, and NaN elsewhere. Those of passes go by name."""
+    columns, values = compiled.program.columns, np.full(compiled.width, np.nan)
+    assert start.guess is not None
+    if not columns.integer.any():
+        return None
+    values[: len(start.guess)] = start.guess
+    values = values[compiled.kept]
+    if start.solved is not None and start.solved[1].point is not None:
+        places = columns.origins.places_in(start.solved[0].columns.origins)
+        values = np.where(np.isnan(values) & (places >= 0), start.solved[1].point[places], values)
+    return np.where(columns.integer, np.clip(values.round(), columns.lower, columns.upper), np.nan)
+
+
 class _Search:
     def __init__(
         self, compiled: Compiled, backend: Backend, options: SolveOptions, deadline: float, earlier: Solution | None
@@ -124,6 +138,7 @@ class _Search:
         if self._program.features - native:
             self._backend = OuterApproximation(backend, native, self._program, options.cone_tolerance)
         self._earlier = earlier.point if earlier else None
+        self._guess = _guessed(compiled, earlier) if earlier and earlier.guess is not None else None
         self._incumbent: Floats | None = None
         self._started, self._nodes = time.monotonic(), 0
         self._gap = max(options.gap, _FAST_GAP) if options.effort == "fast" else options.gap  # for a tree search
@@ -154,6 +169,7 @@ class _Search:
             self._gap = self._options.gap
             self._solve_whole()
         else:
+            self._try_guess()
             if self._compiled.patterns and self._options.passes.pattern_search:
                 self._search_patterns()
                 if not is_fast and self._options.passes.step_bound:
@@ -230,6 +246,16 @@ class _Search:
         integers = np.flatnonzero(self._program.columns.integer)
         return self._solve_fixed(integers, solution[integers].round())
 
+    def _try_guess(self) -> None:
+        """The integers that were not guessed are searched for, in a part of the time."""
+        if self._guess is not None and (guessed := np.flatnonzero(np.isfinite(self._guess))).size:
+            deadline, now = self._deadline, time.monotonic()
+            self._deadline = now + _GUESS_SHARE * (deadline - now)
+            try:
+                self._offer(self._solve_fixed(guessed, self._guess[guessed]).point)
+            finally:
+                self._deadline = deadline
+
     def _relax(self) -> Floats | None:
         outcome = self._solve(self._program.columns, relax=True)
         if outcome.stop == "infeasible":
@@ -268,7 +294,7 @@ class _Search:
             start = padded(self._earlier, compiled.width)
             compiled.source.evaluate_terms(start, len(self._earlier))
             search_patterns(compiled.patterns, start, self._solve_pattern)
-        if self._incumbent is None and (relaxed := self._relax()) is not None:
+        if (self._incumbent is None or self._guess is not None) and (relaxed := self._relax()) is not None:
             search_patterns(compiled.patterns, compiled.settle(relaxed), self._solve_pattern)
 
     def _discard_greedily(self) -> bool:

@@ -28,6 +28,7 @@ class Solution:
     decomposition: dict[str, Any] | None = None
     solved: tuple[Program, Outcome] | None = None  # with its cuts, and the point over its columns
     is_held: bool = False  # as a start: whether its integers are to stay as they are
+    guess: Floats | None = None  # as a start: values to try for the integers; NaN where there is none
     stake: float = np.inf  # how much of the cost the decisions can change
     resolution: float = 0.0  # a difference in cost that solvers cannot see
 

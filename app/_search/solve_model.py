@@ -35,7 +35,7 @@ class Solved:
     solution: Solution
 
 
-def _controlled(name: str, options: SolveOptions) -> Backend:
+def controlled(name: str, options: SolveOptions) -> Backend:
     with under("solve", "backend"):
         load_backend(name, options.solver)
     with under("solve"):
@@ -66,7 +66,7 @@ def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, 
         if is_bordered(compiled.program.rows.matrix):
             return "arrow", scaled(Arrow()), compiled
     name = _named(options) or default_backend(lowered.features, lowered.needs_cuts)
-    backend = _controlled(name, options)
+    backend = controlled(name, options)
     compiled = fit(lowered, backend.takes)
     require_features(compiled.program, [features | CONVEX for features in backend.takes], name)
     return name, backend, compiled
@@ -116,7 +116,7 @@ def solve_once(
         search = None if apart is None else NetworkSearch(apart, options, deadline)
     if apart is None or search is None:
         return _solve_whole(model, options, deadline, watch, start)
-    _controlled(_named(options) or "highs", options)  # a fault is one whether or not the backend gets its turn
+    controlled(_named(options) or "highs", options)  # a fault is one whether or not the backend gets its turn
     with watch.stage("solve"):
         found = search.run(start)
     first = Solved(search.compiled, "highs", found)
@@ -182,7 +182,7 @@ def solve_by_std2(
 ) -> Solved:
     """It takes no binaries. So a battery that charges and discharges at once keeps the greater, and the first bound."""
     if options.native:
-        _controlled(_named(options) or "clarabel", options)
+        controlled(_named(options) or "clarabel", options)
     options, bound = options.changed(backend=options.backend or "clarabel"), None
     while True:
         with watch.stage("compile"):

@@ -33,11 +33,16 @@ Found = Descent[Verified | None]
 
 
 def optimise_under_ac(run: Run, start: Verified | None = None, *, is_final: bool = True) -> Verified:
-    """From idle devices, or from `start`. Integers are held while it settles, and chosen anew if it `is_final`."""
-    rounds = _Rounds(run, start.attempt.adjustments if start else Adjustments(), start.attempt if start else None)
+    """From `start`, the run's, or idle. Integers are held while it settles, and chosen anew if it `is_final`."""
+    expansion = Expansion(run.start.point, suspects=run.start.suspects) if run.start else Expansion()
+    adjustments = start.attempt.adjustments if start else Adjustments(expansion=expansion)
+    rounds = _Rounds(run, adjustments, start.attempt if start else None)
     first: Point = rounds.evaluated(start) if start else Iterate(None)
     found = descend(rounds.held, first)
     state = found.best.state
+    if found.best.breach > 0 and run.start and not start and not run.interrupted:  # no verdict may rest on a hint
+        run.start = None
+        return optimise_under_ac(run, is_final=is_final)
     if found.ending == "infeasible" and rounds.dead_end and _has_relaxed_solution(rounds.dead_end):
         note = "No choice of the integers was found that keeps the limits under AC power flow. There may be one."
         return Verified(replace(rounds.dead_end, solution=rounds.dead_end.solution.without_bound(note)))

@@ -11,7 +11,10 @@ from flexwright._checking.judge import Judge, Judgement
 from flexwright._checking.verification import Certificate
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.case import Case
+from flexwright._search.solution import Solution
 from flexwright._solving.attempt import Attempt, attempt
+from flexwright._solving.repricing import differs_only_in_prices, solve_repriced
+from flexwright._solving.start import Start
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.progress import Stopwatch
 from flexwright.dsl._scheduling.options import SolveOptions
@@ -42,16 +45,22 @@ class Verified:
 
 
 class Run:
-    def __init__(self, case: Case, options: SolveOptions, repairs: bool, watch: Stopwatch) -> None:
+    def __init__(
+        self, case: Case, options: SolveOptions, repairs: bool, watch: Stopwatch, start: Start | None = None
+    ) -> None:
+        if start is not None and len(start.point) != case.model.width:  # more was declared, or errors were added
+            point = np.append(start.point, np.full(case.model.width, np.nan))[: case.model.width]
+            start = replace(start, point=point)
+        self.start = start
+        self.first_attempt: Attempt | None = None
         self.case, self.options, self.repairs, self.watch = case, options, repairs, watch
         self.deadline, self.interrupted = time.monotonic() + options.time_limit_s, False
         self.latest: Verified | None = None
-        self.first_bound = -np.inf  # of the model before any adjustment
         self._kept_back_s = 0.0  # until there is a secure schedule
 
     def for_case(self, case: Case, *, keeps_time_back: bool = False) -> Run:
         """On the same clock. One that `keeps_time_back` leaves some for another, unless it finds a secure schedule."""
-        other = Run(case, self.options, self.repairs, self.watch)
+        other = Run(case, self.options, self.repairs, self.watch, self.start)
         other.deadline, other._kept_back_s = self.deadline, keeps_time_back * _KEPT_BACK * self.options.time_limit_s
         return other
 
@@ -65,9 +74,31 @@ class Run:
         return Judge(self.case, self.options, max(self.deadline, time.monotonic() + _JUDGING_S))
 
     def first(self, more_follow: bool) -> Verified:
-        tried = self.attempt(Adjustments(), spare_s=self.spare_s * more_follow)
-        self.first_bound = tried.solution.bound
-        return self.checked(tried, 0)
+        self.first_attempt = self.attempt(Adjustments(), spare_s=self.spare_s * more_follow)
+        return self.checked(self.first_attempt, 0)
+
+    @property
+    def first_bound(self) -> float:
+        """Of the model before any adjustment."""
+        return self.first_attempt.solution.bound if self.first_attempt else -np.inf
+
+    def start_for_next(self, state: Verified, width: int) -> Start | None:
+        """`width` is the declared model's."""
+        last = state.attempt
+        if last.solution.point is None:
+            return self.start and replace(self.start, compiled=None)
+        expansion = last.adjustments.expansion
+        plain = self.first_attempt or (last if np.isinf(expansion.radius) and not expansion.is_elastic else None)
+        compiled = (self.case, self.options, plain) if plain else None
+        return Start(last.solution.point[:width], (plain or last).solution, expansion.suspects, compiled)
+
+    def _repriced(self, options: SolveOptions, deadline: float, start: Solution) -> Attempt | None:
+        if self.start is None or self.start.compiled is None:
+            return None
+        (case, old_options, old), self.start = self.start.compiled, replace(self.start, compiled=None)
+        if old_options != self.options or not differs_only_in_prices(case, self.case):
+            return None
+        return solve_repriced(old, self.case, options, deadline, self.watch, start)
 
     def attempt(
         self,
@@ -87,7 +118,10 @@ class Run:
             if self.case.is_ac and start.point is not None:  # each linearisation has columns of its own
                 start.point = start.point[: self.case.model.width]
         deadline = self.deadline - max(spare_s, self._kept_back_s)
-        tried = attempt(self.case, options or self.options, adjustments, deadline, self.watch, start, exclusions)
+        options, tried = options or self.options, None
+        if earlier is None and self.start is not None:
+            tried = self._repriced(options, deadline, start := self.start.as_solution())
+        tried = tried or attempt(self.case, options, adjustments, deadline, self.watch, start, exclusions)
         self.interrupted |= tried.solution.interrupted
         return tried
 

@@ -12,6 +12,7 @@ from flexwright._solving.claims import settle_infeasibility
 from flexwright._solving.repair import repair
 from flexwright._solving.result_assembly import gather_result
 from flexwright._solving.run import Run, Verified
+from flexwright._solving.start import Start
 from flexwright._solving.training import with_trained_networks
 from flexwright._solving.tuning import tune_and_certify
 from flexwright.dsl._base.errors import FlexwrightError
@@ -19,11 +20,14 @@ from flexwright.dsl._base.progress import Stopwatch, log
 from flexwright.dsl._scheduling.options import SolveOptions
 
 
-def solve_case(name: str, declared: Case, options: SolveOptions, repairs: bool, watch: Stopwatch) -> ResultRecord:
+def solve_case(
+    name: str, declared: Case, options: SolveOptions, repairs: bool, watch: Stopwatch, start: Start | None = None
+) -> tuple[ResultRecord, Start | None]:
+    """The result, and where a later solve of the same problem can start."""
     with watch.stage("compile"):
         case, validations = plan_validations(whole := declared.with_errors(), options.seed)
     case, _ = with_trained_networks(case, options, watch)
-    run = Run(case, options, repairs, watch)
+    run = Run(case, options, repairs, watch, start)
     if case.feeder is None or case.grid is None or case.is_ac or case.feeder.model == "none":
         state = _solved(run, validations)
     elif repairs and not case.feeder.model_fields_set & {"model", "learned"}:
@@ -33,7 +37,7 @@ def solve_case(name: str, declared: Case, options: SolveOptions, repairs: bool, 
     if state.attempt.solution.status == "infeasible":
         with watch.stage("verify"):
             settle_infeasibility(run, state, whole.model)
-    return gather_result(name, declared, run, state)
+    return gather_result(name, declared, run, state), run.start_for_next(state, declared.model.width)
 
 
 def _solved(run: Run, validations: list[Validation]) -> Verified:

@@ -125,6 +125,11 @@ class Injections:
         kw, kvar, error_kw, error_kvar = map(joined, powers)
         return Injections(kw, kvar, error_kw, error_kvar, [bus for unit in fleet for bus in unit.buses])
 
+    def within(self, model: Model) -> Injections:
+        """As expressions of a copy of their model, to which terms built on them then go."""
+        kw, kvar, error_kw, error_kvar = map(model.own, (self.kw, self.kvar, self.error_kw, self.error_kvar))
+        return Injections(kw, kvar, error_kw, error_kvar, self.buses)
+
     @property
     def constant_kva(self) -> np.ndarray:
         return np.asarray(self.kw.offset + 1j * self.kvar.offset)

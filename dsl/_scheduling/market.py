@@ -47,6 +47,14 @@ class Regulation(Section):
     down_per_kw_h: Series
 
 
+@dataclass(frozen=True, eq=False)
+class Metered:
+    """What a market prices. `import_kw` is absent where buying and selling cost the same."""
+
+    kw: Expression
+    import_kw: Expression | None
+
+
 _SECTIONS: dict[str, type[Section]] = {"tariff": Tariff, "regulation": Regulation}
 
 
@@ -92,13 +100,13 @@ class Market:
         faults.raise_any()
         return replace(self, **prices)
 
-    def formulate(self, model: Model, substation_kw: Expression) -> None:
+    def formulate(self, model: Model, substation_kw: Expression) -> Metered:
         """Price `substation_kw`, of shape `(scenarios, steps)`."""
         baseline_kw = substation_kw[BASELINE]
         imports = Origin("tariff.import_kw", baseline_kw.shape, (self.horizon.axis,), model.locate(("tariff",)))
         import_kw = positive_part(baseline_kw, imports) if (self.buy_per_kwh != self.sell_per_kwh).any() else 0.0
-        for name, cost in self._costs(substation_kw, import_kw).items():
-            model.add_cost(name, cost)
+        metered = Metered(substation_kw, import_kw if isinstance(import_kw, Expression) else None)
+        self.add_costs(model, metered)
         if self.up_per_kw_h is not None:
             place = model.locate(("regulation",))
             for name, band_kw in (
@@ -106,6 +114,14 @@ class Market:
                 ("down", substation_kw[UPPER] - baseline_kw),
             ):
                 model.require(Origin(f"regulation.{name}", band_kw.shape, imports.axes, place), band_kw >= 0)
+        return metered
+
+    def can_price(self, metered: Metered) -> bool:
+        return metered.import_kw is not None or np.array_equal(self.buy_per_kwh, self.sell_per_kwh)
+
+    def add_costs(self, model: Model, metered: Metered) -> None:
+        for name, cost in self._costs(metered.kw, 0.0 if metered.import_kw is None else metered.import_kw).items():
+            model.add_cost(name, cost)
 
     def costs(self, substation_kw: Floats, loss_kw: Floats) -> dict[str, float]:
         """The same prices on numbers, such as those of an AC power flow."""

@@ -59,6 +59,7 @@ def formulate_ac(
         grid = replace(grid, voltage_pu=np.maximum(grid.voltage_pu, [[expansion.floor_pu], [0.0]]))
     inputs = Inputs.of(model, grid, injections, slack_pu)
     centre = inputs.idle if expansion.point is None else inputs.values.at(padded(expansion.point, model.width))
+    centre = np.where(np.isnan(centre), inputs.idle, centre)
     tangent = Tangent(model, grid, injections, inputs, centre)
     writer = Writer(model, market, grid, tangent, expansion)
     if np.isfinite(expansion.radius):
