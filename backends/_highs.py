@@ -138,7 +138,9 @@ def _start_warm(highs: Any, program: Program, earlier: tuple[Origins, Origins, A
     if not old.valid:
         return
     basis, kinds = highspy.HighsBasis(), highspy.HighsBasisStatus
-    if columns is program.columns.origins and program.rows.origins.begins_with(rows):
+    if columns is program.columns.origins and rows is program.rows.origins:
+        basis = old  # reading its statuses would take longer than the solve
+    elif columns is program.columns.origins and program.rows.origins.begins_with(rows):
         basis.col_status = old.col_status
         basis.row_status = old.row_status + [kinds.kBasic] * (len(program.rows) - len(rows))
         basis.alien = False

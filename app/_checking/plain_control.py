@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,8 @@ def plain_control(judge: Judge, scheduled: Judgement) -> dict[str, Any] | None:
     else:  # the devices know their own costs, so the states need not be found
         substation_kw, loss_kw, secure = -unit_kva.real.sum(axis=-1), np.zeros(market.shape), None
         if case.grid is not None:
-            check = AcCheck.run(case.grid, market, unit_kva, injections.buses)
+            flow = partial(AcCheck.run, case.grid, market, unit_kva, injections.buses)
+            check = case.remembered("plain control", (case.grid, *case.fleet), flow)
             substation_kw, loss_kw, secure = check.flows.substation_kw, check.flows.loss_kw, not check.breaches
         cost = sum(market.costs(substation_kw, loss_kw).values()) + sum(one.cost or 0.0 for _, one in plain)
     saving = cost - scheduled.cost

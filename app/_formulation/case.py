@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -35,6 +36,8 @@ from flexwright.grid._models.lindistflow import formulate_lindistflow, lossless_
 from flexwright.grid._models.socp import formulate_socp
 from flexwright.learning._readings import History
 
+T = TypeVar("T")
+
 LIMITS: Key = ("risk",)
 """The key of the chance constraint on the feeder, the devices and the user's ordinary constraints."""
 
@@ -59,6 +62,7 @@ class Case:
     gauges: dict[str, Gauged] = field(default_factory=dict)  # voltages and loadings, likewise
     tap_changer: Installed | None = None  # has the substation's voltage, where that is a decision
     is_ac: bool = False  # whether the feeder's model is the AC power flow, linearised
+    memory: dict[str, Any] = field(default_factory=dict)  # shared by all copies
 
     @property
     def scheduled(self) -> list[Installed]:
@@ -198,7 +202,17 @@ class Case:
     def injections(self) -> Injections:
         """Of a bound case, whose fleet no longer changes."""
         assert self.market is not None
-        return Injections.of(self.model, self.market, self.fleet)
+        basis = (self.market.shape, self.model.width, *self.fleet)
+        return self.remembered("injections", basis, partial(Injections.of, self.model, self.market, self.fleet)).within(
+            self.model
+        )
+
+    def remembered(self, name: str, basis: tuple[object, ...], compute: Callable[[], T]) -> T:
+        """`compute()`, or what it gave in an earlier solve if all that it rests on is still the same."""
+        known: tuple[object, T] | None = self.memory.get(name)
+        if known is None or known[0] != basis:
+            known = self.memory[name] = basis, compute()
+        return known[1]
 
     def _formulate_market(
         self, model: Model, market: Market, injections: Injections, feeder: Formulation, adjustments: Adjustments

@@ -75,6 +75,7 @@ def optimise(
             return again.best
         best = replace(best, bound=again.best.bound if again else -np.inf, resolution=0.0)
         return replace(best, status="optimal" if best.gap <= options.gap else "feasible")
+    judged = best
     for _ in range(_MOST_ZOOMS):
         is_doubtful = best.point is not None and leans_on_the_tolerance(compiled, best.point)
         if not (is_doubtful or search.is_blurred or (best.status == "optimal" and is_blurred(compiled, best))):
@@ -91,7 +92,11 @@ def optimise(
             best = finer
         elif best.point is not None:
             break
-    if best.point is not None and leans_on_the_tolerance(compiled, best.point, _GROSS):
+    if (
+        (is_doubtful or best is not judged)
+        and best.point is not None
+        and leans_on_the_tolerance(compiled, best.point, _GROSS)
+    ):
         return Solution(note="The solver's point was rejected, since it breaks a limit. Tighten very wide bounds.")
     return best
 

@@ -23,6 +23,7 @@ from flexwright.dsl._base.arrays import (
     Shape,
     Sparse,
     is_pandas,
+    no_terms,
     row_of_entry,
     stack_rows,
     widen,
@@ -133,12 +134,15 @@ class Expression:
         return np.arange(self.size).reshape(self.shape)
 
     def _take(self, entries: Any) -> Expression:
+        if self.is_constant:
+            return Expression(
+                self.model, no_terms(np.size(entries), self.matrix.shape[1]), self.offset.ravel()[entries]
+            )
         rows, starts = np.ravel(entries), self.matrix.indptr
         moderate((int((starts[rows + 1] - starts[rows]).sum()),))
         return Expression(self.model, self.matrix[rows], self.offset.ravel()[entries])
 
     def _mapped(self, weights: Sparse, shape: Shape) -> Expression:
-        weights = sparse.csr_array(weights)
         return Expression(self.model, weights @ self.matrix, (weights @ self.offset.ravel()).reshape(shape))
 
     def __getitem__(self, index: Any) -> Expression:
@@ -210,11 +214,12 @@ class Expression:
             kept = self.offset.sum(axis, keepdims=True)
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot sum an array of shape {self.shape}: {error}.") from None
-        target = np.broadcast_to(np.arange(kept.size).reshape(kept.shape), self.shape).ravel()
-        adder = sparse.csr_array((np.ones(self.size), (target, np.arange(self.size))), (kept.size, self.size))
+        summed = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
+        entries = np.moveaxis(self._entries(), tuple(summed), tuple(range(-len(summed), 0))).ravel()
+        starts = np.arange(kept.size + 1) * (self.size // max(kept.size, 1))
+        adder = sparse.csr_array((np.ones(self.size), entries, starts), (kept.size, self.size))
         total = terms._mapped(adder, kept.shape if keepdims else np.shape(self.offset.sum(axis)))
         if self._labels and axis is not None:
-            summed = normalize_axis_tuple(axis, self.ndim)
             labels = [
                 None if at in summed else own for at, own in enumerate(self._labels) if keepdims or at not in summed
             ]
@@ -287,14 +292,19 @@ class Expression:
     def __add__(self, other: Any) -> Expression:
         left, right = aligned(self, other)
         width = max(left.matrix.shape[1], right.matrix.shape[1])
-        matrix = widen(left.matrix, width) + widen(right.matrix, width)
+        if left.is_constant or right.is_constant:
+            matrix = widen((right if left.is_constant else left).matrix, width)
+        else:
+            matrix = widen(left.matrix, width) + widen(right.matrix, width)
         return Expression(shared_model([left, right]), matrix, left.offset + right.offset)._labelled(left._labels)
 
     def __radd__(self, other: Any) -> Expression:
         return self.__add__(other)
 
     def __neg__(self) -> Expression:
-        return Expression(self.model, -self.matrix, -self.offset)._labelled(self._labels)
+        return Expression(self.model, self.matrix if self.is_constant else -self.matrix, -self.offset)._labelled(
+            self._labels
+        )
 
     def __abs__(self) -> Expression:
         return self._through(np.absolute)
@@ -508,7 +518,7 @@ def as_expression(value: Any) -> Expression:
             raise InputError("this array holds whole expressions in its cells. Join them with stack instead.")
         return entries.reshape(cells.shape)._labelled(alignment.labels_of(value))
     numbers = as_numbers(value)
-    return Expression(None, sparse.csr_array((numbers.size, 0)), numbers)._labelled(alignment.labels_of(value))
+    return Expression(None, no_terms(numbers.size, 0), numbers)._labelled(alignment.labels_of(value))
 
 
 def moderate(shape: Shape) -> Shape:

@@ -21,6 +21,7 @@ from flexwright.dsl._base.arrays import (
     Mask,
     Shape,
     Sparse,
+    joined,
     row_of_entry,
     row_range,
     spread,
@@ -187,7 +188,7 @@ class Model:
     def own(self, value: Any) -> Expression:
         """`value` as an expression over all of this model's columns."""
         expression = as_expression(value)
-        if shared_model([self.column(np.empty(0, np.int64)), expression]) is not self:
+        if expression.model is not self and shared_model([self.column(np.empty(0, np.int64)), expression]) is not self:
             raise InputError("this expression belongs to a different problem.")
         return Expression(self, widen(expression.matrix, self.width), expression.offset)
 
@@ -333,7 +334,12 @@ class Model:
         self.costs, self.convex_terms = [], [term for term in self.convex_terms if term.kind != "relative_entropy"]
 
     def total_cost(self) -> Expression:
-        return self.own(sum((cost for _, cost in self.costs), as_expression(0.0)))
+        parts = [cost for _, cost in self.costs]
+        columns, prices = joined([x.matrix.indices for x in parts], np.int64), joined([x.matrix.data for x in parts])
+        total = np.bincount(columns, prices, self.width)
+        used = np.flatnonzero(total)
+        matrix = sparse.csr_array((total[used].astype(float), used, [0, len(used)]), (1, self.width))
+        return Expression(self, matrix, np.array(sum(float(cost.offset) for cost in parts), float))
 
     def _certain(self, expression: Expression, what: str) -> Expression:
         if self.is_random(expression):

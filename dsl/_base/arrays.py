@@ -1,6 +1,7 @@
 """Array types, and the sparse-matrix operations that every layer needs."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,10 +14,22 @@ Mask: TypeAlias = NDArray[np.bool_]
 Shape: TypeAlias = tuple[int, ...]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no stubs
 
+_SMALL = 10_000
+
 
 def is_pandas(value: Any) -> bool:
     """Whether this is a Series or a DataFrame, found without importing pandas."""
     return hasattr(type(value), "iloc")
+
+
+def no_terms(rows: int, width: int) -> Sparse:
+    """An empty matrix, which must not be changed. Making one takes longer than most uses of it."""
+    return _shared_empty(rows, width) if rows <= _SMALL else sparse.csr_array((rows, width))
+
+
+@lru_cache(maxsize=256)
+def _shared_empty(rows: int, width: int) -> Sparse:
+    return sparse.csr_array((rows, width))
 
 
 def widen(matrix: Sparse, width: int) -> Sparse:

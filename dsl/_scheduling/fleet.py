@@ -12,7 +12,7 @@ import numpy as np
 from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Axis, Origin
-from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.arrays import Floats, widen
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.device import Behaviour, Device
 from flexwright.dsl._scheduling.device_data import DeviceData
@@ -127,7 +127,8 @@ class Injections:
 
     def within(self, model: Model) -> Injections:
         """As expressions of a copy of their model, to which terms built on them then go."""
-        kw, kvar, error_kw, error_kvar = map(model.own, (self.kw, self.kvar, self.error_kw, self.error_kvar))
+        powers = self.kw, self.kvar, self.error_kw, self.error_kvar
+        kw, kvar, error_kw, error_kvar = (Expression(model, widen(x.matrix, model.width), x.offset) for x in powers)
         return Injections(kw, kvar, error_kw, error_kvar, self.buses)
 
     @property

@@ -3,6 +3,7 @@
 Powers are arrays `(..., devices, scenarios, steps)`. `ac` says whether a feeder follows AC power flow or LinDistFlow.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -64,17 +65,31 @@ class Site:
             ),
             **sections,
         )
-        p_kw = {}
+        p_kw, declared = {}, {}
         for at, device in variant.shuffled(list(enumerate(self.devices))):
             keys = dict(device_keys or {}, **({"bus": f"n{self.buses[at] + 1}"} if self.feeder else {}))
             is_loose = isinstance(device, Battery) and variant.looseness > 1 and self.shape[0] == 1
             if is_loose:
                 keys["max_kw"] = device.max_kw * variant.looseness
-            p_kw[at] = problem.add(f"d{at}", device.declare(scale, variant.cost_unit, **keys)).p_kw / scale
+            declared[f"d{at}"] = device.declare(scale, variant.cost_unit, **keys)
+            p_kw[at] = problem.add(f"d{at}", declared[f"d{at}"]).p_kw / scale
             if is_loose:
                 problem.require(f"rating{at}", fw.between(-device.max_kw, p_kw[at], device.max_kw))
         self._declare_own(problem, p_kw[0], p_kw[len(p_kw) - 1])
+        if (rng := self.trial.rng.spawn(1)[0]).random() < 0.3:
+            self._solve_with_other_data(problem, declared, self.buy * price, rng)
         return problem
+
+    def _solve_with_other_data(self, problem, declared, buy, rng):
+        """And then put the true data back, so that the solve which is judged starts from an earlier one."""
+        true = {"tariff.buy_per_kwh": buy}
+        for name, device in declared.items() if rng.random() < 0.5 else ():
+            keys = {"initial_kwh", "forecast_kw", "outdoor_c", "cost_per_kwh"} & device.model_fields_set
+            true |= {f"{name}.{key}": getattr(device, key) for key in sorted(keys)}
+        problem.update({key: values * rng.uniform(0.5, 1, np.shape(values)) for key, values in true.items()})
+        with contextlib.suppress(fw.FlexwrightError):
+            problem.solve(self.trial.backend, time_limit_s=2)
+        problem.update(true)
 
     def _declare_own(self, problem, first_kw, last_kw):
         variant, costs = self.trial.variant, []
