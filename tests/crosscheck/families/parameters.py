@@ -1,11 +1,13 @@
 """Parameters in costs, coefficients, limits and bounds, updated twice, against CVXPY's optimum for the last values."""
 
+import importlib.util
+
 import numpy as np
 
 import flexwright as fw
 from crosscheck.trial import Truth
 
-NEEDS = "cvxpy"
+IS_AVAILABLE = importlib.util.find_spec("cvxpy") is not None
 
 
 def check(trial):
