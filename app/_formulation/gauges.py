@@ -10,7 +10,8 @@ import numpy as np
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Axis, Origin
-from flexwright.dsl._base.arrays import Floats, Mask, row_of_entry, touches
+from flexwright.dsl._algebra.piecewise import Greatest
+from flexwright.dsl._base.arrays import Floats, Mask, Sparse, row_of_entry, touches
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.market import Market
 from flexwright.grid._gauges import GAUGES
@@ -52,17 +53,26 @@ def in_use(model: Model, declared: Mapping[str, Gauged]) -> list[Gauged]:
 
 
 def _pressures(model: Model) -> tuple[Mask, Mask]:
-    """Which columns could gain by being lower, and which by being higher. Through a non-linear term, both could."""
-    less, more, cost = np.zeros(model.width, bool), np.zeros(model.width, bool), model.total_cost().matrix
-    less[cost.indices[cost.data > 0]], more[cost.indices[cost.data < 0]] = True, True
-    for rows in [*model.rows, *(chance.rows for chance in model.chances)]:
-        matrix, row = rows.matrix, row_of_entry(rows.matrix)
-        for sign, limit in ((1, rows.upper), (-1, rows.lower)):
-            weights = sign * matrix.data * np.isfinite(limit)[row]
+    """Which columns could gain by being lower, and which by being higher.
+
+    A maximum rises with its inputs, and so passes on what is wanted of it. Through any other term, both could.
+    """
+    less, more = np.zeros(model.width, bool), np.zeros(model.width, bool)
+
+    def press(matrix: Sparse, is_pressed_down: Mask, is_pressed_up: Mask) -> None:
+        for sign, is_pressed in ((1, is_pressed_down), (-1, is_pressed_up)):
+            weights = sign * matrix.data * is_pressed[row_of_entry(matrix)]
             less[matrix.indices[weights > 0]], more[matrix.indices[weights < 0]] = True, True
+
+    press(model.total_cost().matrix, np.ones(1, bool), np.zeros(1, bool))
+    for rows in [*model.rows, *(chance.rows for chance in model.chances)]:
+        press(rows.matrix, np.isfinite(rows.upper), np.isfinite(rows.lower))
+    maxima = {call.outputs.min() for call in model.calls if isinstance(call.predictor, Greatest)}
     for outputs, inputs in reversed(model.inputs_of_terms()):
-        fed = inputs[(less | more)[outputs].any(axis=1)].matrix.indices
-        less[fed], more[fed] = True, True
+        down, up = (np.repeat(side[outputs].any(axis=1), inputs.shape[1]) for side in (less, more))
+        if outputs.min() not in maxima:
+            down = up = down | up
+        press(inputs.matrix, down, up)
     return less, more
 
 

@@ -69,7 +69,7 @@ def test_a_voltage_in_the_objective(net, flow):
     assert problem.solve().objective == pytest.approx(best.fun, rel=1e-4)
 
 
-@pytest.mark.parametrize("worst", [lambda x: x.sum(), lambda x: fw.maximum(x[0], x[1])])
+@pytest.mark.parametrize("worst", [lambda x: x.sum(), lambda x: x.max(), lambda x: fw.maximum(x[0], x[1])])
 def test_a_loading_in_the_objective(net, flow, worst):
     problem = on_feeder(net)
     problem.add("plant", fw.Injection(bus=5, p_kw=problem.variable("kw")))
