@@ -17,9 +17,20 @@ from flexwright.dsl._algebra.expression import Expression, concatenate
 from flexwright.dsl._algebra.functions import entries_of_maximum
 from flexwright.dsl._algebra.model import Chance, Model
 from flexwright.dsl._algebra.origins import Axis, Origin, Origins
+from flexwright.dsl._algebra.piecewise import Waiver
 from flexwright.dsl._algebra.random_terms import RandomTerms
 from flexwright.dsl._algebra.uncertain import set_columns
-from flexwright.dsl._base.arrays import Mask, Sparse, row_maximum, row_of_entry, scale_rows, selector, touches, widen
+from flexwright.dsl._base.arrays import (
+    Mask,
+    Sparse,
+    joined,
+    row_maximum,
+    row_of_entry,
+    scale_rows,
+    selector,
+    touches,
+    widen,
+)
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.devices.injection import POWERS, TIE
 from flexwright.dsl._scheduling.fleet import Installed
@@ -94,6 +105,9 @@ class Exposure:
             rows = self._without_maxima(rows)
         if is_enforced:
             self._hold_still(rows[touches(rows.matrix, self._is_moved_term)])
+        # A waiver brings its row right up to the limit, which errors would then seem to break.
+        waivers = [call.outputs.ravel() for call in self._model.calls if isinstance(call.predictor, Waiver)]
+        rows = rows[~touches(rows.matrix, np.isin(np.arange(self._model.width), joined(waivers, np.int64)))]
         actual = replace(rows, matrix=rows.matrix + rows.matrix @ self._deviations)
         return actual[self._model.random_rows(actual.matrix)]
 

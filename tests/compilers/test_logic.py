@@ -243,3 +243,12 @@ def test_conditions_and_breakpoints_follow_their_parameters():
     assert problem.solve().objective == pytest.approx(0 + (1 - 2 + 1))
     problem.update({"price": [0.3, 0.3], "heights": [0, 3, 1]})
     assert problem.solve().objective == pytest.approx(2 * (1 - 4 + 1))
+
+
+def test_a_waived_limit_is_not_reported_as_broken_by_errors():
+    problem = fw.Problem(fw.Horizon(steps=1, step="1h"), forecast_error=fw.ForecastError(std=0.1))
+    problem.add("sun", fw.Renewable(forecast_kw=100))
+    on, export_kw = binary(problem), -problem.substation.p_kw
+    problem.require("export", export_kw <= 500, fw.implies(on, export_kw <= 20))
+    problem.maximize(export_kw.sum() + on)
+    assert [certificate.violation_rate for certificate in problem.solve().verification.certificates] == [0]
