@@ -28,11 +28,12 @@ from flexwright._solving.solve import solve_case
 from flexwright._solving.start import Start, given_start
 from flexwright._solving.training import training_task, with_trained_networks
 from flexwright.compilers._chance.lowering import METHODS
-from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, in_order_of, moderate
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, in_order_of
 from flexwright.dsl._algebra.model import Model, plainly
 from flexwright.dsl._algebra.origins import Axis, Origin
 from flexwright.dsl._algebra.quantities import Quantities, by_step_and_bus
 from flexwright.dsl._algebra.risk import Risk
+from flexwright.dsl._algebra.sizes import moderate
 from flexwright.dsl._algebra.uncertain import expectation, require_uncertain
 from flexwright.dsl._base.arrays import Floats, Shape
 from flexwright.dsl._base.errors import Faults, InputError, located, under

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from flexwright._formulation.declarations import Declarations
-from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, as_numbers, in_order_of
+from flexwright.dsl._algebra.conversion import as_numbers
+from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, in_order_of
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import is_pandas
 from flexwright.dsl._base.errors import InputError, under

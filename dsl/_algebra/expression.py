@@ -7,16 +7,16 @@ import operator
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from types import FrameType
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import sparse
 
 from flexwright.dsl._algebra import alignment
 from flexwright.dsl._algebra.alignment import AxisLabels, Operand
+from flexwright.dsl._algebra.conversion import as_numbers, holds_pandas, refuse_timestamps, wants_whole
 from flexwright.dsl._algebra.labels import Order
+from flexwright.dsl._algebra.sizes import common_shape, moderate
 from flexwright.dsl._base.arrays import (
     Floats,
     Ints,
@@ -33,10 +33,6 @@ from flexwright.dsl._base.errors import InputError
 
 if TYPE_CHECKING:
     from flexwright.dsl._algebra.model import Model
-
-
-MAX_ENTRIES = 50_000_000
-"""Of one array or its terms, and of a problem's variables."""
 
 
 class Expression:
@@ -105,7 +101,7 @@ class Expression:
             """The entries as objects, on which NumPy's arithmetic is slow but right."""
             if dtype is not None and np.dtype(dtype) != object:
                 raise InputError("an expression has no numbers before it is solved. Use result.value(...).")
-            if not self.ndim or _wants_whole(sys._getframe(1)):
+            if not self.ndim or wants_whole(sys._getframe(1)):
                 wrapper = np.empty((), object)
                 wrapper[()] = self
                 return wrapper
@@ -193,7 +189,7 @@ class Expression:
         """
         if shape == self.shape:
             return self
-        if _common_shape(self.shape, shape) != shape:
+        if common_shape(self.shape, shape) != shape:
             raise InputError(f"an array of shape {self.shape} does not fit the shape {shape}.")
         spread = self._take(np.broadcast_to(self._entries(), shape))
         if not self._labels:
@@ -208,23 +204,9 @@ class Expression:
             axis: The axis or axes to sum over. Default: all.
             **_numpy_options: `keepdims`, `where` and `initial`, as in `numpy.sum`.
         """
-        keepdims, where, initial = _reduction_options(**_numpy_options)
-        terms = self if where is True else self * self._selected(where)
-        try:
-            kept = self.offset.sum(axis, keepdims=True)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"cannot sum an array of shape {self.shape}: {error}.") from None
-        summed = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
-        entries = np.moveaxis(self._entries(), tuple(summed), tuple(range(-len(summed), 0))).ravel()
-        starts = np.arange(kept.size + 1) * (self.size // max(kept.size, 1))
-        adder = sparse.csr_array((np.ones(self.size), entries, starts), (kept.size, self.size))
-        total = terms._mapped(adder, kept.shape if keepdims else np.shape(self.offset.sum(axis)))
-        if self._labels and axis is not None:
-            labels = [
-                None if at in summed else own for at, own in enumerate(self._labels) if keepdims or at not in summed
-            ]
-            total = total._labelled(tuple(labels))
-        return total if initial is None else total + as_expression(initial)
+        from flexwright.dsl._algebra.reductions import total
+
+        return total(self, axis, **_numpy_options)
 
     def mean(self, axis: int | tuple[int, ...] | None = None, **_numpy_options: Any) -> Expression:
         """The mean of the entries.
@@ -233,13 +215,9 @@ class Expression:
             axis: The axis or axes to average over. Default: all.
             **_numpy_options: `keepdims` and `where`, as in `numpy.mean`.
         """
-        keepdims, where, initial = _reduction_options(**_numpy_options)
-        if initial is not None:
-            raise InputError("a mean takes no `initial`. Remove it.")
-        total = self.sum(axis, keepdims=keepdims, where=where)
-        if where is True:
-            return total * total.size / self.size
-        return total / as_expression(self._selected(where).sum(axis, keepdims=keepdims))
+        from flexwright.dsl._algebra.reductions import mean
+
+        return mean(self, axis, **_numpy_options)
 
     def max(self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Expression:
         """The greatest entry. It takes binaries only where the problem is not convex.
@@ -282,13 +260,6 @@ class Expression:
         result: Expression = function(self, *arguments, **keywords)
         return result
 
-    def _selected(self, where: Any) -> Floats:
-        """1 for the entries `where`, and 0 for the others."""
-        mask = aligned(self, where)[1]
-        if not mask.is_constant or mask.shape != self.shape:
-            raise InputError(f"`where` must be an array of True and False that fits the shape {self.shape}.")
-        return np.asarray(mask.offset != 0, float)
-
     def __add__(self, other: Any) -> Expression:
         left, right = aligned(self, other)
         width = max(left.matrix.shape[1], right.matrix.shape[1])
@@ -328,8 +299,6 @@ class Expression:
             return left._scaled(right.offset)
         if left.is_constant:
             return right._scaled(left.offset)
-        if left._is_data or right._is_data:
-            return model_of([left, right]).derived(operator.mul, left, right)._labelled(left._labels)
         from flexwright.dsl._algebra.products import multiply
 
         return multiply(left, right)
@@ -366,32 +335,9 @@ class Expression:
         return model_of([self]).convex("sum_squares", self[..., None])._labelled(self._labels)
 
     def __matmul__(self, other: Any) -> Expression:
-        if not sparse.issparse(other):
-            other = as_expression(other)
-        if not self.ndim or other.ndim not in (1, 2) or self.shape[-1] != other.shape[0]:
-            raise InputError(f"the shapes {self.shape} and {other.shape} do not fit in a matrix product (@).")
-        right = other._operand if isinstance(other, Expression) else Operand(other.shape, ())
-        if not self._labels and not right.labels:
-            return self._times(other)
-        labels, left_order, right_order = alignment.contracted(self._operand, right)
-        if isinstance(other, Expression):
-            other = other._labelled(())._reordered([right_order])
-        return self._labelled(())._reordered([*[None] * (self.ndim - 1), left_order])._times(other)._labelled(labels)
+        from flexwright.dsl._algebra.products import matrix_product
 
-    def _times(self, other: Expression | Sparse) -> Expression:
-        if isinstance(other, Expression):
-            if self.is_constant and self.ndim <= 2 and not other.is_constant:
-                return (other.T @ self.offset.T).T
-            if not other.is_constant:
-                from flexwright.dsl._algebra.products import inner
-
-                return inner(self, other) if other.ndim == 1 else inner(self[..., None, :], other.T)
-            other = other.offset
-        weights = sparse.csr_array(other.reshape(other.shape[0], math.prod(other.shape[1:])).T)
-        copies = math.prod(self.shape[:-1])
-        moderate((max(copies, self.matrix.nnz // max(self.shape[-1], 1)), weights.nnz))
-        weights = weights if copies == 1 else sparse.kron(sparse.eye_array(copies), weights, format="csr")
-        return self._mapped(weights, self.shape[:-1] + other.shape[1:])
+        return matrix_product(self, other)
 
     def __rmatmul__(self, other: Any) -> Expression:
         return (self.T @ other.T).T if sparse.issparse(other) else as_expression(other) @ self
@@ -427,27 +373,6 @@ class Comparison:
         )
 
 
-def _wants_whole(caller: FrameType) -> bool:
-    """Whether the code that converts an expression to an array needs it as one object. It has no other way to say."""
-    module, function = caller.f_globals.get("__name__", ""), caller.f_code.co_name
-    if module.startswith("pandas.") and function == "dot":  # it would drop its labels
-        raise InputError("pandas cannot multiply by an expression. Write numpy.dot(data, x), or x @ data.")
-    if module.startswith("pandas.") and function == "sanitize_array":
-        raise InputError("pandas cannot hold an expression. Use operators, as in data * x, or result.value(x).")
-    if module.startswith("numpy.") and function in ("_wrapreduction", "_mean"):  # numpy.sum([x, y], axis=0) is x + y
-        return bool(caller.f_locals.get("axis") == 0)
-    return bool(module.startswith(("scipy.sparse.", "pandas.")))  # they then leave the operator to us
-
-
-def _reduction_options(
-    keepdims: bool = False, where: Any = True, initial: Any = None, dtype: Any = None, **others: Any
-) -> tuple[bool, Any, Any]:
-    refused = [key for key, value in others.items() if key != "out" or value is not None]
-    if refused or dtype not in (None, float, np.float64, object):
-        raise InputError(f"the sum or mean of an expression takes no `{(refused or ['dtype'])[0]}`. Remove it.")
-    return keepdims, where, initial
-
-
 def between(lower: Any, body: Any, upper: Any) -> Comparison:
     """The constraint `lower <= body <= upper`, entry by entry. The three broadcast together.
 
@@ -459,21 +384,17 @@ def between(lower: Any, body: Any, upper: Any) -> Comparison:
     if isinstance(lower, Expression) or isinstance(upper, Expression):
         raise InputError("the limits of `between` must be numbers. Give `require` two comparisons instead.")
     least, most, body = as_numbers(lower, finite=False), as_numbers(upper, finite=False), as_expression(body)
-    shape = _common_shape(least.shape, body.shape, most.shape)
-    if _holds_pandas(lower) or _holds_pandas(upper):
+    shape = common_shape(least.shape, body.shape, most.shape)
+    if holds_pandas(lower) or holds_pandas(upper):
         # The limits may be infinite, so the numbers of their entries are aligned in their place.
         body, *numbers = aligned(body, _numbered(lower, least.shape), _numbered(upper, most.shape))
         least, most = (limit.ravel()[at.offset.astype(int)] for limit, at in zip((least, most), numbers, strict=True))
     return Comparison(np.broadcast_to(least, shape), body.broadcast_to(shape), np.broadcast_to(most, shape))
 
 
-def _holds_pandas(value: Any) -> bool:
-    return is_pandas(value) or (isinstance(value, list | tuple) and any(map(_holds_pandas, value)))
-
-
 def _numbered(value: Any, shape: Shape, first: int = 0) -> Expression:
     """The number of each entry of `value`, under its labels."""
-    if _holds_pandas(value) and not is_pandas(value):
+    if holds_pandas(value) and not is_pandas(value):
         size = math.prod(shape[1:])
         return stack([_numbered(item, shape[1:], first + at * size) for at, item in enumerate(value)])
     return as_expression(first + np.arange(math.prod(shape)).reshape(shape))._labelled(alignment.labels_of(value))
@@ -481,28 +402,10 @@ def _numbered(value: Any, shape: Shape, first: int = 0) -> Expression:
 
 def in_order_of(labels: AxisLabels, shape: Shape, value: Any, numbers: Floats) -> Floats:
     """The `numbers` of `value`, put in the order of an array that has this shape and these labels."""
-    if not _holds_pandas(value):
+    if not holds_pandas(value):
         return numbers
     _, at = aligned(as_expression(np.zeros(shape))._labelled(labels), _numbered(value, numbers.shape))
     return np.asarray(numbers.ravel()[at.offset.astype(int)])
-
-
-def _refuse_timestamps(value: Any) -> None:
-    if is_pandas(value) and value.index.dtype.kind == "M":
-        raise InputError("timestamped data cannot be paired by position. Pass it through problem.series().")
-
-
-def as_numbers(value: Any, *, finite: bool = True) -> Floats:
-    _refuse_timestamps(value)
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise InputError("this array has masked entries. Give them values, with filled().")
-    try:
-        numbers = np.asarray(value, dtype=float)
-    except (InputError, TypeError, ValueError):
-        raise InputError(f"expected a number or a regular array of numbers, not {value!r:.60}.") from None
-    if np.isnan(numbers).any() or (finite and np.isinf(numbers).any()):
-        raise InputError("a constant is NaN or infinite. Use finite numbers.")
-    return numbers
 
 
 def as_expression(value: Any) -> Expression:
@@ -512,7 +415,7 @@ def as_expression(value: Any) -> Expression:
         return stack(value)
     cells = value.to_numpy() if is_pandas(value) else value
     if isinstance(cells, np.ndarray) and cells.dtype == object and any(isinstance(x, Expression) for x in cells.flat):
-        _refuse_timestamps(value)
+        refuse_timestamps(value)
         entries = stack(list(cells.flat))
         if entries.ndim > 1:
             raise InputError("this array holds whole expressions in its cells. Join them with stack instead.")
@@ -521,29 +424,10 @@ def as_expression(value: Any) -> Expression:
     return Expression(None, no_terms(numbers.size, 0), numbers)._labelled(alignment.labels_of(value))
 
 
-def moderate(shape: Shape) -> Shape:
-    if math.prod(shape) > MAX_ENTRIES:
-        raise InputError(
-            f"this needs {math.prod(shape):,} entries, over the limit of {MAX_ENTRIES:,}. Make it smaller."
-        )
-    return shape
-
-
-def _common_shape(*shapes: Shape) -> Shape:
-    distinct = set(shapes) - {()}
-    if len(distinct) < 2:  # the usual case, for which NumPy's routine is slow
-        return moderate(distinct.pop() if distinct else ())
-    try:
-        return moderate(np.broadcast_shapes(*shapes))
-    except ValueError:
-        sizes = " and ".join(str(shape) for shape in shapes if shape)
-        raise InputError(f"the shapes {sizes} do not match. Index, sum or transpose one of them.") from None
-
-
 def aligned(*values: Any) -> list[Expression]:
     """The values as expressions of one shape, with labelled data in one order."""
     parts = [as_expression(value) for value in values]
-    shape = _common_shape(*(part.shape for part in parts))
+    shape = common_shape(*(part.shape for part in parts))
     if not any(part._labels for part in parts):
         return [part.broadcast_to(shape) for part in parts]
     labels, orders = alignment.pair([part._operand for part in parts], shape)

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from flexwright.dsl._algebra.blocks import Columns, Cones, Rows
 from flexwright.dsl._algebra.deferred import Deferred, Resolver
-from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, model_of, moderate, shared_model
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, model_of, shared_model
 from flexwright.dsl._algebra.origins import Origin, Origins
+from flexwright.dsl._algebra.sizes import moderate
 from flexwright.dsl._base.arrays import (
     Floats,
     Ints,

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import inspect
-import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
+from numpy.lib.array_utils import normalize_axis_index
 from scipy import sparse
 
 from flexwright.dsl._algebra.alignment import is_labelled, rearranged
 from flexwright.dsl._algebra.curves import interp
-from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, concatenate, moderate, stack
+from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, concatenate, stack
 from flexwright.dsl._algebra.functions import absolute, greatest, least, maximum, minimum, norm
 from flexwright.dsl._algebra.labels import BY_POSITION
 from flexwright.dsl._algebra.logic import where
+from flexwright.dsl._algebra.reductions import along_axes, mean, total
+from flexwright.dsl._algebra.sizes import moderate
 from flexwright.dsl._base.errors import InputError
 
 _REMEDY = "Write it with + - * / @, indexing, sum, maximum or norm, or apply it to result.value(...)."
@@ -105,17 +106,6 @@ def shift(value: Expression, first: Any, steps: int = 1) -> Expression:
     return moved._labelled((labels[0], *(moved._labels or plain._labels or labels)[1:])) if labels else moved
 
 
-def _reduce(function: Callable[[Expression], Expression], a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    """Apply a function of the last axis over these axes."""
-    value = as_expression(a)
-    axes = normalize_axis_tuple(range(value.ndim) if axis is None else axis, value.ndim)
-    kept = [at for at in range(value.ndim) if at not in axes]
-    shape = [value.shape[at] for at in kept]
-    rows = value.transpose([*kept, *axes]).reshape(*shape, math.prod(value.shape[at] for at in axes))
-    result = function(rows._labelled(()))._labelled(tuple(value._labels[at] for at in kept if value._labels))
-    return result[tuple(None if at in axes else slice(None) for at in range(value.ndim))] if keepdims else result
-
-
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     value = as_expression(x)
     is_matrix = np.size(axis) > 1 or (axis is None and value.ndim > 1)
@@ -124,7 +114,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
         norms |= {1: lambda v: absolute(v).sum(-1), 2: norm, np.inf: lambda v: greatest(concatenate([v, -v], -1))}
     if ord not in norms:
         raise InputError("the norms are 1, 2 and inf of a vector, and Frobenius's of a matrix. Pick one, or an axis.")
-    return _reduce(norms[ord], value, axis, keepdims=keepdims)
+    return along_axes(norms[ord], value, axis, keepdims=keepdims)
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Expression:
@@ -182,14 +172,6 @@ def _column_stack(tup: Any) -> Expression:
     return concatenate([part if part.ndim > 1 else part.reshape(-1, 1) for part in map(as_expression, tup)], 1)
 
 
-def _sum(a: Any, axis: Any = None, dtype: Any = None, **options: Any) -> Expression:
-    return as_expression(a).sum(axis, dtype=dtype, **options)
-
-
-def _mean(a: Any, axis: Any = None, dtype: Any = None, **options: Any) -> Expression:
-    return as_expression(a).mean(axis, dtype=dtype, **options)
-
-
 def _from_shape(function: Callable[..., Any], a: Expression, *options: Any, **keywords: Any) -> Any:
     return function(a.offset, *options, **keywords)
 
@@ -238,15 +220,15 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.less: partial(_comparison, operator.lt, operator.gt),
     np.greater: partial(_comparison, operator.gt, operator.lt),
     **{function: partial(_each, function) for function in (np.atleast_1d, np.atleast_2d, np.atleast_3d)},
-    np.sum: _sum,
-    np.mean: _mean,
+    np.sum: total,
+    np.mean: mean,
     np.average: _average,
     np.cumsum: _cumsum,
     np.diff: _diff,
     np.trace: lambda a, offset=0: _rearrange(np.diagonal, a, offset).sum(-1),
-    **dict.fromkeys((np.max, np.amax), partial(_reduce, greatest)),
-    **dict.fromkeys((np.min, np.amin), partial(_reduce, least)),
-    np.ptp: partial(_reduce, lambda rows: greatest(rows) - least(rows)),
+    **dict.fromkeys((np.max, np.amax), partial(along_axes, greatest)),
+    **dict.fromkeys((np.min, np.amin), partial(along_axes, least)),
+    np.ptp: partial(along_axes, lambda rows: greatest(rows) - least(rows)),
     np.linalg.norm: _norm,
     np.clip: _clip,
     np.interp: interp,

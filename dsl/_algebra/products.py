@@ -1,13 +1,21 @@
-"""Products of two expressions with terms: with a random vector, with binaries, or as squares."""
+"""Matrix products, and products of two expressions with terms: with data, a random vector or binaries, or squares."""
 
 from __future__ import annotations
 
-import numpy as np
+import math
+import operator
+from typing import Any
 
-from flexwright.dsl._algebra.expression import Expression, aligned, concatenate, model_of, stack
+import numpy as np
+from scipy import sparse
+
+from flexwright.dsl._algebra import alignment
+from flexwright.dsl._algebra.alignment import Operand
+from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, concatenate, model_of, stack
 from flexwright.dsl._algebra.logic import has_only_binaries, switched
 from flexwright.dsl._algebra.quadratic import quadratic_form
-from flexwright.dsl._base.arrays import Floats, Mask, row_maximum, scale_rows
+from flexwright.dsl._algebra.sizes import moderate
+from flexwright.dsl._base.arrays import Floats, Mask, Sparse, row_maximum, scale_rows
 from flexwright.dsl._base.errors import InputError
 
 _ROUNDING = 1e-13  # of the terms of two forms that are multiples of each other
@@ -15,6 +23,8 @@ _ROUNDING = 1e-13  # of the terms of two forms that are multiples of each other
 
 def multiply(left: Expression, right: Expression) -> Expression:
     """Entry by entry, for two arrays of one shape."""
+    if left._is_data or right._is_data:
+        return model_of([left, right]).derived(operator.mul, left, right)._labelled(left._labels)
     if _is_affine(left, right):
         cross_terms = model_of([left, right]).product(left - left.offset, right - right.offset)
         return cross_terms + left._scaled(right.offset) + (right - right.offset)._scaled(left.offset)
@@ -34,7 +44,36 @@ def multiply(left: Expression, right: Expression) -> Expression:
     return concatenate(parts)[np.argsort(order)].reshape(left.shape)._labelled(left._labels)
 
 
-def inner(left: Expression, right: Expression) -> Expression:
+def matrix_product(left: Expression, other: Any) -> Expression:
+    if not sparse.issparse(other):
+        other = as_expression(other)
+    if not left.ndim or other.ndim not in (1, 2) or left.shape[-1] != other.shape[0]:
+        raise InputError(f"the shapes {left.shape} and {other.shape} do not fit in a matrix product (@).")
+    right = other._operand if isinstance(other, Expression) else Operand(other.shape, ())
+    if not left._labels and not right.labels:
+        return _times(left, other)
+    labels, left_order, right_order = alignment.contracted(left._operand, right)
+    if isinstance(other, Expression):
+        other = other._labelled(())._reordered([right_order])
+    ordered = left._labelled(())._reordered([*[None] * (left.ndim - 1), left_order])
+    return _times(ordered, other)._labelled(labels)
+
+
+def _times(left: Expression, other: Expression | Sparse) -> Expression:
+    if isinstance(other, Expression):
+        if left.is_constant and left.ndim <= 2 and not other.is_constant:
+            return (other.T @ left.offset.T).T
+        if not other.is_constant:
+            return _inner(left, other) if other.ndim == 1 else _inner(left[..., None, :], other.T)
+        other = other.offset
+    weights = sparse.csr_array(other.reshape(other.shape[0], math.prod(other.shape[1:])).T)
+    copies = math.prod(left.shape[:-1])
+    moderate((max(copies, left.matrix.nnz // max(left.shape[-1], 1)), weights.nnz))
+    weights = weights if copies == 1 else sparse.kron(sparse.eye_array(copies), weights, format="csr")
+    return left._mapped(weights, left.shape[:-1] + other.shape[1:])
+
+
+def _inner(left: Expression, right: Expression) -> Expression:
     """The sums of products along the last axis, of two arrays without labels that broadcast."""
     left, right = aligned(left, right)
     if _is_affine(left, right) or (has_only_binaries(left) | has_only_binaries(right)).all():

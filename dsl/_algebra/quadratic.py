@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve
 
 from flexwright.dsl._algebra.distributions import covariance_factor
-from flexwright.dsl._algebra.expression import Expression, as_expression, model_of, moderate
+from flexwright.dsl._algebra.expression import Expression, as_expression, model_of
+from flexwright.dsl._algebra.sizes import moderate
 from flexwright.dsl._base.arrays import Floats, Sparse
 from flexwright.dsl._base.errors import InputError
 
