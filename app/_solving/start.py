@@ -11,7 +11,8 @@ import numpy as np
 from flexwright._formulation.case import Case
 from flexwright._search.solution import Solution
 from flexwright._solving.attempt import Attempt
-from flexwright.dsl._algebra.expression import Expression, as_numbers, in_order_of
+from flexwright.dsl._algebra.conversion import as_numbers
+from flexwright.dsl._algebra.expression import Expression, in_order_of
 from flexwright.dsl._base.arrays import Floats, Mask, row_of_entry
 from flexwright.dsl._base.errors import InputError, suggestion, under
 from flexwright.dsl._scheduling.options import SolveOptions
