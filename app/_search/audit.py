@@ -31,7 +31,8 @@ def audit(compiled: Compiled, solution: Floats, to_beat: float = np.inf) -> Solu
     units = exact_integers(compiled)
     if not (breach := first_breach(solution, program.columns, [], compiled.units[compiled.kept])):
         whole = np.where(program.columns.integer, solution.round(), solution)
-        blocks: list[Rows | Cones] = [program.rows, *program.cones, compiled.cuts(whole)]
+        blocks: list[Rows | Cones] = [program.rows, *program.cones]
+        blocks += [compiled.cuts(whole)] if compiled.ledger.limit_cuts else []
         breach = first_breach(whole, program.columns, blocks, units[compiled.kept])
     if not breach:
         point = compiled.settle(solution)
@@ -66,8 +67,8 @@ def leans_on_the_tolerance(compiled: Compiled, point: Floats, tolerance: float =
     rounding[outputs] = units[outputs]
     is_integer = compiled.source.columns().integer
     for rows in compiled.source.rows:
-        width, sizes = rows.matrix.shape[1], abs(rows.matrix)
         if len(rows) and rows.origins.origin(0) in limits and ((outside := rows.outside(point)) > 0).any():
+            width, sizes = rows.matrix.shape[1], abs(rows.matrix)
             whole = np.where(is_integer[:width], point[:width], 0.0)
             limit = abs(
                 np.where(rows.matrix @ point[:width] > rows.upper, rows.upper, rows.lower) - rows.matrix @ whole

@@ -234,6 +234,7 @@ class _Search:
             if (
                 outcome.stop != "optimal"
                 or outcome.point is None
+                or not self._compiled.ledger.limit_cuts
                 or not len(cuts := self._compiled.cuts(outcome.point))
             ):
                 first_point_s = outcome.first_point_s and began_s + outcome.first_point_s

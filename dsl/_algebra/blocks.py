@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from flexwright.dsl._algebra.origins import Origins
-from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, joined, scale_rows, stack_rows
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, absolute_product, joined, scale_rows, stack_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Rows:
 
 def term_sizes(matrix: Sparse, sizes: Floats) -> Floats:
     """`|matrix| @ sizes`, and 1 for a row with no terms, so that it can divide."""
-    total = abs(matrix) @ sizes[: matrix.shape[1]]
+    total = absolute_product(matrix, sizes)
     return np.where(total > 0, total, 1.0)
 
 

@@ -327,8 +327,19 @@ class Model:
         offset = members.offset.reshape(-1, members.shape[-1])
         return Cones("second_order", self.own(members).matrix, offset, origins)
 
-    def add_cost(self, name: str, cost: Any) -> None:
-        self.costs.append((name, self.own(cost).sum()))
+    def add_cost(self, name: str, amount: Any, prices: Floats | float = 1.0) -> None:
+        """Add `Σ prices · amount`."""
+        own = self.own(amount)
+        weights = spread(prices, own.shape)
+        terms = own.matrix.data * weights[row_of_entry(own.matrix)]
+        self.costs.append((name, self._added_up(own.matrix.indices, terms, float(weights @ own.offset.ravel()))))
+
+    def _added_up(self, columns: Ints, coefficients: Floats, constant: float) -> Expression:
+        total = np.bincount(columns, coefficients, self.width).astype(float)
+        used = np.flatnonzero(total)
+        return Expression(
+            self, sparse.csr_array((total[used], used, [0, len(used)]), (1, self.width)), np.array(constant)
+        )
 
     def drop_costs(self) -> None:
         """For a question of feasibility alone. Relative entropy is only ever a cost."""
@@ -337,10 +348,7 @@ class Model:
     def total_cost(self) -> Expression:
         parts = [cost for _, cost in self.costs]
         columns, prices = joined([x.matrix.indices for x in parts], np.int64), joined([x.matrix.data for x in parts])
-        total = np.bincount(columns, prices, self.width)
-        used = np.flatnonzero(total)
-        matrix = sparse.csr_array((total[used].astype(float), used, [0, len(used)]), (1, self.width))
-        return Expression(self, matrix, np.array(sum(float(cost.offset) for cost in parts), float))
+        return self._added_up(columns, prices, sum((float(cost.offset) for cost in parts), 0.0))
 
     def _certain(self, expression: Expression, what: str) -> Expression:
         if self.is_random(expression):

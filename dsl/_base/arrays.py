@@ -57,6 +57,11 @@ def row_of_entry(matrix: Sparse) -> Ints:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
+def absolute_product(matrix: Sparse, values: Floats) -> Floats:
+    """`|matrix| @ values`, without making that matrix. `values` may go on beyond its columns."""
+    return np.bincount(row_of_entry(matrix), abs(matrix.data) * values[matrix.indices], matrix.shape[0]).astype(float)
+
+
 def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
     return with_values(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
 

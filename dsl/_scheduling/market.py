@@ -120,40 +120,39 @@ class Market:
         return metered.import_kw is not None or np.array_equal(self.buy_per_kwh, self.sell_per_kwh)
 
     def add_costs(self, model: Model, metered: Metered) -> None:
-        for name, cost in self._costs(metered.kw, 0.0 if metered.import_kw is None else metered.import_kw).items():
-            model.add_cost(name, cost)
+        for name, prices in self._per_substation_kw().items():
+            model.add_cost(name, metered.kw, prices)
+        if metered.import_kw is not None:
+            model.add_cost("energy", metered.import_kw, self._per_import_kw)
 
     def costs(self, substation_kw: Floats, loss_kw: Floats) -> dict[str, float]:
         """The same prices on numbers, such as those of an AC power flow."""
-        costs = self._costs(substation_kw, np.maximum(substation_kw[BASELINE], 0.0))
-        costs["losses"] = self.horizon.step_h * self.loss_per_kwh * loss_kw[BASELINE]
-        return {name: float(np.asarray(cost).sum()) for name, cost in costs.items()}
+        costs = {name: float((prices * substation_kw).sum()) for name, prices in self._per_substation_kw().items()}
+        costs["energy"] += float(self._per_import_kw @ np.maximum(substation_kw[BASELINE], 0.0))
+        return costs | {"losses": float(self.horizon.step_h * self.loss_per_kwh @ loss_kw[BASELINE])}
 
     def cost_per_lost_kw(self, substation_kw: Floats) -> Floats:
         """What one more kW of losses costs in each of the `(scenarios, steps)`, at this power of the substation."""
-        prices = np.zeros(self.shape)
-        prices[BASELINE] = (
-            np.where(substation_kw[BASELINE] >= 0, self.buy_per_kwh, self.sell_per_kwh) + self.loss_per_kwh
-        )
-        if self.up_per_kw_h is not None and self.down_per_kw_h is not None:
-            prices[BASELINE] += self.down_per_kw_h - self.up_per_kw_h
-            prices[UPPER], prices[LOWER] = -self.down_per_kw_h, self.up_per_kw_h
-        return self.horizon.step_h * prices
+        prices: Floats = np.sum([*self._per_substation_kw().values()], axis=0)
+        prices[BASELINE] += self._per_import_kw * (substation_kw[BASELINE] >= 0)
+        prices[BASELINE] += self.horizon.step_h * self.loss_per_kwh
+        return prices
 
-    def _costs(
-        self, substation_kw: Expression | Floats, import_kw: Expression | Floats | float
-    ) -> dict[str, Expression | Floats]:
-        """energy = Δt (sell · p + (buy - sell) max(p, 0)), for the baseline's p, as `(steps,)`.
+    @property
+    def _per_import_kw(self) -> Floats:
+        return self.horizon.step_h * (self.buy_per_kwh - self.sell_per_kwh)
 
+    def _per_substation_kw(self) -> dict[str, Floats]:
+        """The linear part of each cost, as `(scenarios, steps)` prices, with p the baseline's power::
+
+        energy = Δt (sell · p + (buy - sell) max(p, 0))
         regulation = -Δt (up · (p - p_lower) + down · (p_upper - p))
         """
-        baseline_kw, hours = substation_kw[BASELINE], self.horizon.step_h
-        spread_per_kwh = self.buy_per_kwh - self.sell_per_kwh
-        costs = {"energy": hours * (baseline_kw * self.sell_per_kwh + import_kw * spread_per_kwh)}
-        if self.up_per_kw_h is not None:
-            up_kw, down_kw = baseline_kw - substation_kw[LOWER], substation_kw[UPPER] - baseline_kw
-            costs["regulation"] = -hours * (up_kw * self.up_per_kw_h + down_kw * self.down_per_kw_h)
-        return costs
+        prices = {"energy": np.zeros(self.shape)}
+        prices["energy"][BASELINE] = self.sell_per_kwh
+        if (up := self.up_per_kw_h) is not None and (down := self.down_per_kw_h) is not None:
+            prices["regulation"] = np.array([down - up, -down, up])
+        return {name: self.horizon.step_h * own for name, own in prices.items()}
 
 
 def read_market(horizon: Horizon, tariff: Tariff | None, regulation: Regulation | None) -> Market:
