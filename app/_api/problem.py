@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,28 +18,23 @@ from flexwright._checking.verification import Verification
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.case import Case
 from flexwright._formulation.declarations import Declarations
-from flexwright._formulation.parameters import bind_bounds, set_parameter
-from flexwright._formulation.probes import NamedConstraint
+from flexwright._formulation.own_algebra import add_constraint, add_objective, add_random, add_variable, read_risk
+from flexwright._formulation.parameters import set_parameter
 from flexwright._formulation.updates import update
 from flexwright._solving.given_schedule import verify_schedule
 from flexwright._solving.metering import simulate_meters
 from flexwright._solving.solve import solve_case
 from flexwright._solving.start import Start, given_start
 from flexwright._solving.training import training_task, with_trained_networks
-from flexwright.compilers._chance.lowering import METHODS
-from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, in_order_of
-from flexwright.dsl._algebra.model import Model, plainly
-from flexwright.dsl._algebra.origins import Axis, Origin
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.quantities import Quantities, by_step_and_bus
 from flexwright.dsl._algebra.risk import Risk
-from flexwright.dsl._algebra.sizes import moderate
-from flexwright.dsl._algebra.uncertain import expectation, require_uncertain
-from flexwright.dsl._base.arrays import Floats, Shape
+from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import Faults, InputError, located, under
 from flexwright.dsl._base.executor import on_cluster
 from flexwright.dsl._base.progress import Stopwatch
-from flexwright.dsl._base.rounding import snapped
-from flexwright.dsl._data.bounds import open_labels, without_times
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.reading import Reading, noting_readings
 from flexwright.dsl._data.series import read_series
@@ -50,7 +44,6 @@ from flexwright.dsl._scheduling.forecast_error import ForecastError
 from flexwright.dsl._scheduling.market import Market, Regulation, Tariff, read_market
 from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.dsl._scheduling.random_vector import Random
-from flexwright.dsl._spec.schema import Variable
 from flexwright.grid._models.ac_writer import Expansion
 
 
@@ -96,7 +89,7 @@ class Problem:
         case = self._case
         if risk is not None:
             with faults.gather("risk"):
-                case.risk = _checked(Risk.read(risk))
+                case.risk = read_risk(risk)
         if horizon is None:
             if feeder or tariff or regulation or forecast_error:
                 with faults.gather():
@@ -131,13 +124,6 @@ class Problem:
                 vars(model).update(vars(before), lineage=model.lineage)
                 raise
         self._claimed.add(claim)
-
-    def _origin(self, section: str, name: str, shape: Shape) -> Origin:
-        """An array whose first dimension is as long as the horizon is taken to run over its steps."""
-        market, axes = self._case.market, ()
-        if market and shape[:1] == (market.horizon.steps,):
-            axes = (market.horizon.axis, *(Axis("", range(size)) for size in shape[1:]))  # type: ignore[assignment]
-        return Origin(name, shape, axes, self._case.model.locate((section, name)))
 
     def add(self, name: str, device: Device) -> Any:
         """Add a device, and return its quantities: `offices.p_kw`, `offices.temperature_c`, and so on.
@@ -242,33 +228,7 @@ class Problem:
             integer: Whether the values must be whole numbers. Default: False.
         """
         with self._declaring("variables", name):
-            if isinstance(lower, str) or isinstance(upper, str):
-                raise InputError("a bound cannot be text. Give numbers, or what `parameter` returns.")
-            given = lower, upper
-            lower, upper = (
-                np.full(bound.shape, end) if isinstance(bound, Expression) else bound
-                for bound, end in zip(given, (-np.inf, np.inf), strict=True)
-            )
-            declared = Variable(size=size, lower=lower, upper=upper, integer=integer)
-            try:
-                shape = tuple(declared.size or np.broadcast_shapes(declared.lower.shape, declared.upper.shape))
-                moderate((self._case.model.width + math.prod(shape),))
-                for bound in (declared.lower, declared.upper):
-                    np.broadcast_to(bound, shape)
-            except ValueError:
-                raise InputError("the bounds do not fit the size. Give one number, or one for each entry.") from None
-            horizon = self._case.market.horizon if self._case.market else None
-            labels = open_labels(shape, horizon)
-            least = in_order_of(labels, shape, without_times(lower, horizon), declared.lower)
-            most = in_order_of(labels, shape, without_times(upper, horizon), declared.upper)
-            least = snapped(least, most=most)
-            if (least > most).any():
-                raise InputError("a lower bound is above its upper bound. Swap them.")
-            origin = self._origin("variables", name, shape)
-            variable = self._case.model.variable(origin, least, most, integer=integer)._labelled(labels)
-            if any(isinstance(bound, Expression) for bound in given):
-                bind_bounds(self._declarations, name, variable, *given)
-        self._case.variables[name] = self._names[name] = variable
+            variable = self._names[name] = add_variable(self._declarations, name, size, (lower, upper), integer)
         return variable
 
     def random(
@@ -295,11 +255,7 @@ class Problem:
         """
         with self._declaring("random", name):
             declared = Random(mean=mean, cov=cov, samples=samples, columns=columns, A=A, b=b)
-            distribution, size, labels = declared._distribution(
-                self._case.market.horizon if self._case.market else None
-            )
-            vector = self._case.model.random(self._origin("random", name, (size,)), distribution)._labelled(labels)
-        self._names[name] = vector
+            vector = self._names[name] = add_random(self._case, name, declared)
         return vector
 
     def require(
@@ -321,26 +277,9 @@ class Problem:
             method: The chance method's name. Default: that of `risk`, or "auto".
             tune: Whether margins are tuned and certified. Default: that of `risk`, or False.
         """
-        model = self._case.model
+        keys = {"epsilon": epsilon, "scope": scope, "method": method, "tune": tune}
         with self._declaring("constraints", name):
-            if not comparisons or not all(isinstance(comparison, Comparison) for comparison in comparisons):
-                raise InputError("a constraint must compare expressions with <=, >= or ==.")
-            rows = [model.as_rows(self._origin("constraints", name, part.body.shape), part) for part in comparisons]
-            given = {
-                key: value
-                for key, value in (("epsilon", epsilon), ("scope", scope), ("method", method), ("tune", tune))
-                if value is not None
-            }
-            if any(model.is_random(part.body) for part in comparisons) or (given and self._case.has_errors):
-                risk = dict(self._case.risk or {}) | given
-                require_uncertain(model, name, rows, _checked(Risk.read(risk)) if "epsilon" in risk else None)
-            elif given:
-                raise InputError(f"this constraint has no random term. Remove `{next(iter(given))}`.")
-            else:
-                model.rows += rows
-                self._case.constraints.update(part.origins.arrays[0] for part in rows)
-                model.wordings += [(part.origins.arrays[0], plainly) for part in rows]
-            self._case.named_constraints[name] = NamedConstraint.of(model, comparisons, rows)
+            add_constraint(self._case, name, comparisons, {key: x for key, x in keys.items() if x is not None})
 
     def minimize(self, cost: Any) -> None:
         """Add to the costs of the devices and the tariff.
@@ -361,11 +300,7 @@ class Problem:
     def _add_objective(self, value: Any, *, maximize: bool) -> None:
         model = self._case.model
         with located(model.locate), under("objective"):
-            objective = model.own(as_expression(value))
-            if objective.size != 1:
-                raise InputError(f"the objective has the shape {objective.shape}. Make it one number, with sum().")
-            model.add_cost("objective", expectation(model, -objective if maximize else objective))
-        model.maximize |= maximize
+            add_objective(model, value, maximize=maximize)
 
     def _options_with(self, changes: dict[str, Any]) -> SolveOptions:
         with under("solve"):
@@ -474,9 +409,3 @@ class Problem:
         """
         with located(self._case.model.locate), on_cluster(cluster):
             return verify_schedule(self._case, schedule, self._options, held_out)
-
-
-def _checked(risk: Risk) -> Risk:
-    with under("method"):
-        METHODS.load(risk.method)
-    return risk
