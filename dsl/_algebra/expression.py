@@ -139,6 +139,7 @@ class Expression:
         return Expression(self.model, self.matrix[rows], self.offset.ravel()[entries])
 
     def _mapped(self, weights: Sparse, shape: Shape) -> Expression:
+        weights = weights.tocsr()
         return Expression(self.model, weights @ self.matrix, (weights @ self.offset.ravel()).reshape(shape))
 
     def __getitem__(self, index: Any) -> Expression:
