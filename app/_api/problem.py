@@ -36,7 +36,7 @@ from flexwright.dsl._base.errors import Faults, InputError, located, under
 from flexwright.dsl._base.executor import on_cluster
 from flexwright.dsl._base.progress import Stopwatch
 from flexwright.dsl._data.horizon import Horizon
-from flexwright.dsl._data.reading import Reading, noting_readings
+from flexwright.dsl._data.reading import Readings, listed, noting_readings
 from flexwright.dsl._data.series import read_series
 from flexwright.dsl._scheduling.device import Device
 from flexwright.dsl._scheduling.feeder import Feeder
@@ -77,7 +77,7 @@ class Problem:
         self._start: Start | None = None
         self._is_updated = False  # since the last solve. Solves of the same data stay independent, for comparisons.
         self._watch = Stopwatch()
-        self._readings: list[Reading] = []
+        self._readings: Readings = {}
         faults = Faults()
         with noting_readings(self._readings):
             self._set_up(faults, horizon, feeder, tariff, regulation, forecast_error, risk)
@@ -167,10 +167,10 @@ class Problem:
                 the feeder and the devices, such as `{"tariff.buy_per_kwh": prices, "storage.initial_kwh": 300}`.
                 A device's number may be given for each unit, as a mapping or pandas series by bus.
         """
-        self._watch = Stopwatch()
-        with self._watch.stage("load"), noting_readings(self._readings):
+        self._watch, readings = Stopwatch(), dict(self._readings)
+        with self._watch.stage("load"), noting_readings(readings):
             update(self._declarations, values)
-        self._is_updated = True
+        self._readings, self._is_updated = readings, True
 
     @property
     def substation(self) -> Any:
@@ -397,7 +397,7 @@ class Problem:
                 first = given_start(self._case, self._declarations.arrays(), start)
             repairs, self._is_updated = self._repair if repair is None else repair, False
             record, self._start = solve_case(self._name, self._case, chosen, repairs, watch, first)
-        return Result(**vars(replace(record, inputs=list(self._readings), _names_in=self._names_in)))
+        return Result(**vars(replace(record, inputs=listed(self._readings), _names_in=self._names_in)))
 
     def verify(self, schedule: Any, *, held_out: bool = False, cluster: str | None = None) -> Verification:
         """Check any schedule under AC power flow and against the forecast errors.

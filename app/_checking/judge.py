@@ -160,6 +160,7 @@ class Judge:
         may_follow[joined([variable.matrix.indices for variable in case.variables.values()], np.int64)] = True
         enforced = [chance.rows.matrix.indices for chance in case.chances() if chance.is_enforced]
         may_follow[joined(enforced + [products.decision for products in model.products], np.int64)] = False
+        may_follow &= ~model.columns().integer  # another choice is another schedule, and would hide a breach
         is_reached = np.isin(np.arange(model.width), np.concatenate(case.flow_columns()))
         while True:
             is_next = np.zeros(model.width, bool)

@@ -128,11 +128,11 @@ def _solve_many(specs: list[Path], folder: Path, overrides: dict[str, Any], clus
 @app.command()
 def check(spec: Spec, settings: Settings = None) -> None:
     """List all faults of a spec, and say how its files are read, without solving it."""
-    from flexwright.dsl._data.reading import described, grouped
+    from flexwright.dsl._data.reading import described, grouped, listed
 
     problem = flexwright.load(spec, _overrides(settings))
     size = problem._check()
-    for reading in grouped(problem._readings):
+    for reading in grouped(listed(problem._readings)):
         rows = [(f"  {heading}", text) for heading, text in described(reading).items() if text]
         say(f"Read {reading['file']}\n{aligned(rows)}")
     say(f"{spec} is valid: {size['variables']:,} variables and {size['rows']:,} rows.")

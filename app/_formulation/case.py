@@ -135,7 +135,8 @@ class Case:
         exposure.refuse_moved_injections(fleet)
         if self.market is not None:
             exposure.add_to_limits(self.constraints, self.market.horizon.steps, is_enforced=has_risk)
-        model.chances = [exposure.of_chance(chance, has_risk) for chance in model.chances]
+        exposed = [exposure.of_chance(chance, has_risk) for chance in model.chances]
+        model.chances = [chance for chance in exposed if len(chance.rows) or not chance.has_parameters]
         return replace(self, model=model, fleet=fleet, forecast_error=None)
 
     @property

@@ -15,6 +15,7 @@ from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.quantities import Quantities, by_step_and_bus
 from flexwright.dsl._base.errors import Faults, InputError, under
 from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.reading import reading_for
 from flexwright.dsl._scheduling.device import Device
 from flexwright.dsl._scheduling.device_data import DeviceData
 from flexwright.dsl._scheduling.feeder import Feeder, Learned
@@ -68,7 +69,8 @@ class Declarations:
         if feeder.source is not None:
             with under("source"):
                 self.network = self.network or read_network(feeder.source)
-            case.grid = grid = read_grid(feeder, horizon, self.network)
+            with reading_for("feeder"):
+                case.grid = grid = read_grid(feeder, horizon, self.network)
             case.gauges = on_network(case.gauges, grid.network)
             self.loads = FixedLoads(grid.network.index, grid.network.load_kva, grid.load_kva)
             is_open = not feeder.model_fields_set & {"model", "learned"}

@@ -80,7 +80,7 @@ class Exposure:
         """A constraint with a risk of its own. Its rows that nothing moves become ordinary ones."""
         model, rows = self._model, Rows.join([chance.rows], self._model.width)
         is_moved = self._moved(rows) & (has_risk or not set_columns(model)[rows.matrix.indices].any())
-        if not (is_uncertain := is_moved | model.random_rows(rows.matrix)).any():
+        if not (is_uncertain := is_moved | model.random_rows(rows.matrix)).any() and not chance.has_parameters:
             message = "no random term or forecast error moves this constraint. Remove its `epsilon`."
             raise InputError(message, chance.key)
         is_equality = rows.lower == rows.upper

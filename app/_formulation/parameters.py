@@ -17,14 +17,16 @@ from flexwright.dsl._base.errors import InputError, under
 from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._data.bounds import open_labels
 from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.reading import reading_for
 from flexwright.dsl._data.series import SeriesFile, checked_series, read_series
 
 
 def set_parameter(declarations: Declarations, name: str, values: Any) -> Expression:
     """Declare a parameter, or give one new values of its shape. pandas data goes by the labels that it first had."""
     model, market = declarations.case.model, declarations.case.market
-    if isinstance(values, SeriesFile | Mapping) or (is_pandas(values) and values.index.dtype.kind == "M"):
-        values = _on_steps(values, declarations.market.horizon)
+    with reading_for("parameters", name):
+        if isinstance(values, SeriesFile | Mapping) or (is_pandas(values) and values.index.dtype.kind == "M"):
+            values = _on_steps(values, declarations.market.horizon)
     numbers, known = as_numbers(checked_series(values)), declarations.parameters.get(name)
     shape = numbers.shape if known is None else known.shape
     if numbers.shape not in ((), shape):
@@ -72,4 +74,10 @@ def _set_bounds(model: Model, variable: Expression, ends: tuple[Expression | Non
     lower[at] = snapped(lower[at], most=upper[at])
     if (lower[at] > upper[at]).any():
         raise InputError("a lower bound is above its upper bound. Correct the parameter.")
+    was_binary = columns.integer & (columns.lower > -1) & (columns.upper < 2)
+    if (was_binary & ((lower <= -1) | (upper >= 2))).any() and any(call.built_in for call in model.calls):
+        raise InputError(
+            "this could only be 0 or 1, and products or conditions may rely on that. Declare the problem with the "
+            "widest bounds first."
+        )
     model.blocks = [replace(columns, lower=lower, upper=upper)]

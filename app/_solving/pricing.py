@@ -43,8 +43,10 @@ class Pricing:
         model = attempt.formulated.model
         assert solution.point is not None
         if solution.solved is not None and (found := solution.solved[1].point) is not None:
-            columns = solution.solved[0].columns
-            choices = NamedValues(columns.origins[columns.integer], found[columns.integer].round())
+            program, columns = solution.solved[0], solution.solved[0].columns
+            # Binaries from a start may choose a piece that the point is not on, though its true cost is the best.
+            if program.objective(found) <= solution.cost + _SAME_COST * solution.scale + solution.resolution:
+                choices = NamedValues(columns.origins[columns.integer], found[columns.integer].round())
         as_solved = replace(  # the user may go on declaring and updating
             declared,
             model=declared.model.copy(),

@@ -53,6 +53,9 @@ def bound(declared: Model) -> Model:
     if declared.deferred:
         binder.bind_terms()
         model.rows, model.uncertain_limits = (list(map(binder.rows, x)) for x in (model.rows, model.uncertain_limits))
-        model.chances = [replace(chance, rows=binder.rows(chance.rows)) for chance in model.chances]
+        model.chances = [
+            replace(chance, rows=(rows := binder.rows(chance.rows)), has_parameters=rows is not chance.rows)
+            for chance in model.chances
+        ]
         model.costs = [(name, binder.expression(cost)) for name, cost in model.costs]
     return model

@@ -134,6 +134,7 @@ class Chance:
     feeder_rows: int = 0  # how many of the last rows are the feeder model's
     is_enforced: bool = True  # with no `risk`, the violation rate is only reported
     is_relaxed: bool = False  # to what any method must ask, for a proof that there is no schedule
+    has_parameters: bool = False  # which may take all errors out of it
     as_written: Rows | None = None  # of soft limits, whose `rows` have a priced slack
     scales: dict[int, float] = field(default_factory=dict)  # of each step's margins, from tuning
     fitted: dict[object, Any] = field(default_factory=dict)  # counterparts, kept between solves
@@ -280,6 +281,13 @@ class Model:
         mask = np.zeros(self.width, bool)
         for columns in [vector.columns for vector in self.random_vectors] + [part.columns for part in self.products]:
             mask[columns] = True
+        return self.with_dependants(mask) if self.random_vectors else mask
+
+    def with_dependants(self, mask: Mask) -> Mask:
+        """Adds the deferred columns that rest on these. A coefficient that is 0 today may not be tomorrow."""
+        for one in self.deferred:
+            for operand in one.operands if one.function is operator.mul else ():
+                mask[one.columns.ravel()] |= touches(operand.matrix, mask)
         return mask
 
     def term_mask(self) -> Mask:
@@ -299,11 +307,7 @@ class Model:
         return touches(matrix, self.random_mask())
 
     def is_random(self, expression: Expression) -> bool:
-        if not self.random_vectors:
-            return False
-        expression = self.resolved(expression) if self.is_deferred(expression) else expression
-        holder = expression.model if expression.model and expression.model.width > self.width else self
-        return bool(holder.random_mask()[expression.matrix.indices].any())
+        return bool(self.random_vectors) and bool(self.random_mask()[expression.matrix.indices].any())
 
     def as_rows(self, origin: Origin | Origins, comparison: Comparison) -> Rows:
         if not isinstance(comparison, Comparison):

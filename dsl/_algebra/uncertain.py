@@ -18,7 +18,7 @@ def set_columns(model: Model) -> np.ndarray:
         mask[vector.columns] = isinstance(vector.distribution, Polyhedron)
     for products in model.products:
         mask[products.columns] = mask[products.random]
-    return mask
+    return model.with_dependants(mask)
 
 
 def require_uncertain(model: Model, name: str, parts: list[Rows], risk: Risk | None) -> None:
@@ -27,13 +27,12 @@ def require_uncertain(model: Model, name: str, parts: list[Rows], risk: Risk | N
     Rows with no random term are kept too, since forecast errors may yet move them.
     """
     rows = Rows.join(parts, model.width)
-    today = model.resolved(Expression(model, rows.matrix, np.zeros(len(rows))))
-    if model_of([today]).is_random(today[rows.lower == rows.upper]):
+    if model.random_rows(rows.matrix[rows.lower == rows.upper]).any():
         raise InputError(
             "a random term in an equality cannot hold for every outcome: something must absorb the error. "
             "Use an inequality, with a variable times the random term if a device is to respond."
         )
-    if risk is None and not set_columns(model_of([today]))[today.matrix.indices].any():
+    if risk is None and not set_columns(model)[rows.matrix.indices].any():
         raise InputError("this constraint has a random term. Give it an `epsilon`, or add a `risk` section.")
     model.chances.append(Chance(name, ("constraints", name), risk or Risk(epsilon=0.5), rows))
 
@@ -41,10 +40,10 @@ def require_uncertain(model: Model, name: str, parts: list[Rows], risk: Risk | N
 def expectation(model: Model, value: Expression) -> Expression:
     if not model.is_random(value):
         return value
-    if model.is_deferred(value):
-        return model.derived(lambda today: expectation(model_of([today]), today), value)
     if set_columns(model)[value.matrix.indices].any():
         raise InputError("a set has no mean. Minimise a new variable, and require the cost to stay below it.")
+    if model.is_deferred(value):
+        return model.derived(lambda today: expectation(model_of([today]), today), value)
     mean = np.zeros(model.width)
     for vector in model.random_vectors:
         if not isinstance(vector.distribution, Polyhedron):

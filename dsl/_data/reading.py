@@ -22,17 +22,38 @@ _LABELS = {
     "number": "each row gives the number of its interval",
     "change": "each value holds until the next",
 }
-_noted: ContextVar[list[Reading] | None] = ContextVar("readings", default=None)
+
+Readings = dict[tuple[object, ...], list[Reading]]
+"""By what was read, such as a device's key, so that new data replaces the account of the old."""
+
+_noted: ContextVar[Readings | None] = ContextVar("readings", default=None)
+_subject: ContextVar[tuple[object, ...]] = ContextVar("subject", default=())
 
 
 @contextmanager
-def noting_readings(readings: list[Reading]) -> Iterator[None]:
+def noting_readings(readings: Readings) -> Iterator[None]:
     """Add to `readings` each series that is read from a file within this."""
     token = _noted.set(readings)
     try:
         yield
     finally:
         _noted.reset(token)
+
+
+@contextmanager
+def reading_for(*subject: object) -> Iterator[None]:
+    if (readings := _noted.get()) is not None:
+        readings[subject] = []
+    token = _subject.set(subject)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
+def listed(readings: Readings) -> list[Reading]:
+    found = [reading for own in readings.values() for reading in own]
+    return [reading for at, reading in enumerate(found) if reading not in found[:at]]
 
 
 def note_reading(table: Table, columns: Sequence[int], row: int, **timing: Any) -> None:
@@ -53,8 +74,8 @@ def note_reading(table: Table, columns: Sequence[int], row: int, **timing: Any) 
         "first_line": int(table.lines[row]),
         "first_value": value if np.isfinite(value) else None,
     }
-    if reading not in readings:
-        readings.append(reading)
+    if reading not in (own := readings.setdefault(_subject.get(), [])):
+        own.append(reading)
 
 
 def grouped(readings: Sequence[Reading]) -> list[Reading]:

@@ -41,6 +41,10 @@ class DeviceData:
         return checked_series(value if end is None else value[end])
 
 
+def is_by_bus(value: Any) -> bool:
+    return isinstance(value, Mapping) and not value.keys() & {"file", "forecast", "actual"}
+
+
 def by_unit(value: Any, labels: list[str]) -> Floats:
     """One number for all units, or one for each by its bus, as `(units,)`."""
     if isinstance(value, Mapping) or (is_pandas(value) and value.ndim == 1):

@@ -16,6 +16,7 @@ from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._base.errors import Faults, InputError
 from flexwright.dsl._base.section import Section
 from flexwright.dsl._data.horizon import Horizon
+from flexwright.dsl._data.reading import reading_for
 from flexwright.dsl._data.series import Series, checked_series, step_values
 
 BASELINE, UPPER, LOWER = range(3)
@@ -166,7 +167,8 @@ def read_market(horizon: Horizon, tariff: Tariff | None, regulation: Regulation 
 
 
 def _price(name: str, series: Any, horizon: Horizon) -> Floats:
-    values = np.array(step_values(series, horizon))
+    with reading_for("market", name):
+        values = np.array(step_values(series, horizon))
     if name == "loss_per_kwh" and (values < 0).any():
         raise InputError("a negative price on losses is not convex. Use 0 or more.")
     return values

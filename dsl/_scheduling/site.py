@@ -20,8 +20,9 @@ from flexwright.dsl._algebra.sizes import moderate
 from flexwright.dsl._base.arrays import Floats, Mask, Shape, spread
 from flexwright.dsl._base.errors import Faults, InputError, Key, suggestion, under
 from flexwright.dsl._base.rounding import snapped
+from flexwright.dsl._data.reading import reading_for
 from flexwright.dsl._data.series import unit_values
-from flexwright.dsl._scheduling.device_data import DeviceData, by_unit
+from flexwright.dsl._scheduling.device_data import DeviceData, by_unit, is_by_bus
 from flexwright.dsl._scheduling.forecast_error import normal_errors, sampled_errors
 from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import BASELINE, Market
@@ -164,7 +165,7 @@ class Site(Scope):
 
     def _read(self, name: str, end: int | None, is_number: bool) -> Floats:
         column, labels = name if end is None else f"{name}_{BAND_ENDS[end]}", unit_labels(self.buses)
-        if name in self._data.changes and is_number:
+        if name in self._data.changes and (is_number or is_by_bus(self._data.changes[name])):
             return by_unit(self._data.changes[name], labels)[None]
         if name in self._data.changes:
             value = self._data.changed_series(name, end)
@@ -182,7 +183,8 @@ class Site(Scope):
     ) -> Floats:
         with self._faults.gather(name):
             if (name, end) not in self._data.values:
-                self._data.values[name, end] = self._read(name, end, is_number)
+                with reading_for(*self._key, name, end):
+                    self._data.values[name, end] = self._read(name, end, is_number)
             values = np.broadcast_to(self._data.values[name, end], self.shape[1:])
             values = snapped(values, least, most)
             self.insist(name, values >= least, f"must be at least {least:g}", "Correct the value.")

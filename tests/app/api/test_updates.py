@@ -35,6 +35,7 @@ def test_updates_of_a_spec_match_loading_it_with_those_values(settings):
 def test_new_prices_compile_nothing(caplog):
     problem = fw.load(PRECOOL, {"verify.repair": False})
     problem.solve()
+    caplog.clear()
     with caplog.at_level(logging.INFO, "flexwright"):
         problem.update({"tariff.buy_per_kwh": PRICES})
         problem.solve()
@@ -157,3 +158,39 @@ def test_a_bad_start_does_no_harm():
     problem = fw.load(PRECOOL)
     result = problem.solve(start={"offices.p_kw": 1e4, "storage.p_kw": -500})
     assert result.objective == pytest.approx(problem.solve().objective, rel=1e-5)
+
+
+def test_a_random_term_is_kept_while_its_coefficient_is_zero():
+    problem = fw.Problem()
+    x, reach = problem.variable("x"), problem.parameter("reach", 0)
+    problem.require("robust", x + reach * problem.random("w", A=[[1], [-1]], b=[1, 1])[0] <= 5)
+    problem.maximize(x + reach * problem.random("v", mean=[10], cov=[[1]])[0])
+    for value in (2, 0):
+        problem.update({"reach": value})
+        assert problem.solve().objective == pytest.approx(5 - value + 10 * value)
+
+
+def test_a_binary_cannot_outgrow_its_products():
+    problem = fw.Problem()
+    count = problem.variable("z", lower=0, upper=problem.parameter("most", 1), integer=True)
+    problem.maximize(count * problem.variable("x", lower=-2, upper=3))
+    with pytest.raises(fw.InputError, match="widest bounds"):
+        problem.update({"most": 5})
+
+
+def test_a_result_lists_only_the_files_in_use():
+    Path("day.csv").write_text("price,sun\n1,0\n3,2\n", "utf-8")
+    problem = fw.Problem(fw.Horizon(steps=2, step="1h"), tariff={"buy_per_kwh": fw.SeriesFile("day.csv", "price")})
+    problem.add("pv", fw.Renewable(forecast_kw=fw.SeriesFile("day.csv", "sun")))
+    problem.update({"tariff.buy_per_kwh": 2, "pv.capacity_kw": 9})
+    assert [reading["columns"] for reading in problem.solve().inputs] == [["sun"]]
+
+
+def test_duals_do_not_keep_the_binaries_of_a_start():
+    problem = fw.Problem()
+    x = problem.variable("x", 2, lower=0, upper=9)
+    problem.require("cap", x <= problem.parameter("most", [1, 2]))
+    problem.maximize(x.max() + x.sum())
+    problem.solve()
+    problem.update({"most": [5, 3]})
+    assert problem.solve().dual("cap") == pytest.approx([2, 1])

@@ -184,3 +184,17 @@ def test_an_unbounded_relaxation_is_not_infeasible_on_cbc():
     problem.require("cone", fw.norm(x) <= z, x[0] >= 1)
     problem.minimize(z + abs(x[1]) / 4 + x[1] / 4)
     assert problem.solve("pulp").objective == pytest.approx(1, abs=1e-5)
+
+
+def test_the_judge_hides_no_breach_by_changing_a_binary():
+    problem = fw.Problem(
+        fw.Horizon(steps=1, step="1h"), feeder=fw.Feeder("ieee33", load_scale=0.4, model="lindistflow")
+    )
+    plant = problem.add("plant", fw.Generator(bus=18, p_kw=(0, 3000), cost_per_kwh=0.06))
+    is_island = problem.variable("island", lower=0, upper=1, integer=True)
+    problem.require("island", fw.implies(is_island, problem.substation.p_kw <= 0))
+    problem.maximize(1000 * is_island)
+    result = problem.solve()
+    assert result.variables["island"] == 1
+    assert result.substation_kw.to_numpy().max() <= 0.01
+    assert result.objective == pytest.approx(1000 - 0.06 * result.value(plant.p_kw)[0])

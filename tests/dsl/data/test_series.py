@@ -157,9 +157,8 @@ def test_columns_for_buses_are_matched_by_name():
     Path("pv.csv").write_text("PV by bus\n9,7\n1,2\n3,4\n")
     for source in ({"file": "pv.csv"}, pd.DataFrame({9: [1, 3], 7: [2, 4]})):
         problem = fw.Problem(fw.Horizon(steps=2, step="1h"))
-        assert problem.add(
-            "pv", fw.Renewable(bus=[7, 9], forecast_kw=source, curtailable=False)
-        ).p_kw.offset.tolist() == [[2, 1], [4, 3]]
+        plant = problem.add("pv", fw.Renewable(bus=[7, 9], forecast_kw=source, curtailable=False))
+        assert problem.solve().value(plant.p_kw).tolist() == [[2, 1], [4, 3]]
 
 
 def test_timestamped_pandas_is_not_paired_by_position_in_the_algebra():
