@@ -83,6 +83,7 @@ class _Scaled:
 
     backend: Backend
     is_direct: bool = True
+    is_referee: bool = False
     gives_proofs: bool = False
     controls: Controls = field(default_factory=Controls)  # for the program itself, and never for a referee
 
@@ -117,7 +118,11 @@ class _Scaled:
     def _tested(self, program: Program, claim: Outcome, settings: Settings, deadline: float) -> Outcome:
         """An optimum that may be a solver's tolerance at work gets a short second opinion."""
         is_conic = bool(program.features & CONVEX)
-        has_referee = program.features <= LINEAR | CONVEX and (is_conic or not self.is_direct) and not self.gives_proofs
+        has_referee = (
+            program.features <= LINEAR | CONVEX
+            and not (self.is_referee or self.gives_proofs)
+            and (is_conic or not self.is_direct)
+        )
         if not has_referee or not is_doubtful(program, claim):
             return claim
         now = time.monotonic()
@@ -137,7 +142,9 @@ def _own_solver(program: Program, seconds: float) -> Outcome:
 
 
 def load_backend(name: str, solver: str | None, controls: Controls | None = None) -> Backend:
-    return _Scaled(BACKENDS.load(name)(solver), is_direct=name in _DIRECT, controls=controls or Controls())
+    return _Scaled(
+        BACKENDS.load(name)(solver), name in _DIRECT, name in ("highs", "clarabel"), controls=controls or Controls()
+    )
 
 
 def scaled(backend: Backend) -> Backend:

@@ -70,7 +70,7 @@ def challenged(program: Program, claim: Outcome, referee: Referee, gap: float, d
         return Outcome("unbounded" if program.features <= CONVEX | {Feature.INTEGERS} else "limit")
     if program.features & CONVEX and abs(claim.point).max() > _RUNAWAY:
         return Outcome("limit", claim.point)
-    if found.point is None or (program.features & CONVEX and program.features - CONVEX):
+    if found.point is None or (program.features & CONVEX and (program.features - CONVEX or found.stop != "optimal")):
         return claim
     cost = program.objective(claim.point)
     is_refuted = program.objective(found.point) < cost - (gap + _REFUTED) * abs(cost) - _REFUTED

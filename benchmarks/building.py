@@ -3,10 +3,12 @@
 A fleet of 1,750 batteries over 96 steps, with a limit on each feeder's power: just over 1,000,000 nonzeros. Each tool
 declares the model and produces what a solver takes: sparse matrices, or for Pyomo and PuLP only their own model
 objects, which favours them. Each runs in its own process, after its imports; the time is the best of two. A small
-instance is solved in every tool to show that the models agree.
+instance is solved in every tool to show that the models agree. Before a solve, Flexwright also chooses a unit for
+each variable, which the other tools leave to the solver; the second row includes that.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,10 @@ STEPS, UNITS, FEEDER = 96, 1750, 25
 PRICES = 1 + np.sin(np.arange(STEPS) / 8)
 
 
-def flexwright(units: int) -> Any:
+def flexwright(units: int, is_scaled: bool = False) -> Any:
     import flexwright as fw
+    from flexwright._search.solve_model import fit_backend
+    from flexwright.compilers._pipeline import lower
 
     problem = fw.Problem()
     charge, discharge, energy = (
@@ -29,7 +33,10 @@ def flexwright(units: int) -> Any:
     )
     problem.require("feeder", (charge - discharge).reshape(STEPS, -1, FEEDER).sum(-1) <= 60)
     problem.minimize(PRICES @ (charge - discharge).sum(1))
-    assert problem.compile().size["nonzeros"] == units * (6 * STEPS - 1)
+    if is_scaled:
+        fit_backend(lower(problem._case.bound().model, problem._options, lazy=True), problem._options)
+    else:
+        assert problem.compile().size["nonzeros"] == units * (6 * STEPS - 1)
     return lambda: problem.solve().objective
 
 
@@ -102,7 +109,14 @@ def measure(build: Any) -> tuple[float, float]:
 
 
 def run() -> Iterator[str]:
-    tools = {"Flexwright": flexwright, "linopy": linopy, "CVXPY": cvxpy, "Pyomo": pyomo, "PuLP": pulp}
+    tools = {
+        "Flexwright": flexwright,
+        "Flexwright, with units": partial(flexwright, is_scaled=True),
+        "linopy": linopy,
+        "CVXPY": cvxpy,
+        "Pyomo": pyomo,
+        "PuLP": pulp,
+    }
     found = {name: isolated(measure, build) for name, build in tools.items()}
     ours_s = found["Flexwright"][0][0]
     rows = (

@@ -112,7 +112,7 @@ class Compiled:
         return _over(self.definitions.substituted(cuts) if self.definitions else cuts, self.kept)
 
 
-def fit(lowered: Lowered, takes: Collection[frozenset[Feature]]) -> Compiled:
+def fit(lowered: Lowered, takes: Collection[frozenset[Feature]], *, is_scaled: bool = True) -> Compiled:
     """Finish compiling for a target that takes these combinations of features.
 
     For a solve, cones and squares stay as they are, since the search can cut towards them on any backend.
@@ -129,7 +129,9 @@ def fit(lowered: Lowered, takes: Collection[frozenset[Feature]]) -> Compiled:
         detail = "Tangent planes give the bound, and a cone solver gives the point, until the two meet."
         ledger.records.append(PassRecord("outer approximation", " and ".join(sorted(missing)), "relaxed", detail))
     lower, upper = model.ranges()
-    units = _units(model, replace(model.columns(), lower=lower, upper=upper), roots) if ledger.lazy else None
+    units = (
+        _units(model, replace(model.columns(), lower=lower, upper=upper), roots) if ledger.lazy and is_scaled else None
+    )
     hold_back_limits(model, ledger)
     definitions = set_aside_definitions(model, roots, ledger)
     hidden = model.random_mask()

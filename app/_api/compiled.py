@@ -35,7 +35,7 @@ class CompiledProblem:
         apart = set_networks_apart(self._model, self._options)
         lowered = lower(apart.outer if apart and apart.is_smooth else self._model, self._options, lazy=True)
         lowered.ledger.records += [apart.record] if apart else []
-        return fit_backend(lowered, self._options)
+        return fit_backend(lowered, self._options, is_scaled=False)
 
     @cached_property
     def _complete(self) -> Lowered:

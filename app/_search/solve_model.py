@@ -60,14 +60,14 @@ def _noting_unused(solved: Solved, options: SolveOptions, method: str) -> Solved
     return replace(solved, solution=replace(solved.solution, note=note.strip()))
 
 
-def fit_backend(lowered: Lowered, options: SolveOptions) -> tuple[str, Backend, Compiled]:
+def fit_backend(lowered: Lowered, options: SolveOptions, *, is_scaled: bool = True) -> tuple[str, Backend, Compiled]:
     if lowered.model.has_dense_rows and not (_named(options) or options.native) and lowered.features <= Arrow.takes[0]:
-        compiled = fit(lowered, Arrow.takes)
+        compiled = fit(lowered, Arrow.takes, is_scaled=is_scaled)
         if is_bordered(compiled.program.rows.matrix):
             return "arrow", scaled(Arrow()), compiled
     name = _named(options) or default_backend(lowered.features, lowered.needs_cuts)
     backend = controlled(name, options)
-    compiled = fit(lowered, backend.takes)
+    compiled = fit(lowered, backend.takes, is_scaled=is_scaled)
     require_features(compiled.program, [features | CONVEX for features in backend.takes], name)
     return name, backend, compiled
 
