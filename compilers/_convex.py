@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,17 +12,17 @@ from flexwright.compilers._passes import Ledger, PassRecord
 from flexwright.compilers._polarity import Polarity
 from flexwright.compilers._program import Feature
 from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
-from flexwright.dsl._algebra.model import ConvexTerm, Model, interval
+from flexwright.dsl._algebra.model import Call, ConvexTerm, Model, interval
 from flexwright.dsl._algebra.origins import Origins
 
 _EXPORTED_LOG_RATIO = 6.0  # the reach of tangents that cannot be added to later; exp(6) is about 400
 
 
-def lower_convex_constraints(model: Model) -> None:
+def lower_convex_constraints(model: Model, calls: Sequence[Call]) -> None:
     """Turn norms, and squares that constraints use, into cones. Terms that only add to the cost stay."""
     if not model.convex_terms:
         return
-    constraints, overall = Polarity.of_constraints(model), Polarity.of(model)
+    constraints, overall = Polarity.of_constraints(model, calls), Polarity.of(model, calls)
     terms, model.convex_terms = model.convex_terms, []
     for term in terms:
         if term.kind == "relative_entropy":  # only ensembles make these, and only as costs

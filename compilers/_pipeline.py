@@ -65,7 +65,7 @@ def lower(
     screen_limits(model, ledger)
     patterns = lower_surrogates(model, options, ledger)
     lower_exclusions(model, ledger)
-    lower_convex_constraints(model)
+    lower_convex_constraints(model, source.calls)
     lower_chances(model, options, ledger)
     return Lowered(source, model, options, ledger, patterns)
 
@@ -100,7 +100,7 @@ class Compiled:
         whole = np.where(columns.integer, solution.round(), solution)
         point = self.expand(np.clip(whole, columns.lower, columns.upper))
         for splits in self.ledger.splits:
-            splits.nudge(point, self.source.columns(), ~self.source.columns().integer & ~self.source.term_mask())
+            splits.nudge(point, self.source)
         self.source.evaluate_terms(point)
         return point
 
@@ -130,7 +130,9 @@ def fit(lowered: Lowered, takes: Collection[frozenset[Feature]], *, is_scaled: b
         ledger.records.append(PassRecord("outer approximation", " and ".join(sorted(missing)), "relaxed", detail))
     lower, upper = model.ranges()
     units = (
-        _units(model, replace(model.columns(), lower=lower, upper=upper), roots) if ledger.lazy and is_scaled else None
+        _units(model, lowered.source, replace(model.columns(), lower=lower, upper=upper), roots)
+        if ledger.lazy and is_scaled
+        else None
     )
     hold_back_limits(model, ledger)
     definitions = set_aside_definitions(model, roots, ledger)
@@ -153,7 +155,7 @@ def native_features(needed: frozenset[Feature], takes: Collection[frozenset[Feat
     return max(takes, key=lambda features: (needed & {Feature.INTEGERS} <= features, len(needed & features)))
 
 
-def _units(model: Model, columns: Columns, roots: Expression) -> Floats:
+def _units(model: Model, source: Model, columns: Columns, roots: Expression) -> Floats:
     """A cost `q x² + c x` asks for a size of `|c| / q`, which may be all that is known of `x`."""
     squares = np.bincount(roots.matrix.indices, roots.matrix.data**2, model.width)
     asked, known = np.full(model.width, np.nan), None
@@ -163,7 +165,7 @@ def _units(model: Model, columns: Columns, roots: Expression) -> Floats:
         np.divide(prices, squares, out=asked, where=(squares > 0) & (prices > 0))
     if any(cones.kind == "square" for cones in model.cones):
         known = sizes_of_priced_squares(columns, rows, model.cones, model.total_cost().matrix.toarray()[0])
-    return column_units(columns, rows, model.cones, asked, known)
+    return column_units(columns, rows, model.cones, asked, known, source.calls)
 
 
 def _over(rows: Rows, kept: Ints) -> Rows:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from flexwright.compilers._pieces import is_never_negative
 from flexwright.dsl._algebra.blocks import Cones, Rows
-from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.expression import concatenate
+from flexwright.dsl._algebra.model import Call, Model
 from flexwright.dsl._base.arrays import Mask, Sparse, row_of_entry
 
 
@@ -19,20 +22,22 @@ class Polarity:
     down: Mask
 
     @staticmethod
-    def of_constraints(model: Model) -> Polarity:
+    def of_constraints(model: Model, calls: Sequence[Call]) -> Polarity:
+        """`calls` are the model's own, from before they were lowered."""
         polarity = Polarity(np.zeros(model.width, bool), np.zeros(model.width, bool))
         for rows in (*model.rows, *model.rarely_binding, *(chance.rows for chance in model.chances)):
             polarity._add_rows(rows)
         for cones in (*model.cones, *(chance.discs for chance in model.chances if chance.discs)):
             polarity._add_cones(cones)
-        either_way = [term.arguments.matrix.indices for term in model.convex_terms]
+        polarity._add_squares(model, calls)
+        either_way = [term.arguments.matrix.indices for term in model.convex_terms if term.kind == "relative_entropy"]
         for columns in (*either_way, *(products.decision for products in model.products)):
             polarity.up[columns] = polarity.down[columns] = True
         return polarity
 
     @staticmethod
-    def of(model: Model) -> Polarity:
-        polarity = Polarity.of_constraints(model)
+    def of(model: Model, calls: Sequence[Call]) -> Polarity:
+        polarity = Polarity.of_constraints(model, calls)
         polarity.add(model.total_cost().matrix, row_up=np.array([False]), row_down=np.array([True]))
         return polarity
 
@@ -41,6 +46,14 @@ class Polarity:
         row, rising = row_of_entry(matrix), matrix.data > 0
         self.up[matrix.indices[np.where(rising, row_up[row], row_down[row])]] = True
         self.down[matrix.indices[np.where(rising, row_down[row], row_up[row])]] = True
+
+    def _add_squares(self, model: Model, calls: Sequence[Call]) -> None:
+        """Squares and norms are only ever pushed down, and so an argument of one sign is only pushed towards zero."""
+        if parts := [term.arguments.reshape(-1) for term in model.convex_terms if term.kind != "relative_entropy"]:
+            arguments = concatenate(parts)
+            signs = is_never_negative(model, calls, concatenate([arguments, -arguments]))
+            is_positive, is_negative = signs.reshape(2, -1)
+            self.add(arguments.matrix, ~is_positive, is_positive | ~is_negative)
 
     def _add_rows(self, rows: Rows) -> None:
         self.add(rows.matrix, np.isfinite(rows.lower), np.isfinite(rows.upper))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexwright.dsl._algebra.blocks import Columns
+from flexwright.compilers._pieces import through_active_pieces
 from flexwright.dsl._algebra.expression import Expression
-from flexwright.dsl._base.arrays import Floats, Ints, Mask
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._base.arrays import Floats, Ints
 
 _ROUNDINGS = 2  # in the model's precision: how far a scaler before the trees may carry a feature
 
@@ -29,16 +30,21 @@ class Splits:
         """Where the sides meet among doubles, which the model rounds to its own precision."""
         return (self.last_left + self.first_right) / 2
 
-    def nudge(self, point: Floats, columns: Columns, movable: Mask) -> None:
+    def nudge(self, point: Floats, source: Model) -> None:
         """Move `point` until the model itself takes the sides that the binaries chose, as far as one column can."""
-        values, is_left = self.features.at(point), self.below.at(point) > 0.5
-        matrix, offset = self.features.matrix, self.features.offset
+        features, columns, is_term = self.features, source.columns(), source.term_mask()
+        movable = ~columns.integer & ~is_term
+        if is_term[features.matrix.indices].any():
+            source.evaluate_terms(point)
+            features = through_active_pieces(source, features, point)
+        values, is_left = features.at(point), self.below.at(point) > 0.5
+        matrix, offset = features.matrix, features.offset
         is_scaled = (offset != 0) | (np.diff(matrix.indptr) > 1) | (matrix.sum(axis=1) != 1)
         rounding = is_scaled * _ROUNDINGS * float(np.finfo(self.precision).eps) * (abs(offset) + abs(values))
         pushed = values[self.feature] + np.where(is_left, 1, -1) * rounding[self.feature]
         is_astray = (pushed.astype(self.precision) <= self.last_left) != is_left
         for feature in np.unique(self.feature[is_astray]).tolist():
-            own, entry = self.feature == feature, self.features[feature]
+            own, entry = self.feature == feature, features[feature]
             floor = self.first_right[own & ~is_left].max(initial=-np.inf)
             ceiling = self.last_left[own & is_left].min(initial=np.inf)
             clearance = min(rounding[feature], (ceiling - floor) / 2)

@@ -10,8 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from flexwright.compilers._bounds import implied_bounds
+from flexwright.compilers._pieces import pieces_of
 from flexwright.compilers._scaling import UNITS_A_RANGE, power_of_two
 from flexwright.dsl._algebra.blocks import Columns, Cones, Rows
+from flexwright.dsl._algebra.model import Call
 from flexwright.dsl._base.arrays import Floats, Sparse, joined, row_maximum, row_of_entry, stack_rows
 
 _SHORT_ROW = 8  # longer rows imply little, and cost the most
@@ -23,7 +25,12 @@ _SPREADING_ROUNDS = 12
 
 
 def column_units(
-    columns: Columns, rows: Rows, cones: Sequence[Cones] = (), asked: Floats | None = None, known: Floats | None = None
+    columns: Columns,
+    rows: Rows,
+    cones: Sequence[Cones] = (),
+    asked: Floats | None = None,
+    known: Floats | None = None,
+    calls: Sequence[Call] = (),
 ) -> Floats:
     """A power of two for each column. `asked` suggests sizes and `known` sets them; both have NaN for the rest.
 
@@ -43,6 +50,7 @@ def column_units(
     declared = _ranges(columns.lower, columns.upper)
     sizes = np.where(np.isnan(sizes) | (sizes < _PINNED * most_asked), declared, sizes)
     sizes = np.where(sizes > _LOOSE * most_asked, np.sqrt(sizes * most_asked), sizes)
+    _follow_inputs(sizes, calls)
     if asked is not None:
         sizes = np.where(np.isnan(sizes), asked, sizes)
     if known is not None:  # what these imply for the others comes before a range that was only loose
@@ -75,6 +83,16 @@ def sizes_of_priced_squares(columns: Columns, rows: Rows, cones: Sequence[Cones]
         least_at = prices[column] / (of_squares[cone] * block.matrix.data**2)
         np.fmax.at(sizes, column[member > 0], least_at[member > 0])
     return np.where(columns.upper - columns.lower > _LOOSE * sizes, sizes, np.nan)
+
+
+def _follow_inputs(sizes: Floats, calls: Sequence[Call]) -> None:
+    """The output of a switch or a maximum has its inputs' size, where its own range is as loose as their bounds."""
+    for call in calls:
+        if (pieces := pieces_of(call)) is not None:
+            terms = abs(pieces.matrix) @ sizes[: pieces.matrix.shape[1]]
+            inherited = _finite_size((terms.reshape(pieces.shape) + abs(pieces.offset)).max(axis=1, keepdims=True))
+            own = sizes[call.outputs]
+            sizes[call.outputs] = np.where(own > np.sqrt(_LOOSE) * inherited, inherited, own)
 
 
 def _finite_size(values: Floats) -> Floats:

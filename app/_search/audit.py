@@ -9,7 +9,6 @@ from flexwright.compilers._pipeline import Compiled
 from flexwright.compilers._program import TOLERANCE, first_breach
 from flexwright.compilers._scaling import cost_unit
 from flexwright.dsl._algebra.blocks import Cones, Rows, term_sizes
-from flexwright.dsl._algebra.piecewise import Piecewise
 from flexwright.dsl._base.arrays import Floats, joined
 
 SOURCE_TOLERANCE = 10 * TOLERANCE
@@ -61,7 +60,7 @@ def leans_on_the_tolerance(compiled: Compiled, point: Floats, tolerance: float =
     Integers are exact, so their terms count as part of the limit: a large M that cancels excuses nothing.
     """
     limits, units = {origin for origin, _ in compiled.source.wordings}, exact_integers(compiled)
-    calls = [call for call in compiled.source.calls if not isinstance(call.predictor, Piecewise)]
+    calls = [call for call in compiled.source.calls if not call.built_in]
     outputs = joined([call.outputs.ravel() for call in calls], np.int64)
     rounding = np.zeros(len(units))  # a network multiplies the solver's rounding, however fine the units
     rounding[outputs] = units[outputs]

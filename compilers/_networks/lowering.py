@@ -78,7 +78,7 @@ def lower_surrogates(model: Model, options: SolveOptions, ledger: Ledger) -> Pat
             lower, upper = _let_formulate(model, call, lower, upper, ledger)
         call.check_original(lower, upper)
     order_splits(model, ledger.splits)
-    polarity, declared = Polarity.of(model), Rows.join(model.rows, model.width)
+    polarity, declared = Polarity.of(model, source.calls), Rows.join(model.rows, model.width)
     for plan in reversed(plans):
         if isinstance(plan, Call):
             pass_polarity_back(plan, polarity)

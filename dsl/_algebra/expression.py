@@ -7,7 +7,7 @@ import operator
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -246,6 +246,15 @@ class Expression:
         """
         return self._through(np.cumsum, axis)
 
+    def clip(self, min: Any = None, max: Any = None) -> Expression:
+        """The entries, held between two limits. It takes binaries only where the problem is not convex.
+
+        Args:
+            min: The lower limit, in the same unit. Default: none.
+            max: The upper limit, in the same unit. Default: none.
+        """
+        return self._through(np.clip, min, max)
+
     def shift(self, first: Any, steps: int = 1) -> Expression:
         """The values of `steps` steps before, along the first axis: entry `t` is `self[t - steps]`.
 
@@ -352,10 +361,19 @@ class Expression:
     def __eq__(self, other: Any) -> Comparison:  # type: ignore[override]
         return replace(between(0.0, self - other, 0.0), left=self)
 
-    def __lt__(self, other: Any) -> NoReturn:
-        raise InputError("solvers cannot keep a strict inequality. Use <= or >=.")
+    def __lt__(self, other: Any) -> Comparison:
+        return self._strictly(operator.lt, other)
 
-    __gt__ = __lt__
+    def __gt__(self, other: Any) -> Comparison:
+        return self._strictly(operator.gt, other)
+
+    def __ne__(self, other: Any) -> Comparison:  # type: ignore[override]
+        return self._strictly(operator.ne, other)
+
+    def _strictly(self, test: Any, other: Any) -> Comparison:
+        from flexwright.dsl._algebra.numpy_functions import strictly
+
+        return strictly(test, self, other)
 
 
 @dataclass(frozen=True, eq=False)
@@ -366,6 +384,13 @@ class Comparison:
     body: Expression
     upper: Floats
     left: Expression | None = None  # as written, where the body is `left - right`; it gives a dual its sign
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+        from flexwright.dsl._algebra.numpy_functions import apply
+
+        if function is not np.where:
+            raise InputError(f"numpy.{function.__name__} does not take a comparison. Use where(comparison, 1, 0).")
+        return apply(function, arguments, keywords)
 
     def __bool__(self) -> bool:
         raise InputError(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from flexwright.dsl._algebra.curves import interp
-from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, concatenate, stack
+from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, stack
 from flexwright.dsl._algebra.functions import absolute, maximum, minimum, norm
 from flexwright.dsl._algebra.logic import holds, implies, where
 from flexwright.dsl._algebra.quantities import Quantities
@@ -49,34 +49,64 @@ def _whole(value: Any) -> Any:
     return value.offset.astype(int) if value.ndim else int(value.offset)
 
 
+def _is_one_number(value: Expression | None) -> bool:
+    return value is None or (value.is_constant and not value.ndim)
+
+
 def _diff(x: Any, n: Any = 1, axis: Any = -1, **ends: Any) -> Any:
     return np.diff(x, _whole(n), _whole(axis), **ends)
 
 
-def _norm(x: Any, ord: Any = 2) -> Any:
-    return norm(x) if _whole(ord) == 2 else np.linalg.norm(x, _whole(ord), axis=-1)
+def _axes(value: Any) -> Any:
+    whole = _whole(value)
+    return tuple(whole.tolist()) if np.ndim(whole) else whole
+
+
+def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, axis=None, *, keepdims=False: function(x, _axes(axis), keepdims=bool(_whole(keepdims)))
+
+
+def _norm(x: Any, ord: Any = None, axis: Any = -1, keepdims: Any = False) -> Any:
+    if not x.ndim:
+        return norm(x)  # for its refusal
+    return np.linalg.norm(x, _whole(ord), _axes(axis), bool(_whole(keepdims)))
+
+
+def _reshape(x: Any, *sizes: Any, shape: Any = None) -> Any:
+    if (shape is not None and sizes) or any(size is None for size in sizes):
+        raise TypeError("not one shape")
+    lengths = [_whole(size) for size in (sizes if shape is None else [shape])]
+    return x.reshape(lengths[0] if len(lengths) == 1 else lengths)
+
+
+def _concatenate(*parts: Any, axis: Any = 0) -> Any:
+    return np.concatenate(parts, _whole(axis))
+
+
+def _stack(*parts: Any, axis: Any = 0) -> Any:
+    return stack(parts, _whole(axis))
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "sum": lambda x, axis=None: x.sum(_whole(axis)),
-    "mean": lambda x, axis=None: x.mean(_whole(axis)),
+    "sum": _reduction(np.sum),
+    "mean": _reduction(np.mean),
     "abs": absolute,
     "maximum": maximum,
     "minimum": minimum,
     "norm": _norm,
-    "max": lambda x, axis=None: x.max(_whole(axis)),
-    "min": lambda x, axis=None: x.min(_whole(axis)),
+    "max": _reduction(np.max),
+    "min": _reduction(np.min),
     "clip": np.clip,
     "interp": interp,
     "where": where,
     "dot": np.dot,
     "cumsum": lambda x, axis=None: x.cumsum(_whole(axis)),
     "diff": _diff,
-    "roll": lambda x, shift, axis=None: np.roll(x, _whole(shift), _whole(axis)),
+    "roll": lambda x, shift, axis=None: np.roll(x, _whole(shift), _axes(axis)),
     "shift": lambda x, first, steps=1: x.shift(first, _whole(steps)),
-    "reshape": lambda x, *shape: x.reshape([_whole(size) for size in shape]),
-    "stack": lambda *parts, axis=0: stack(parts, _whole(axis)),
-    "concatenate": lambda *parts, axis=0: concatenate(parts, _whole(axis)),
+    "reshape": _reshape,
+    "stack": _stack,
+    "concatenate": _concatenate,
 }
 
 
@@ -198,15 +228,31 @@ class _Walker:
             raise InputError("a slice takes single whole numbers, and a step other than 0.")
         return slice(*ends)
 
+    def _option(self, node: ast.expr, depth: int) -> Any:
+        """A later argument of a function, which may also be None, True or False."""
+        if isinstance(node, ast.Constant) and isinstance(node.value, bool | None):
+            return None if node.value is None else as_expression(float(node.value))
+        return self.array(node, depth)
+
     def _call(self, name: str, function: Any, node: ast.Call, depth: int) -> Expression:
         if not callable(function):
             raise InputError(f"{name} is not a function. Index it with square brackets.")
-        conditions = int(function is where)
-        arguments = [self._argument(argument, depth) for argument in node.args[:conditions]]
-        arguments += [self.array(argument, depth) for argument in node.args[conditions:]]
-        keywords = {str(item.arg): self.array(item.value, depth) for item in node.keywords}
+        first = self._argument if function is where else self.array
+        later = self._option if function is FUNCTIONS.get(name) else self.array
+        arguments = [later(argument, depth) for argument in node.args[1:]]
+        keywords = {str(item.arg): later(item.value, depth) for item in node.keywords}
+        is_axis = len(arguments) == 1 and not keywords and _is_one_number(arguments[0])
+        match node.args:
+            # As in NumPy, one list holds the parts. They may also be given one by one: `concatenate([0], x)`.
+            case [ast.List(elts=parts) | ast.Tuple(elts=parts), *_] if function in (_stack, _concatenate) and (
+                is_axis or not arguments
+            ):
+                keywords |= {"axis": arguments[0]} if is_axis else {}
+                arguments = [self.array(part, depth + 1) for part in parts]
+            case [argument, *_]:
+                arguments.insert(0, first(argument, depth))
         try:
             result: Expression = function(*arguments, **keywords)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, AttributeError):
             raise InputError(f"{name} does not take these arguments. See the spec reference.") from None
         return result

@@ -14,10 +14,10 @@ from scipy import sparse
 
 from flexwright.dsl._algebra.alignment import is_labelled, rearranged
 from flexwright.dsl._algebra.curves import interp
-from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, concatenate, stack
+from flexwright.dsl._algebra.expression import Comparison, Expression, aligned, as_expression, concatenate, stack
 from flexwright.dsl._algebra.functions import absolute, greatest, least, maximum, minimum, norm
 from flexwright.dsl._algebra.labels import BY_POSITION
-from flexwright.dsl._algebra.logic import where
+from flexwright.dsl._algebra.logic import holds, where
 from flexwright.dsl._algebra.reductions import along_axes, mean, total
 from flexwright.dsl._algebra.sizes import moderate
 from flexwright.dsl._base.errors import InputError
@@ -104,6 +104,13 @@ def shift(value: Expression, first: Any, steps: int = 1) -> Expression:
     fill = fill._labelled((None, *fill._labels[1:]))
     moved = concatenate([fill, plain[: len(value) - count]] if steps > 0 else [plain[count:], fill])
     return moved._labelled((labels[0], *(moved._labels or plain._labels or labels)[1:])) if labels else moved
+
+
+def strictly(test: Callable[[Any, Any], Any], value: Expression, other: Any) -> Comparison:
+    """`<`, `>` or `!=`, which only data can be compared by."""
+    if not (value._is_data and as_expression(other)._is_data):
+        raise InputError("solvers cannot keep a strict inequality. Use <= or >=.")
+    return holds(test, value, other) >= 1
 
 
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
@@ -217,6 +224,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.less_equal: partial(_comparison, operator.le, operator.ge),
     np.greater_equal: partial(_comparison, operator.ge, operator.le),
     np.equal: partial(_comparison, operator.eq, operator.eq),
+    np.not_equal: partial(_comparison, operator.ne, operator.ne),
     np.less: partial(_comparison, operator.lt, operator.gt),
     np.greater: partial(_comparison, operator.gt, operator.lt),
     **{function: partial(_each, function) for function in (np.atleast_1d, np.atleast_2d, np.atleast_3d)},
