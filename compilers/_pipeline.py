@@ -180,9 +180,9 @@ def _assemble(model: Model, roots: Expression, kept: Ints) -> Program:
     )
     rows = _over(rows[~trivial] if trivial.any() else rows, kept)
     cost, squared = model.total_cost(), roots.matrix[:, kept]
-    columns = model.columns()[kept]
-    lower = np.where(columns.integer, np.ceil(columns.lower - 1e-9), columns.lower)
-    upper = np.where(columns.integer, np.floor(columns.upper + 1e-9), columns.upper)
+    columns = model.columns() if len(kept) == model.width else model.columns()[kept]
+    lower, upper, is_whole = columns.lower.copy(), columns.upper.copy(), columns.integer
+    lower[is_whole], upper[is_whole] = np.ceil(lower[is_whole] - 1e-9), np.floor(upper[is_whole] + 1e-9)
     return Program(
         columns=replace(columns, lower=lower, upper=upper),
         rows=rows,

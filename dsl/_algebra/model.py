@@ -351,6 +351,8 @@ class Model:
 
     def total_cost(self) -> Expression:
         parts = [cost for _, cost in self.costs]
+        if len(parts) == 1:
+            return Expression(self, widen(parts[0].matrix, self.width), parts[0].offset)
         columns, prices = joined([x.matrix.indices for x in parts], np.int64), joined([x.matrix.data for x in parts])
         return self._added_up(columns, prices, sum((float(cost.offset) for cost in parts), 0.0))
 
