@@ -42,7 +42,7 @@ def audit(compiled: Compiled, solution: Floats, to_beat: float = np.inf) -> Solu
     if breach:
         return Solution(note=f"The solver's point was rejected, because {breach}.")
     cost, prices, columns = float(total.at(point)), abs(total.matrix.data), total.matrix.indices
-    stake = min(prices @ abs(point[columns]), prices @ compiled.spans[columns])
+    stake = prices @ np.minimum(abs(point[columns]), compiled.spans[columns])
     resolution = _RESOLUTION * cost_unit(program, compiled.units[compiled.kept]) + _LAST_DIGITS * abs(cost)
     return Solution("feasible", point, cost, stake=float(stake), resolution=resolution)
 

@@ -198,3 +198,10 @@ def test_the_judge_hides_no_breach_by_changing_a_binary():
     assert result.variables["island"] == 1
     assert result.substation_kw.to_numpy().max() <= 0.01
     assert result.objective == pytest.approx(1000 - 0.06 * result.value(plant.p_kw)[0])
+
+
+def test_a_gap_is_not_widened_by_a_distant_origin_beside_an_unbounded_term():
+    from crosscheck.runner import Case, run_case
+
+    pytest.importorskip("cvxpy")
+    assert run_case(Case("logic", 122, "highs", "shifted")).faults == []
