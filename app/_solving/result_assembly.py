@@ -78,7 +78,12 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         if run.interrupted:
             notes.insert(0, "Stopped by Ctrl-C: this is the best audited point so far.")
         notes += curve_notes(case.model, point)
-        notes += [*_comfort_notes(schedule), *_assumptions(case), *(judgement.remarks if judgement else ())]
+        notes += [
+            *_comfort_notes(schedule),
+            *_device_notes(case, point),
+            *_assumptions(case),
+            *(judgement.remarks if judgement else ()),
+        ]
     pricing, duals = None if point is None else Pricing.of(declared, run, state, claimed.optimal_for), None
     if pricing and options.duals and not run.interrupted:
         with run.watch.stage("solve"):
@@ -149,6 +154,12 @@ def _assumptions(case: Case) -> Iterator[str]:
             "Regulation capacity can be delivered for one step at a time, starting from the baseline's state. "
             "Calls in successive steps may break comfort or storage limits, and what a call costs is not charged."
         )
+
+
+def _device_notes(case: Case, point: Floats) -> Iterator[str]:
+    for unit in case.fleet:
+        if unit.behaviour.notes:
+            yield from (f"{unit.name} {words}" for words in unit.behaviour.notes(lambda value: value.at(point)))
 
 
 def _comfort_notes(schedule: Schedule | None) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, WithJsonSchema, model_validator
 
 from flexwright.dsl._algebra.origins import Axis
 from flexwright.dsl._base.arrays import Floats
@@ -68,6 +68,7 @@ class Horizon(Section):
     start: Moment | None = None
     timezone: ZoneName | None = None
     days: Annotated[Count, Field(le=3660)] | None = None
+    _first_step: int = PrivateAttr(0)  # of a window, in the whole horizon
 
     @model_validator(mode="before")
     @classmethod
@@ -103,7 +104,7 @@ class Horizon(Section):
     @property
     def axis(self) -> Axis:
         """The steps, as labels for an array's axis."""
-        return Axis("step", range(self.steps))
+        return Axis("step", range(self._first_step, self._first_step + self.steps))
 
     @property
     def zone(self) -> tzinfo | None:
@@ -114,7 +115,17 @@ class Horizon(Section):
         """Seconds since 1970 at which the steps begin, and the last one ends. No zone counts as UTC."""
         start = self.start or datetime.fromtimestamp(0, UTC)
         first_s = start.replace(tzinfo=start.tzinfo or self.zone or UTC).timestamp()
-        return first_s + self.step.total_seconds() * np.arange(self.steps + 1.0)
+        skipped = 0 if self.start else self._first_step
+        return first_s + self.step.total_seconds() * (skipped + np.arange(self.steps + 1.0))
+
+    def _window(self, first: int, steps: int) -> Horizon:
+        """These of its steps, which keep their numbers and their times."""
+        start = self.start and datetime.fromisoformat(
+            self.time_label(self.edges_s()[0] + first * self.step.total_seconds())
+        )
+        window = self.model_copy(update={"steps": steps, "start": start, "days": None})
+        window._first_step = self._first_step + first
+        return window
 
     def time_label(self, seconds: float) -> str:
         """A moment in ISO 8601, in the horizon's zone.

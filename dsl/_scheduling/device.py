@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -48,6 +48,14 @@ SeriesOrFunction = Annotated[Any, PlainValidator(_check_series_or_function, json
 Derive = Callable[[Callable[[Expression], Floats], np.random.Generator], Mapping[str, Floats]]
 
 
+Carry = Callable[[Mapping[str, Floats], Callable[[Expression], Floats]], Mapping[str, Floats]]
+"""What the next window of a rolling run must know, as arrays by name.
+
+It gets the baseline's quantities as they came out in the steps that are done, each `(steps done, units)`, and a
+function that gives any expression's value in the plan.
+"""
+
+
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """What makes a plant subject to the problem's `forecast_error`. Powers are `(steps, units)`."""
@@ -87,6 +95,8 @@ class Behaviour:
     forecast: Forecast | None = None
     participates: bool = False  # in making up for errors, within the limits of `p_kw` and `q_kvar`
     deviations: Sequence[tuple[Expression, Expression]] = ()  # variables, and how far errors carry them from the plan
+    carry: Carry | None = None  # needed by a device with a state, to be rolled
+    notes: Callable[[Callable[[Expression], Floats]], Iterable[str]] | None = None  # on a solution, for the result
 
 
 class Device(Placed):

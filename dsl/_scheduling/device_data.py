@@ -26,10 +26,18 @@ class DeviceData:
     buses: list[str]
     values: dict[Slot, Floats] = field(default_factory=dict)  # (steps, units), or (1, units) of a number
     changes: Mapping[str, Any] = field(default_factory=dict)
+    carried: Mapping[str, Floats] = field(default_factory=dict)  # from the steps before a rolling window
+    derived: dict[str, Any] = field(default_factory=dict)  # what the device has made of its files, for all windows
 
     def changed(self, changes: Mapping[str, Any]) -> DeviceData:
         kept = {slot: values for slot, values in self.values.items() if slot[0] not in changes}
-        return replace(self, values=kept, changes=changes)
+        return replace(self, values=kept, changes=changes, derived={} if changes else self.derived)
+
+    def window(self, steps: slice, carried: Mapping[str, Floats]) -> DeviceData:
+        """For a part of the horizon. What is carried under a number's name replaces that number."""
+        values = {slot: own if len(own) == 1 else own[steps] for slot, own in self.values.items()}
+        values |= {(name, None): own[None] for name, own in carried.items()}
+        return DeviceData(self.table, self.buses, values, carried=carried, derived=self.derived)
 
     def has(self, name: str) -> bool:
         return name in self.changes or any(name == known for known, _ in self.values)

@@ -149,6 +149,10 @@ class Site(Scope):
         is_in_table = bool(self._table and self._table.has(name))
         return getattr(self._device, name) is not None or is_in_table or self._data.has(name)
 
+    def _carried(self, name: str) -> Floats | None:
+        """What `Behaviour.carry` gave under this name; `None` unless this is a later window of a rolling run."""
+        return self._data.carried.get(name)
+
     def insist(self, name: str, holds: Mask, fault: str, remedy: str) -> None:
         """Note a fault of the parameter `name` at the first step and unit where `holds` is false."""
         broken = ~np.broadcast_to(holds, self.shape[1:])
