@@ -49,6 +49,19 @@ def earlier_steps(site: Site, function: Any, history: History, present: Mapping[
     return earlier
 
 
+def later_history(site: Site, history: History, past: Mapping[str, Floats]) -> dict[str, Floats]:
+    """`history` as it stands after the steps of `past`, which has each quantity as `(steps done, units)`."""
+    later = {}
+    for name in history:
+        quantity, _, back = name.rpartition("_")
+        steps_back, values = int(back), past[quantity]
+        if steps_back <= len(values):
+            later[name] = values[-steps_back]
+        elif (older := f"{quantity}_{steps_back - len(values)}") in history:
+            later[name] = _of_units(site, older, history[older])
+    return later
+
+
 def _lag(name: str, quantities: Mapping[str, Any]) -> tuple[str, int] | None:
     match = _EARLIER.fullmatch(name)
     return (match[1], int(match[2])) if match and match[1] in quantities else None
@@ -61,6 +74,8 @@ def _names(function: Any) -> list[str]:
 
 
 def _of_units(site: Site, name: str, value: float | dict[str, float]) -> Floats:
+    if (carried := site._carried(name)) is not None:
+        return carried
     labels = unit_labels(site.buses)
     if not isinstance(value, dict):
         return np.full(len(labels), value)

@@ -1,6 +1,6 @@
 """A building as one thermal capacity behind one resistance, with a heat pump."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import accumulate
 from typing import Any, Literal
 
@@ -13,7 +13,7 @@ from flexwright.dsl._base.section import Number
 from flexwright.dsl._data.series import Series
 from flexwright.dsl._scheduling.device import Behaviour, Device, Function, SeriesOrFunction, Unmanaged, is_function
 from flexwright.dsl._scheduling.forecast_error import ForecastError
-from flexwright.dsl._scheduling.history import History, earlier_steps
+from flexwright.dsl._scheduling.history import History, earlier_steps, later_history
 from flexwright.dsl._scheduling.market import BASELINE
 from flexwright.dsl._scheduling.site import Site
 from flexwright.dsl._scheduling.thermostat import simulated_kw
@@ -108,6 +108,12 @@ class Building(Device):
             actual_c = value_of(temperature_c)
             return {"comfort_breach_c": abs(actual_c - actual_c.clip(*comfort_c)).round(4)}
 
+        def carry(done: Mapping[str, Floats], _: object) -> dict[str, Floats]:
+            steps = len(done["p_kw"])
+            past = {name: drivers[name][:steps] for name in ("outdoor_c", "gains_kw")}
+            past |= {"p_kw": done["p_kw"], "temperature_c": np.vstack([initial_c, done["temperature_c"][:-1]])}
+            return {"initial_c": done["temperature_c"][-1], **later_history(site, self.history or {}, past)}
+
         return Behaviour(
             injection_kw=-p_kw,
             injection_kvar=-q_per_p * p_kw,
@@ -117,6 +123,7 @@ class Building(Device):
             unmanaged=None if plain_kw is None else Unmanaged(-(1 + 1j * q_per_p) * plain_kw),
             derived=None if cost is None else breaches,
             deviations=[] if drift_c is None else [(state_c, drift_c)],
+            carry=carry,
         )
 
     def _require_comfort(
