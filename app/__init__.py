@@ -28,6 +28,7 @@ if _TYPE_CHECKING:
     from flexwright.dsl._scheduling.devices.battery import Battery
     from flexwright.dsl._scheduling.devices.building import Building
     from flexwright.dsl._scheduling.devices.ensemble import Ensemble
+    from flexwright.dsl._scheduling.devices.ev import Ev
     from flexwright.dsl._scheduling.devices.generator import Generator
     from flexwright.dsl._scheduling.devices.injection import Injection
     from flexwright.dsl._scheduling.devices.renewable import Renewable
@@ -58,6 +59,7 @@ _MODULES = {
     "dsl._scheduling.devices.battery": ["Battery"],
     "dsl._scheduling.devices.building": ["Building"],
     "dsl._scheduling.devices.ensemble": ["Ensemble"],
+    "dsl._scheduling.devices.ev": ["Ev"],
     "dsl._scheduling.devices.generator": ["Generator"],
     "dsl._scheduling.devices.injection": ["Injection"],
     "dsl._scheduling.devices.renewable": ["Renewable"],
@@ -87,6 +89,7 @@ __all__ = [
     "CompiledProblem",
     "Domain",
     "Ensemble",
+    "Ev",
     "Expression",
     "Feeder",
     "FlexwrightError",

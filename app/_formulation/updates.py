@@ -102,7 +102,7 @@ def _rebuilt(declarations: Declarations, old: Installed, changes: dict[str, Any]
         declarations.loads = replace(declarations.loads, replaced=set())
     unit, _ = declarations.built(old.name, old.device, old.data.changed(changes))
     assert unit.data is not None
-    for name in changes.keys() - {name for name, _ in unit.data.values}:
+    for name in changes.keys() - unit.data.events.keys() - {name for name, _ in unit.data.values}:
         raise InputError(f"this is no number or series that the device is built from. {_AGAIN}", (name,))
     new = model.columns()
     is_same = marks_of(model) == footprint.after and _names(new, first) == _names(columns[np.arange(len(new))], first)

@@ -22,7 +22,7 @@ DEVICES = Registry(
     "device type",
     {
         name: f"flexwright.dsl._scheduling.devices.{name}:{name.title()}"
-        for name in ("battery", "building", "ensemble", "generator", "injection", "renewable")
+        for name in ("battery", "building", "ensemble", "ev", "generator", "injection", "renewable")
     },
 )
 
@@ -97,6 +97,7 @@ class Behaviour:
     deviations: Sequence[tuple[Expression, Expression]] = ()  # variables, and how far errors carry them from the plan
     carry: Carry | None = None  # needed by a device with a state, to be rolled
     notes: Callable[[Callable[[Expression], Floats]], Iterable[str]] | None = None  # on a solution, for the result
+    sessions: Callable[[Callable[[Expression], Floats]], Mapping[str, list[Any]]] | None = None  # likewise, by column
 
 
 class Device(Placed):

@@ -28,6 +28,7 @@ class DeviceData:
     changes: Mapping[str, Any] = field(default_factory=dict)
     carried: Mapping[str, Floats] = field(default_factory=dict)  # from the steps before a rolling window
     derived: dict[str, Any] = field(default_factory=dict)  # what the device has made of its files, for all windows
+    events: Mapping[str, Any] = field(default_factory=dict)  # tables as read, by parameter; they outlast an update
 
     def changed(self, changes: Mapping[str, Any]) -> DeviceData:
         kept = {slot: values for slot, values in self.values.items() if slot[0] not in changes}
@@ -37,7 +38,7 @@ class DeviceData:
         """For a part of the horizon. What is carried under a number's name replaces that number."""
         values = {slot: own if len(own) == 1 else own[steps] for slot, own in self.values.items()}
         values |= {(name, None): own[None] for name, own in carried.items()}
-        return DeviceData(self.table, self.buses, values, carried=carried, derived=self.derived)
+        return DeviceData(self.table, self.buses, values, carried=carried, derived=self.derived, events=self.events)
 
     def has(self, name: str) -> bool:
         return name in self.changes or any(name == known for known, _ in self.values)

@@ -57,8 +57,9 @@ class Site(Scope):
         self._key: Key = ("devices", name)
         with under("table"):
             self._data = data or DeviceData(*read_units(device))
+        self._data = device._with_events(self._data, market.horizon)
         self._table, self.buses = self._data.table, self._data.buses
-        self._is_single = self._table is None and not isinstance(device.bus, list)
+        self._is_single = self._table is None and self.buses == [device.bus or ""] and not isinstance(device.bus, list)
         self.horizon = market.horizon
         moderate((*market.shape, len(self.buses)))
         axes = (*market.axes, Axis("bus", unit_labels(self.buses)))

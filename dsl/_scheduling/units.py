@@ -11,8 +11,10 @@ from pydantic import PlainValidator
 
 from flexwright.dsl._base.errors import InputError, suggestion
 from flexwright.dsl._base.section import Section, check_name
+from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.layout import plain
 from flexwright.dsl._data.table import Table, TableSource, read_table
+from flexwright.dsl._scheduling.device_data import DeviceData
 
 
 def _check_buses(value: Any) -> str | list[str]:
@@ -32,6 +34,10 @@ class Placed(Section):
 
     bus: Buses | None = None
     table: TableSource | None = None
+
+    def _with_events(self, data: DeviceData, horizon: Horizon) -> DeviceData:
+        """For a device whose table of events must be read first, since it may name the buses."""
+        return data
 
 
 def read_units(device: Placed) -> tuple[Table | None, list[str]]:
