@@ -31,10 +31,11 @@ if _TYPE_CHECKING:
     from flexwright.dsl._scheduling.devices.ev import Ev
     from flexwright.dsl._scheduling.devices.generator import Generator
     from flexwright.dsl._scheduling.devices.injection import Injection
+    from flexwright.dsl._scheduling.devices.load import Load
     from flexwright.dsl._scheduling.devices.renewable import Renewable
     from flexwright.dsl._scheduling.feeder import Feeder, Learned, TrainingOptions
     from flexwright.dsl._scheduling.forecast_error import ForecastError
-    from flexwright.dsl._scheduling.market import Regulation, Tariff
+    from flexwright.dsl._scheduling.market import Connection, Regulation, Tariff
     from flexwright.dsl._surrogates.domain import Domain
     from flexwright.dsl._surrogates.surrogate import Surrogate
 
@@ -62,10 +63,11 @@ _MODULES = {
     "dsl._scheduling.devices.ev": ["Ev"],
     "dsl._scheduling.devices.generator": ["Generator"],
     "dsl._scheduling.devices.injection": ["Injection"],
+    "dsl._scheduling.devices.load": ["Load"],
     "dsl._scheduling.devices.renewable": ["Renewable"],
     "dsl._scheduling.feeder": ["Feeder", "Learned", "TrainingOptions"],
     "dsl._scheduling.forecast_error": ["ForecastError"],
-    "dsl._scheduling.market": ["Regulation", "Tariff"],
+    "dsl._scheduling.market": ["Connection", "Regulation", "Tariff"],
     "dsl._surrogates.domain": ["Domain"],
     "dsl._surrogates.surrogate": ["Surrogate"],
 }
@@ -87,6 +89,7 @@ __all__ = [
     "Building",
     "Certificate",
     "CompiledProblem",
+    "Connection",
     "Domain",
     "Ensemble",
     "Ev",
@@ -99,6 +102,7 @@ __all__ = [
     "Injection",
     "InputError",
     "Learned",
+    "Load",
     "Problem",
     "Regulation",
     "Renewable",

@@ -95,7 +95,14 @@ class _Builder:
         problem, spec, names = self._problem, self._spec, self._names
         problem._options, problem._repair = spec.solve, spec.verify.repair
         problem._set_up(
-            self._faults, spec.horizon, spec.feeder, spec.tariff, spec.regulation, spec.forecast_error, spec.risk
+            self._faults,
+            spec.horizon,
+            spec.feeder,
+            spec.tariff,
+            spec.regulation,
+            spec.forecast_error,
+            spec.risk,
+            spec.connection,
         )
         if spec.feeder and spec.feeder.source and problem._case.grid is None:
             self._failed.add("feeder")

@@ -41,7 +41,7 @@ from flexwright.dsl._data.series import read_series
 from flexwright.dsl._scheduling.device import Device
 from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.dsl._scheduling.forecast_error import ForecastError
-from flexwright.dsl._scheduling.market import Market, Regulation, Tariff, read_market
+from flexwright.dsl._scheduling.market import Connection, Market, Regulation, Tariff, read_market
 from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.dsl._scheduling.random_vector import Random
 from flexwright.grid._models.ac_writer import Expansion
@@ -57,6 +57,7 @@ class Problem:
         regulation: The prices of regulation capacity. Default: none is offered.
         forecast_error: How the renewables' forecasts err. Default: they are exact.
         risk: How often errors may break a limit. Default: plan for the forecast, and only report the rate.
+        connection: Limits on the power at the substation or meter. Default: none.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Problem:
         regulation: Regulation | None = None,
         forecast_error: ForecastError | None = None,
         risk: Risk | None = None,
+        connection: Connection | None = None,
     ) -> None:
         self._case = Case(Model())
         self._name, self._options, self._repair = "problem", SolveOptions(), True
@@ -80,18 +82,26 @@ class Problem:
         self._readings: Readings = {}
         faults = Faults()
         with noting_readings(self._readings):
-            self._set_up(faults, horizon, feeder, tariff, regulation, forecast_error, risk)
+            self._set_up(faults, horizon, feeder, tariff, regulation, forecast_error, risk, connection)
         faults.raise_any()
 
     def _set_up(
-        self, faults: Faults, horizon: Any, feeder: Any, tariff: Any, regulation: Any, forecast_error: Any, risk: Any
+        self,
+        faults: Faults,
+        horizon: Any,
+        feeder: Any,
+        tariff: Any,
+        regulation: Any,
+        forecast_error: Any,
+        risk: Any,
+        connection: Any,
     ) -> None:
         case = self._case
         if risk is not None:
             with faults.gather("risk"):
                 case.risk = read_risk(risk)
         if horizon is None:
-            if feeder or tariff or regulation or forecast_error:
+            if feeder or tariff or regulation or forecast_error or connection:
                 with faults.gather():
                     self._market()
             return
@@ -101,7 +111,10 @@ class Problem:
         case.market = read_market(horizon, None, regulation and Regulation(up_per_kw_h=0, down_per_kw_h=0))
         with faults.gather():
             case.market = read_market(
-                horizon, tariff and Tariff.read(tariff), regulation and Regulation.read(regulation)
+                horizon,
+                tariff and Tariff.read(tariff),
+                regulation and Regulation.read(regulation),
+                connection and Connection.read(connection),
             )
         if feeder is not None:
             with faults.gather("feeder"), self._watch.stage("load"):
@@ -164,7 +177,8 @@ class Problem:
 
         Args:
             values: New values for parameters by name, and for the numbers and series of the tariff, the regulation,
-                the feeder and the devices, such as `{"tariff.buy_per_kwh": prices, "storage.initial_kwh": 300}`.
+                the connection, the feeder and the devices,
+                such as `{"tariff.buy_per_kwh": prices, "storage.initial_kwh": 300}`.
                 A device's number may be given for each unit, as a mapping or pandas series by bus.
         """
         self._watch, readings = Stopwatch(), dict(self._readings)

@@ -10,6 +10,8 @@ import numpy as np
 
 from flexwright._checking.ac_check import AcCheck
 from flexwright._checking.judge import Judge, Judgement
+from flexwright._formulation.meter import DEMAND
+from flexwright._search.audit import SOURCE_TOLERANCE
 from flexwright.dsl._algebra.expression import stack
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._base.arrays import joined
@@ -29,7 +31,8 @@ def plain_control(judge: Judge, scheduled: Judgement) -> dict[str, Any] | None:
         return None  # such a variable has a tuned margin, which plain control would get for nothing
     unit_kva = np.concatenate([np.broadcast_to(one.injection_kva, unit.origin.shape) for unit, one in plain], axis=-1)
     injections = case.injections
-    if case.constraints or case.variables or len(case.model.costs) > sum(one.cost is not None for _, one in plain):
+    known_costs = sum(one.cost is not None for _, one in plain) + bool(market.demand_per_kw)
+    if case.constraints or case.variables or len(case.model.costs) > known_costs:
         powers = stack([injections.kw - unit_kva.real, injections.kvar - unit_kva.imag])
         given = case.model.as_rows(Origin("plain control", powers.shape), powers == 0)
         model = case.model.copy()
@@ -43,5 +46,10 @@ def plain_control(judge: Judge, scheduled: Judgement) -> dict[str, Any] | None:
             check = case.remembered("plain control", (case.grid, *case.fleet), flow)
             substation_kw, loss_kw, secure = check.flows.substation_kw, check.flows.loss_kw, not check.breaches
         cost = sum(market.costs(substation_kw, loss_kw).values()) + sum(one.cost or 0.0 for _, one in plain)
+        cost += market.demand_cost(substation_kw)
+        if (market.excess_kw(substation_kw) > SOURCE_TOLERANCE * np.maximum(abs(substation_kw), 1.0)).any():
+            secure = False
+    if case.meter.covered_kw is not None:  # both days pay the same margin for errors
+        cost += dict(scheduled.costs).get(DEMAND, np.nan) - market.demand_cost(scheduled.substation_kw)
     saving = cost - scheduled.cost
     return {"cost": cost, "saving": saving, "secure": secure} if np.isfinite(saving) else None

@@ -12,6 +12,7 @@ import numpy as np
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.exposure import Exposure
 from flexwright._formulation.gauges import in_use, refuse_limits_on
+from flexwright._formulation.meter import Meter
 from flexwright._formulation.probes import NamedConstraint
 from flexwright._formulation.restoration import minimise_breach
 from flexwright.dsl._algebra.binding import bound
@@ -58,7 +59,8 @@ class Case:
     variables: dict[str, Expression] = field(default_factory=dict)
     constraints: set[Origin] = field(default_factory=set)  # the user's own, with no risk of their own
     named_constraints: dict[str, NamedConstraint] = field(default_factory=dict)  # all of the user's own
-    substation_kw: Expression | None = None  # exists once the user's algebra names it
+    substation_kw: Expression | None = None  # exists once the user's algebra names it, or the meter needs it
+    meter: Meter = field(default_factory=Meter)  # of a bound case
     gauges: dict[str, Gauged] = field(default_factory=dict)  # voltages and loadings, likewise
     tap_changer: Installed | None = None  # has the substation's voltage, where that is a decision
     is_ac: bool = False  # whether the feeder's model is the AC power flow, linearised
@@ -83,7 +85,20 @@ class Case:
 
     def bound(self) -> Case:
         """With today's data in place of the parameters. Later declarations and updates leave it as it is."""
-        return replace(self, model=bound(self.model), fleet=[*self.fleet]) if self.model.defers else self
+        return replace(self, model=bound(self.model), fleet=[*self.fleet])._metered() if self.model.defers else self
+
+    def _metered(self) -> Case:
+        if (market := self.market) is None or not market.is_metered:
+            return self
+        if (substation_kw := self.substation_kw) is None:
+            substation_kw = self.model.variable(Origin("substation.p_kw", market.shape, market.axes))
+        is_at_risk = self.risk is not None and self._has_uncertain_injections
+        meter = Meter.of(self.model, market, self.model.own(substation_kw), is_at_risk=is_at_risk)
+        return replace(self, substation_kw=substation_kw, meter=meter)
+
+    @property
+    def _has_uncertain_injections(self) -> bool:
+        return self.forecast_error is not None or any(unit.behaviour.error for unit in self.fleet)
 
     def flow_columns(self) -> list[Ints]:
         """The user's columns whose true values only a power flow gives."""
@@ -101,7 +116,7 @@ class Case:
                 ("feeder", "model"),
             )
         refuse_limits_on(self.model, gauged, [chance.rows for chance in self.model.chances], "a risk of its own")
-        if self.forecast_error is not None:
+        if self._has_uncertain_injections:
             refuse_limits_on(self.model, gauged, self.model.rows, "forecast errors")
         return replace(self, is_ac=True)
 
@@ -118,8 +133,8 @@ class Case:
         if self.forecast_error is None and not self.model.random_vectors:
             return self
         model, fleet = self.model.copy(), self.fleet
-        if self.forecast_error is not None and self.market is not None:
-            with under("forecast_error"):
+        if self._has_uncertain_injections and self.market is not None:
+            with under("forecast_error" if self.forecast_error else "risk"):
                 if self.learned and self.risk and self.risk.method not in ("auto", "quantile"):
                     raise InputError(
                         "a learned feeder carries its risk in a quantile network. Set risk.method to quantile."
@@ -128,13 +143,16 @@ class Case:
                     raise InputError("`model: socp` takes no chance constraints. Use ac, lindistflow or learned.")
                 respond = bool(self.risk and not self.learned)
                 fleet = add_forecast_errors(model, self.market.horizon, fleet, self.forecast_error, respond=respond)
+            if self.substation_kw is not None:
+                self.meter.cover_errors(model, self.market, self.substation_kw, fleet)
         exposure, has_risk = (
             Exposure(model, fleet, self.substation_kw, has_losses=self.grid is not None),
             self.risk is not None,
         )
         exposure.refuse_moved_injections(fleet)
         if self.market is not None:
-            exposure.add_to_limits(self.constraints, self.market.horizon.steps, is_enforced=has_risk)
+            limits = self.constraints.union(self.meter.limits)
+            exposure.add_to_limits(limits, self.market.horizon.steps, is_enforced=has_risk)
         exposed = [exposure.of_chance(chance, has_risk) for chance in model.chances]
         model.chances = [chance for chance in exposed if len(chance.rows) or not chance.has_parameters]
         return replace(self, model=model, fleet=fleet, forecast_error=None)

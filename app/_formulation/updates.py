@@ -44,7 +44,7 @@ def sorted_out(declarations: Declarations, values: Mapping[str, Any]) -> Changes
     known += [
         ("devices", unit.name, key) for unit in case.fleet if unit.device for key in type(unit.device).model_fields
     ]
-    known += list(case.market.prices() if case.market else ())
+    known += case.market.changeable() if case.market else []
     known += [("feeder", key) for key in _FEEDER_DATA if case.feeder]
     short = {".".join(path[1:] if path[0] in ("parameters", "devices") else path): path for path in known}
     paths, changes = (

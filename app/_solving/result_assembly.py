@@ -27,6 +27,7 @@ from flexwright.dsl._algebra.curves import curve_notes
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.version import __version__
+from flexwright.dsl._scheduling.market import BASELINE
 
 _STAGES = ("load", "train", "compile", "solve", "verify")
 _PACKAGES = (
@@ -81,6 +82,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         notes += [
             *_comfort_notes(schedule),
             *_device_notes(case, point),
+            *_demand_notes(case, judgement.substation_kw if judgement else substation_kw, point),
             *_assumptions(case),
             *(judgement.remarks if judgement else ()),
         ]
@@ -154,6 +156,18 @@ def _assumptions(case: Case) -> Iterator[str]:
             "Regulation capacity can be delivered for one step at a time, starting from the baseline's state. "
             "Calls in successive steps may break comfort or storage limits, and what a call costs is not charged."
         )
+
+
+def _demand_notes(case: Case, substation_kw: Floats, point: Floats) -> Iterator[str]:
+    if (market := case.market) is None or not market.demand_per_kw or not np.isfinite(substation_kw).all():
+        return
+    peak_kw, so_far_kw = substation_kw[BASELINE].max(), market.peak_so_far_kw
+    step = np.isclose(substation_kw[BASELINE], peak_kw).argmax()
+    words = f"The peak draw is {peak_kw:,.2f} kW, first in step {step}"
+    words += f", against {so_far_kw:,.2f} kW so far." if so_far_kw else "."
+    if case.meter.covered_kw is not None:
+        words += f" With its margin for errors, {max(peak_kw, *case.meter.covered_kw.at(point)):,.2f} kW is charged."
+    yield words
 
 
 def _device_notes(case: Case, point: Floats) -> Iterator[str]:

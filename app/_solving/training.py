@@ -99,7 +99,8 @@ def _plant_errors(case: Case, injections: Injections, seed: int) -> PlantErrors 
         (scheduled_kw.at(ones) - scheduled_kw.offset)[..., None], 1e-300
     )
     relative, fixed_kw = (np.moveaxis(part @ draws.T, -1, 0) for part in (per_kw, exposure.offset))
-    q_per_p = np.concatenate([forecast.q_per_p for unit in case.fleet if (forecast := unit.behaviour.forecast)])
+    sources = [unit.behaviour.error or unit.behaviour.forecast for unit in case.fleet if unit.error_kw is not None]
+    q_per_p = np.concatenate([source.q_per_p for source in sources if source])
     return PlantErrors(units, list(risk.plants), relative, fixed_kw, q_per_p, risk.epsilon)
 
 

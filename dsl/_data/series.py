@@ -155,6 +155,26 @@ def _is_table(series: Any) -> bool:
     return isinstance(series, SeriesFile) or is_pandas(series)
 
 
+def buses_in(series: Any) -> list[str]:
+    """The buses of a table with a column for each. A lone column is a bus only if it is numbered like one."""
+    if not _is_table(series) or (series.column if isinstance(series, SeriesFile) else series.ndim == 1):
+        return []
+    if is_pandas(series) and of_index(series.columns).role is Role.DEFAULT:
+        return []
+    table = read_table(series, [], is_series=True)
+    names = [table.header[at] for at in _value_columns(table, read_clock(table, ()))]
+    buses = [re.sub(r"(?i)^bus[ _]*(?=\d)|#\d+$", "", name) for name in names]
+    return buses if len(buses) > 1 or all(map(str.isdigit, buses)) else []
+
+
+def _value_columns(table: Table, clock: Clock | None) -> list[int]:
+    labels = {
+        *((*clock.columns, *clock.others) if clock else ()),
+        *(table.position(name) for name in (*table.options.where, *_STEP_LABELS) if table.has(name)),
+    }
+    return [position for position in range(len(table.header)) if position not in labels]
+
+
 def _open(
     series: Any, buses: Sequence[str] | None, is_bus: Callable[[str], bool] | None = None
 ) -> tuple[Table, Clock | None, list[int]]:
@@ -165,11 +185,7 @@ def _open(
         _check_rows(series.index, table, buses or ())
     if column:
         return table, clock, [table.position(column)]
-    labels = {
-        *((*clock.columns, *clock.others) if clock else ()),
-        *(table.position(name) for name in (*table.options.where, *_STEP_LABELS) if table.has(name)),
-    }
-    rest = [position for position in range(len(table.header)) if position not in labels]
+    rest = _value_columns(table, clock)
     if len(rest) == 1 and not _names_a_bus(table.header[rest[0]], buses or (), is_bus):
         return table, read_clock(table, [table.header[rest[0]]]) if table.publisher.label else clock, rest
     is_bare_frame = is_pandas(series) and series.ndim == 2 and of_index(series.columns).role is Role.DEFAULT

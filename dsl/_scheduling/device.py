@@ -22,7 +22,7 @@ DEVICES = Registry(
     "device type",
     {
         name: f"flexwright.dsl._scheduling.devices.{name}:{name.title()}"
-        for name in ("battery", "building", "ensemble", "ev", "generator", "injection", "renewable")
+        for name in ("battery", "building", "ensemble", "ev", "generator", "injection", "load", "renewable")
     },
 )
 
@@ -67,6 +67,14 @@ class Forecast:
 
 
 @dataclass(frozen=True, eq=False)
+class InjectionError:
+    """A device's own random deviation from its scheduled injection."""
+
+    kw: Expression  # (steps, units)
+    q_per_p: Floats  # (units,)
+
+
+@dataclass(frozen=True, eq=False)
 class Unmanaged:
     """What a device injects in each step under plain control, and what that costs it."""
 
@@ -98,6 +106,7 @@ class Behaviour:
     carry: Carry | None = None  # needed by a device with a state, to be rolled
     notes: Callable[[Callable[[Expression], Floats]], Iterable[str]] | None = None  # on a solution, for the result
     sessions: Callable[[Callable[[Expression], Floats]], Mapping[str, list[Any]]] | None = None  # likewise, by column
+    error: InjectionError | None = None
 
 
 class Device(Placed):

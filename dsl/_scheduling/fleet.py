@@ -79,7 +79,10 @@ def install(
     )
     if built.cost is not None:
         model.add_cost(name, built.cost)
-    return Installed(device, site._origin, site.buses, site._is_single, behaviour, site._data)
+    unit = Installed(device, site._origin, site.buses, site._is_single, behaviour, site._data)
+    if (error := built.error) is None:
+        return unit
+    return replace(unit, error_kw=full(error.kw), error_kvar=full(error.kw * error.q_per_p))
 
 
 def install_tap_changer(model: Model, market: Market, band_pu: Floats) -> Installed:

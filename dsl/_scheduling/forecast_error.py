@@ -30,7 +30,7 @@ from flexwright.dsl._data.timestamps import timed_values
 class ForecastError(Section):
     """How a forecast errs. Give exactly one of `std`, `samples` and `history`.
 
-    Errors of renewables are relative to the forecast. Those of a building are in °C or kW.
+    Errors of renewables and loads are relative to the forecast. Those of a building are in °C or kW.
 
     Args:
         std: The standard deviation of normal errors; a series. Default: none.

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.functions import positive_part
@@ -14,7 +15,7 @@ from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Axis, Origin
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._base.errors import Faults, InputError
-from flexwright.dsl._base.section import Section
+from flexwright.dsl._base.section import Count, Number, Section
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.reading import reading_for
 from flexwright.dsl._data.series import Series, checked_series, step_values
@@ -23,17 +24,33 @@ BASELINE, UPPER, LOWER = range(3)
 
 
 class Tariff(Section):
-    """Prices of substation power and of line losses. Each is a series: a number, a list, a `SeriesFile` or pandas data.
+    """Prices of substation power and of line losses. One per kWh is a series: a number, a list, a file or pandas data.
 
     Args:
         buy_per_kwh: Paid per kWh drawn from the upstream grid. Default: 0.
         sell_per_kwh: Earned per kWh fed into it. Default: 0.
         loss_per_kwh: Paid per kWh of line losses, on top of that; 0 or more. Default: 0.
+        demand_per_kw: Paid once for each kW by which the highest step's draw exceeds `peak_so_far_kw`. Default: 0.
+        peak_so_far_kw: The peak that is already paid for, in kW. Default: 0.
     """
 
     buy_per_kwh: Series = 0.0
     sell_per_kwh: Series = 0.0
     loss_per_kwh: Series = 0.0
+    demand_per_kw: Annotated[Number, Field(ge=0)] = 0.0
+    peak_so_far_kw: Annotated[Number, Field(ge=0)] = 0.0
+
+
+class Connection(Section):
+    """Limits on the power at the substation or meter, losses included. They hold in every scenario, and under `risk`.
+
+    Args:
+        import_kw: The most that may be drawn, in kW; a series. Default: no limit.
+        export_kw: The most that may be fed in, in kW; a series. Default: no limit.
+    """
+
+    import_kw: Series | None = None
+    export_kw: Series | None = None
 
 
 class Regulation(Section):
@@ -42,10 +59,12 @@ class Regulation(Section):
     Args:
         up_per_kw_h: Earned per kW and hour of capacity to draw less than the baseline; a series.
         down_per_kw_h: Earned per kW and hour of capacity to draw more than the baseline; a series.
+        sustain_steps: For how many steps in a row the capacity can be delivered, whenever a call begins. Default: 1.
     """
 
     up_per_kw_h: Series
     down_per_kw_h: Series
+    sustain_steps: Annotated[Count, Field(ge=1)] = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +75,13 @@ class Metered:
     import_kw: Expression | None
 
 
-_SECTIONS: dict[str, type[Section]] = {"tariff": Tariff, "regulation": Regulation}
+_PRICES = {"tariff": ("buy_per_kwh", "sell_per_kwh", "loss_per_kwh"), "regulation": ("up_per_kw_h", "down_per_kw_h")}
+_NUMBERS = ("demand_per_kw", "peak_so_far_kw")
 
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """Prices for each step. `up` and `down` are absent without regulation."""
+    """Prices and the connection's limits, for each step. `up` and `down` are absent without regulation."""
 
     horizon: Horizon
     buy_per_kwh: Floats
@@ -69,6 +89,11 @@ class Market:
     loss_per_kwh: Floats
     up_per_kw_h: Floats | None = None
     down_per_kw_h: Floats | None = None
+    sustain_steps: int = 1
+    demand_per_kw: float = 0.0
+    peak_so_far_kw: float = 0.0
+    import_kw: Floats | None = None
+    export_kw: Floats | None = None
 
     @property
     def scenarios(self) -> tuple[str, ...]:
@@ -89,15 +114,44 @@ class Market:
 
     def prices(self) -> dict[tuple[str, str], Floats]:
         """By their section and key in a spec."""
-        keys = [(section, name) for section, kind in _SECTIONS.items() for name in kind.model_fields]
+        keys = [(section, name) for section, names in _PRICES.items() for name in names]
         return {key: values for key in keys if (values := getattr(self, key[1])) is not None}
 
+    def changeable(self) -> list[tuple[str, str]]:
+        """The section and key of all that `changed` takes."""
+        limits = [("connection", name) for name in Connection.model_fields]
+        return [*self.prices(), *(("tariff", name) for name in _NUMBERS), *limits]
+
+    def window(self, first: int, steps: int) -> Market:
+        """For a part of the horizon."""
+        series = {name: x[first : first + steps] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, horizon=self.horizon._window(first, steps), **series)  # type: ignore[arg-type]
+
+    @property
+    def is_metered(self) -> bool:
+        """Whether a limit or the demand charge rests on the substation's power."""
+        return bool(self.demand_per_kw) or self.import_kw is not None or self.export_kw is not None
+
+    def demand_cost(self, substation_kw: Floats) -> float:
+        """The demand charge on `(scenarios, steps)` numbers. It is no part of `costs`."""
+        return self.demand_per_kw * float(np.maximum(substation_kw[BASELINE].max() - self.peak_so_far_kw, 0.0))
+
+    def excess_kw(self, substation_kw: Floats) -> Floats:
+        """How far these numbers are beyond the connection's limits; 0 within them."""
+        lower_kw = -np.inf if self.export_kw is None else -self.export_kw
+        return np.asarray(abs(substation_kw - np.clip(substation_kw, lower_kw, self.import_kw)))
+
     def changed(self, values: Mapping[tuple[str, str], Any]) -> Market:
-        """With new values for those of its `prices` that are among these."""
+        """With new values for those of its `changeable` data that are among these."""
         faults, prices = Faults(), dict[str, Any]()
-        for key in values.keys() & self.prices().keys():
-            with faults.gather(*key):
-                prices[key[1]] = _price(key[1], checked_series(values[key]), self.horizon)
+        for key in values.keys() & set(self.changeable()):
+            section, name = key
+            if name in _NUMBERS:
+                with faults.gather(section):
+                    prices[name] = getattr(Tariff.read({name: values[key]}), name)
+            else:
+                with faults.gather(*key):
+                    prices[name] = _series(name, checked_series(values[key]), self.horizon)
         faults.raise_any()
         return replace(self, **prices)
 
@@ -156,19 +210,24 @@ class Market:
         return {name: self.horizon.step_h * own for name, own in prices.items()}
 
 
-def read_market(horizon: Horizon, tariff: Tariff | None, regulation: Regulation | None) -> Market:
-    faults, prices = Faults(), {}
-    for key, section in (("tariff", tariff or Tariff()), ("regulation", regulation)):
+def read_market(
+    horizon: Horizon, tariff: Tariff | None, regulation: Regulation | None, connection: Connection | None = None
+) -> Market:
+    faults, prices = Faults(), dict[str, Any]()
+    for key, section in (("tariff", tariff or Tariff()), ("regulation", regulation), ("connection", connection)):
         for name, series in section or ():
             with faults.gather(key, name):
-                prices[name] = _price(name, series, horizon)
+                is_series = series is not None and name not in (*_NUMBERS, "sustain_steps")
+                prices[name] = _series(name, series, horizon) if is_series else series
     faults.raise_any()
     return Market(horizon, **prices)
 
 
-def _price(name: str, series: Any, horizon: Horizon) -> Floats:
+def _series(name: str, series: Any, horizon: Horizon) -> Floats:
     with reading_for("market", name):
         values = np.array(step_values(series, horizon))
     if name == "loss_per_kwh" and (values < 0).any():
         raise InputError("a negative price on losses is not convex. Use 0 or more.")
+    if name in Connection.model_fields and (values < 0).any():
+        raise InputError("a limit cannot be negative: each counts in its own direction. Use 0 or more.")
     return values

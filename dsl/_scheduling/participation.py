@@ -15,21 +15,37 @@ from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._scheduling.fleet import Installed
 from flexwright.dsl._scheduling.forecast_error import ForecastError, Plants, plant_errors
 
+Totals = list[tuple[Expression, Expression]]
+"""Errors of what is available, in kW and in kvar, each summed over some units to `(steps,)`."""
+
 
 def add_forecast_errors(
-    model: Model, horizon: Horizon, fleet: list[Installed], declared: ForecastError, *, respond: bool
+    model: Model, horizon: Horizon, fleet: list[Installed], declared: ForecastError | None, *, respond: bool
 ) -> list[Installed]:
     """The fleet with its deviations from the schedule, each `(scenarios, steps, units)`.
 
         plant:      Δp = e · p, for the relative error e
-        generator:  Δp = -α Σ e · base_kw, over all plants, with α ≥ 0 and Σ α ≤ 1
+        generator:  Δp = -α Σ e · base_kw, over all plants and loads, with α ≥ 0 and Σ α ≤ 1
 
     A curtailed plant keeps its share of what is available, so its error shrinks with its output. A generator
     takes on its participation factor α of the total error of what is available; the substation takes the rest.
     """
+    own = [unit.behaviour.error for unit in fleet if unit.behaviour.error]
+    totals: Totals = [(model.own(error.kw).sum(-1), model.own(error.kw * error.q_per_p).sum(-1)) for error in own]
+    if declared is not None:
+        fleet, of_plants = _with_plant_errors(model, horizon, fleet, declared)
+        totals += of_plants
+    return _with_responses(model, fleet, totals) if respond else fleet
+
+
+def _with_plant_errors(
+    model: Model, horizon: Horizon, fleet: list[Installed], declared: ForecastError
+) -> tuple[list[Installed], Totals]:
     forecasts = {unit: unit.behaviour.forecast for unit in fleet if unit.behaviour.forecast is not None}
     if not forecasts:
-        raise InputError("there is no renewable to have errors. Add one, or remove this section.")
+        raise InputError(
+            "there is no renewable to have errors. Add one, or remove this section. A load has a key of its own."
+        )
     names = [unit.name for unit in forecasts for _ in unit.buses]
     forecast_kw = np.hstack([forecast.kw for forecast in forecasts.values()])
     plants = Plants(names, forecast_kw, np.hstack([forecast.capacity_kw for forecast in forecasts.values()]))
@@ -37,9 +53,8 @@ def add_forecast_errors(
     errors = model.random(Origin("forecast_error", (horizon.steps, int(entry.max()) + 1)), distribution)[:, entry]
     available_kw = errors * plants.base_kw
     q_per_p = np.concatenate([forecast.q_per_p for forecast in forecasts.values()])
-    total = {"p_kw": available_kw.sum(-1), "q_kvar": (available_kw * q_per_p).sum(-1)}
 
-    changed, shares = {}, []
+    changed = {}
     for unit, forecast in forecasts.items():
         own = np.array(names) == unit.name
         scheduled_kw = unit.behaviour.injection_kw
@@ -52,8 +67,14 @@ def add_forecast_errors(
         changed[unit] = replace(unit, behaviour=behaviour, error_kw=error_kw, error_kvar=error_kw * forecast.q_per_p)
         if forecast.max_kva is not None:
             changed[unit] = _within_rating(model, changed[unit], error_kw, forecast.max_kva)
+    return [changed.get(unit, unit) for unit in fleet], [(available_kw.sum(-1), (available_kw * q_per_p).sum(-1))]
+
+
+def _with_responses(model: Model, fleet: list[Installed], totals: Totals) -> list[Installed]:
+    kw, kvar = (sum(parts[1:], parts[0]) for parts in zip(*totals, strict=True))
+    total, changed, shares = {"p_kw": kw, "q_kvar": kvar}, {}, []
     for unit in fleet:
-        if unit.behaviour.participates and respond:
+        if unit.behaviour.participates:
             share = model.variable(unit.origin.part("participation"), 0.0, 1.0)
             shares.append(share)
             changed[unit] = _responding(model, unit, share, total)

@@ -21,6 +21,7 @@ from flexwright.dsl._base.arrays import Floats, Mask, Shape, spread
 from flexwright.dsl._base.errors import Faults, InputError, Key, suggestion, under
 from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._data.reading import reading_for
+from flexwright.dsl._data.samples import source_of
 from flexwright.dsl._data.series import unit_values
 from flexwright.dsl._scheduling.device_data import DeviceData, by_unit, is_by_bus
 from flexwright.dsl._scheduling.forecast_error import normal_errors, sampled_errors
@@ -55,7 +56,7 @@ class Site(Scope):
         self._device, self._market = device, market
         self._faults = Faults()
         self._key: Key = ("devices", name)
-        with under("table"):
+        with under(*["table"] * (device.table is not None)):
             self._data = data or DeviceData(*read_units(device))
         self._data = device._with_events(self._data, market.horizon)
         self._table, self.buses = self._data.table, self._data.buses
@@ -230,6 +231,13 @@ class Site(Scope):
 
         Normal errors are `shared` by the units, or independent. Samples are in the column `name`, and shared.
         """
+        return self._error(name, name, shared=shared, adds_up=True)
+
+    def _error_by_step(self, name: str) -> Expression:
+        """As `error`, for one that no state remembers. Its samples are in the column with the device's name."""
+        return self._error(name, self._origin.name, shared=False, adds_up=False)
+
+    def _error(self, name: str, column: str, *, shared: bool, adds_up: bool) -> Expression:
         declared = getattr(self._device, name)
         if declared is None:
             return as_expression(np.zeros(self.shape[1:]))
@@ -239,10 +247,15 @@ class Site(Scope):
             units = 1 if shared or declared.std is None else self.shape[2]
             distribution: Normal | Samples
             if declared.std is None:
-                values, are_paths = sampled_errors(declared, self.horizon, [name])
-                if not are_paths:
+                values, are_paths = sampled_errors(declared, self.horizon, [column])
+                if adds_up and not are_paths:
                     raise InputError("errors add up over the steps, so the samples need `step` and `draw` columns.")
-                distribution = Samples(values[:, :, 0], self.horizon.steps, source="draw")
+                distribution = Samples(
+                    values[:, :, 0],
+                    self.horizon.steps,
+                    are_paths,
+                    source="draw" if adds_up else source_of(declared.samples),
+                )
             else:
                 distribution = normal_errors(declared, self.horizon, units)
         origin = Origin(f"{self._origin.name}.{name}", (self.horizon.steps, units))

@@ -39,11 +39,15 @@ class Placed(Section):
         """For a device whose table of events must be read first, since it may name the buses."""
         return data
 
+    def _implied_buses(self) -> list[str]:
+        """Where its data places it, if neither `bus` nor `table` does."""
+        return []
+
 
 def read_units(device: Placed) -> tuple[Table | None, list[str]]:
     listed = device.bus if isinstance(device.bus, list) else [device.bus or ""]
     if device.table is None:
-        return None, listed
+        return None, listed if device.bus else device._implied_buses() or listed
     table = read_table(device.table, list(type(device).model_fields))
     fields = [name for name in type(device).model_fields if name != "table"]
     known = [*fields, *(f"{name}_{end}" for name in fields for end in BAND_ENDS), "name"]

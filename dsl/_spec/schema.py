@@ -16,7 +16,7 @@ from flexwright.dsl._data.series import Series, check_numbers
 from flexwright.dsl._scheduling.device import DEVICES, Device
 from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.dsl._scheduling.forecast_error import ForecastError
-from flexwright.dsl._scheduling.market import Regulation, Tariff
+from flexwright.dsl._scheduling.market import Connection, Regulation, Tariff
 from flexwright.dsl._scheduling.options import SolveOptions, VerifyOptions
 from flexwright.dsl._scheduling.random_vector import Random
 from flexwright.dsl._surrogates.surrogate import SurrogateFile
@@ -96,6 +96,7 @@ class Spec(Section):
     feeder: Feeder | None = None
     tariff: Tariff | None = None
     regulation: Regulation | None = None
+    connection: Connection | None = None
     devices: dict[Name, Annotated[Device, PlainValidator(_device)]] = {}
     forecast_error: ForecastError | None = None
     risk: Risk | None = None

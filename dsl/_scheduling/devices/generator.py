@@ -17,7 +17,7 @@ class Generator(Device):
         p_kw: The (lower, upper) active output, in kW; two series. Required.
         q_kvar: The (lower, upper) reactive output, in kvar; two series. Default: (0, 0).
         cost_per_kwh: The price of its output, per kWh; a series. Default: 0.
-        participates: Whether it helps to make up for the renewables' forecast errors. Default: True.
+        participates: Whether it helps to make up for the forecast errors of renewables and loads. Default: True.
     """
 
     p_kw: tuple[Series, Series] | None = None

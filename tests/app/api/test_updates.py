@@ -105,7 +105,7 @@ def test_values_go_by_label_and_come_before_a_table():
     ("change", "words"),
     [
         ({"storage.inital_kwh": 1}, "Did you mean 'storage.initial_kwh'"),
-        ({"storage.initial_kwh": 5000}, "more than capacity_kwh"),
+        ({"storage.final_kwh": 5000}, "more than capacity_kwh"),
         ({"storage.efficiency": 1}, "change which variables"),
         ({"offices.mode": "heating"}, "no number or series"),
         ({"offices.initial_c": {8: 24}}, "Give one for each"),
