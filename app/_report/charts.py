@@ -107,6 +107,19 @@ def _substation(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
     _stairs(axes, schedule, power_kw[0], color=BLUE, label="baseline" if len(power_kw) > 1 else "drawn from the grid")
     if len(power_kw) > 1:
         _band(axes, schedule, power_kw[2], power_kw[1], color=BLUE, label="regulation band")
+    for name, sign in (("import_kw", 1), ("export_kw", -1)):
+        if name in data:
+            _stairs(
+                axes,
+                schedule,
+                sign * np.array(data[name]),
+                color=RED,
+                linestyle="--",
+                linewidth=1,
+                label=name[:-3] + " limit",
+            )
+    if "peak_so_far_kw" in data:
+        axes.axhline(peak_kw := np.max(power_kw[0]), color=ORANGE, linestyle=":", label=f"peak, {peak_kw:,.1f} kW")
     _finish(axes, schedule, "kW")
 
 

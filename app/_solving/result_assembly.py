@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
+from typing import Any
 
 import numpy as np
 
@@ -59,14 +60,20 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
     case, options, attempt, judgement = run.case, run.options, state.attempt, state.judgement
     claimed, feeder = claim(run, state), attempt.formulated.feeder
     solution, point, sign = claimed.solution, claimed.solution.point, -1.0 if case.model.maximize else 1.0
-    schedule, charts, solved, plain, notes = None, {}, None, None, [solution.note, *state.notes, *claimed.notes]
+    schedule, charts, solved, plain, notes = (
+        None,
+        dict[str, Any](),
+        None,
+        None,
+        [solution.note, *state.notes, *claimed.notes],
+    )
     verification, tables = Verification(summary="There is no schedule to check."), {}
     if point is not None:
         schedule, substation_kw = _schedule(case, point, options.seed), np.empty(0)
         verification = Verification(summary="The run was stopped before this schedule was checked.")
         if feeder is not None:
             substation_kw = feeder.substation_kw.at(point)
-            charts["substation_kw"] = substation_kw
+            charts |= {"substation_kw": substation_kw, **_meter_charts(case)}
             notes = [*feeder.caveats(point), *notes]
         if judgement is not None:
             verification, plain = judgement.verification(state.rounds), plain_control(run.judge, judgement)
@@ -152,10 +159,21 @@ def _schedule(case: Case, point: Floats, seed: int) -> Schedule:
 
 def _assumptions(case: Case) -> Iterator[str]:
     if case.market is not None and len(case.market.scenarios) > 1:
+        span, longer = "one step at a time", "Calls in successive steps"
+        if (steps := case.market.sustain_steps) > 1:
+            span, longer = f"up to {steps} steps in a row", "Longer calls, or one before the state has recovered,"
         yield (
-            "Regulation capacity can be delivered for one step at a time, starting from the baseline's state. "
-            "Calls in successive steps may break comfort or storage limits, and what a call costs is not charged."
+            f"Regulation capacity can be delivered for {span}, starting from the baseline's state. "
+            f"{longer} may break comfort or storage limits, and what a call costs is not charged."
         )
+
+
+def _meter_charts(case: Case) -> dict[str, Any]:
+    market = case.market
+    assert market is not None
+    so_far_kw = market.peak_so_far_kw if market.demand_per_kw else None
+    shown = {"import_kw": market.import_kw, "export_kw": market.export_kw, "peak_so_far_kw": so_far_kw}
+    return {name: np.asarray(values) for name, values in shown.items() if values is not None}
 
 
 def _demand_notes(case: Case, substation_kw: Floats, point: Floats) -> Iterator[str]:

@@ -195,8 +195,13 @@ def _open(
         raise InputError(
             f"say which column of {table.name} to read, with `column`: {listing(table.header[at] for at in rest)}."
         )
-    # The second unit at bus 7 reads the column 7#2, or else 7.
-    return table, clock, [table.position(bus if table.has(bus) else re.sub(r"#\d+$", "", bus)) for bus in buses]
+    return table, clock, [_column_of(table, bus) for bus in buses]
+
+
+def _column_of(table: Table, unit: str) -> int:
+    """The second unit at bus 7 reads the column 7#2, or else 7, or else bus_7."""
+    bus = re.sub(r"#\d+$", "", unit)
+    return table.position(next(filter(table.has, (unit, bus, f"bus_{bus}")), bus))
 
 
 def _names_a_bus(column: str, buses: Sequence[str], is_bus: Callable[[str], bool] | None) -> bool:

@@ -77,6 +77,7 @@ def install(
     behaviour = replace(
         built, injection_kw=full(built.injection_kw), injection_kvar=full(built.injection_kvar), quantities=quantities
     )
+    site._calls.sustain([behaviour.injection_kw, full(built.injection_kvar)])
     if built.cost is not None:
         model.add_cost(name, built.cost)
     unit = Installed(device, site._origin, site.buses, site._is_single, behaviour, site._data)

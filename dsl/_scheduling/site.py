@@ -27,6 +27,7 @@ from flexwright.dsl._scheduling.device_data import DeviceData, by_unit, is_by_bu
 from flexwright.dsl._scheduling.forecast_error import normal_errors, sampled_errors
 from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import BASELINE, Market
+from flexwright.dsl._scheduling.sustained import Calls
 from flexwright.dsl._scheduling.units import BAND_ENDS, Placed, read_units, unit_labels
 from flexwright.dsl._surrogates.surrogate import Surrogate
 
@@ -54,7 +55,7 @@ class Site(Scope):
     ) -> None:
         self._surrogates, self._loads = surrogates, loads
         self._device, self._market = device, market
-        self._faults = Faults()
+        self._faults, self._calls = Faults(), Calls(model, market)
         self._key: Key = ("devices", name)
         with under(*["table"] * (device.table is not None)):
             self._data = data or DeviceData(*read_units(device))
@@ -281,13 +282,17 @@ class Site(Scope):
     def advance(self, name: str, state: Expression, after: Expression) -> Expression:
         """Tie a state to the baseline of `after`, and return the end-of-step values of all scenarios.
 
+        Under `regulation.sustain_steps`, the limits that are put on these hold after each step of a longer call too.
+
         Args:
             name: The constraint's name within the device.
             state: What `state` returned.
             after: Its value at the end of each step, as `(scenarios, steps, units)`.
         """
         self.require(name, state == after[BASELINE])
-        return concatenate([state[None], after[BASELINE + 1 :]])
+        origin = self._part(f"{name}.called", after.shape)
+        origins = Origins.of(origin, np.arange(state.size, origin.size))
+        return concatenate([state[None], self._calls.state(origins, state, after[BASELINE + 1 :])])
 
     def _relative_entropy(self, name: str, pairs: Expression, where: Mask) -> Expression:
         """`x log(x / y)` for each pair `(x, y)`. They are the entries `where` of an array over steps and units."""

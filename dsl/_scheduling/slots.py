@@ -14,6 +14,7 @@ from flexwright.dsl._algebra.model import Wording
 from flexwright.dsl._algebra.origins import Axis, Origin, Origins
 from flexwright.dsl._algebra.sizes import moderate
 from flexwright.dsl._base.arrays import Floats, Ints, Sparse
+from flexwright.dsl._scheduling.market import BASELINE
 from flexwright.dsl._scheduling.site import Site
 
 
@@ -51,6 +52,11 @@ class Slots:
     def before(self, state: Expression, initial: Floats) -> Expression:
         """A `(slots,)` state at the start of each slot, where `initial` has one value for each event."""
         return state[np.arange(len(self)) - 1] * ~self.is_first + initial[self.event] * self.is_first
+
+    def called(self, name: str, state: Expression, after: Expression) -> Expression:
+        """The called scenarios of `after`, whose limits then hold throughout a longer call."""
+        called = after[BASELINE + 1 :]
+        return self._site._calls.state(self._origins(name, called.shape, BASELINE + 1), state, called)
 
     def _origins(self, name: str, shape: tuple[int, ...], first_scenario: int = 0) -> Origins:
         whole, events = self._site._origin, len(self._events.labels)

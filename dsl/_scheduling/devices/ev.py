@@ -130,7 +130,7 @@ def _limit_the_battery(cars: Charging, gained_kwh: Expression, due_kwh: Expressi
     state_kwh = slots.variable("taken_kwh", (len(slots),), cars.floor_kwh[own], cars.ceiling_kwh[own])
     after_kwh = slots.before(state_kwh, cars.before_kwh) + gained_kwh
     slots.require("dynamics", state_kwh == after_kwh[BASELINE])
-    if len(called_kwh := after_kwh[BASELINE + 1 :]):
+    if len(called_kwh := slots.called("called_kwh", state_kwh, after_kwh)):
         up_kwh, down_kwh = (
             step_h * (slots.total(most_kw)[own] - slots.so_far(most_kw))
             for most_kw in (cars.max_kw, cars.discharge_kw / cars.round_trip)
