@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from flexwright._api.loader import load
     from flexwright._api.problem import Problem
     from flexwright._api.result import Result, load_result
+    from flexwright._api.rolling import Plan, Rolling
     from flexwright._api.training import Training
     from flexwright._bench.campaign import bench
     from flexwright._checking.verification import Certificate, Verification
@@ -46,6 +47,7 @@ _MODULES = {
     "_api.loader": ["load"],
     "_api.problem": ["Problem"],
     "_api.result": ["Result", "load_result"],
+    "_api.rolling": ["Plan", "Rolling"],
     "_api.training": ["Training"],
     "_bench.campaign": ["bench"],
     "_checking.verification": ["Certificate", "Verification"],
@@ -103,11 +105,13 @@ __all__ = [
     "InputError",
     "Learned",
     "Load",
+    "Plan",
     "Problem",
     "Regulation",
     "Renewable",
     "Result",
     "Risk",
+    "Rolling",
     "SeriesFile",
     "SolverError",
     "Surrogate",

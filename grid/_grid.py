@@ -33,9 +33,12 @@ class Grid:
     def fixed_injection_kva(self) -> np.ndarray:
         return np.asarray(self.network.generation_kva - self.load_kva)
 
-    def at_step(self, step: int) -> Grid:
-        slack_pu = None if self.slack_pu is None else self.slack_pu[step : step + 1]
-        return replace(self, load_kva=self.load_kva[step : step + 1], slack_pu=slack_pu)
+    def at_steps(self, steps: slice) -> Grid:
+        slack_pu = None if self.slack_pu is None else self.slack_pu[steps]
+        return replace(self, load_kva=self.load_kva[steps], slack_pu=slack_pu)
+
+    def with_slack(self, slack_pu: Floats) -> Grid:
+        return replace(self, slack_pu=slack_pu)
 
     def flows(self, unit_kva: np.ndarray, buses: Sequence[str], tolerance_pu: float = TOLERANCE_PU) -> Flows:
         """The AC power flow for the units' injections `(..., steps, units)`."""

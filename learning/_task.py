@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
-from dataclasses import dataclass, fields, is_dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -84,25 +82,3 @@ class TrainingTask:
     def simulate(self, points: Floats) -> Readings:
         assert self.grid is not None
         return simulate_readings(self.grid, self.grid.network.index(self.buses), points)
-
-
-def fingerprint(*parts: Any) -> str:
-    """A hash of the content of arrays, containers and dataclasses."""
-    digest = hashlib.sha256()
-
-    def feed(value: Any) -> None:
-        if isinstance(value, np.ndarray):
-            digest.update(repr(value.shape).encode() + np.ascontiguousarray(value).tobytes())
-        elif hasattr(value, "indptr"):
-            feed([value.indptr, value.indices, value.data])
-        elif is_dataclass(value):
-            feed([getattr(value, item.name) for item in fields(value) if item.name != "origins"])
-        elif isinstance(value, list | tuple | dict):
-            for item in [len(value), *(value.items() if isinstance(value, dict) else value)]:
-                feed(item)
-        else:
-            content = value.get_params() if hasattr(value, "get_params") else value  # a scikit-learn estimator
-            digest.update(repr(content).encode() + type(value).__name__.encode())
-
-    feed(parts)
-    return digest.hexdigest()[:32]

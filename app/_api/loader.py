@@ -93,7 +93,7 @@ class _Builder:
 
     def build(self) -> list[Fault]:
         problem, spec, names = self._problem, self._spec, self._names
-        problem._options, problem._repair = spec.solve, spec.verify.repair
+        problem._options, problem._repair, problem._rolling = spec.solve, spec.verify.repair, spec.rolling
         problem._set_up(
             self._faults,
             spec.horizon,

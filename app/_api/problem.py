@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,9 @@ from flexwright._formulation.declarations import Declarations
 from flexwright._formulation.own_algebra import add_constraint, add_objective, add_random, add_variable, read_risk
 from flexwright._formulation.parameters import set_parameter
 from flexwright._formulation.updates import update
+from flexwright._rolling import checkpoint
+from flexwright._rolling.backtest import run_backtest
+from flexwright._rolling.planner import read_rolling
 from flexwright._solving.given_schedule import verify_schedule
 from flexwright._solving.metering import simulate_meters
 from flexwright._solving.solve import solve_case
@@ -28,12 +32,12 @@ from flexwright._solving.start import Start, given_start
 from flexwright._solving.training import training_task, with_trained_networks
 from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression
 from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.quantities import Quantities, by_step_and_bus
 from flexwright.dsl._algebra.risk import Risk
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import Faults, InputError, located, under
 from flexwright.dsl._base.executor import on_cluster
+from flexwright.dsl._base.output import replace_files
 from flexwright.dsl._base.progress import Stopwatch
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.reading import Readings, listed, noting_readings
@@ -42,7 +46,7 @@ from flexwright.dsl._scheduling.device import Device
 from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.dsl._scheduling.forecast_error import ForecastError
 from flexwright.dsl._scheduling.market import Connection, Market, Regulation, Tariff, read_market
-from flexwright.dsl._scheduling.options import SolveOptions
+from flexwright.dsl._scheduling.options import RollingOptions, SolveOptions
 from flexwright.dsl._scheduling.random_vector import Random
 from flexwright.grid._models.ac_writer import Expansion
 
@@ -73,7 +77,7 @@ class Problem:
     ) -> None:
         self._case = Case(Model())
         self._name, self._options, self._repair = "problem", SolveOptions(), True
-        self._declarations = Declarations(self._case)
+        self._declarations, self._rolling = Declarations(self._case), RollingOptions()
         self._claimed: set[tuple[str, str]] = {("name", "substation")}
         self._names: dict[str, Any] = {}  # that formulas can use
         self._start: Start | None = None
@@ -106,6 +110,13 @@ class Problem:
                     self._market()
             return
         horizon = Horizon.read(horizon)
+        for section, given in (
+            ("feeder", feeder),
+            ("tariff", tariff),
+            ("regulation", regulation),
+            ("connection", connection),
+        ):
+            self._declarations.note_actuals(section, given.items() if isinstance(given, Mapping) else given or ())
         with faults.gather("forecast_error"):
             case.forecast_error = forecast_error and ForecastError.read(forecast_error)
         case.market = read_market(horizon, None, regulation and Regulation(up_per_kw_h=0, down_per_kw_h=0))
@@ -152,6 +163,7 @@ class Problem:
             if not isinstance(device, Device):
                 raise InputError(f"expected a device, such as Building(...), not {device!r:.60}.")
             self._names[name] = self._declarations.add(name, device)
+        self._declarations.note_actuals(f"devices.{name}", device)
         return self._names[name]
 
     @property
@@ -170,6 +182,7 @@ class Problem:
             if "." in name:
                 raise InputError("a parameter's name cannot have a dot. Choose another.")
             parameter = self._names[name] = set_parameter(self._declarations, name, values)
+        self._declarations.note_actuals("parameters", [(name, values)])
         return parameter
 
     def update(self, values: Mapping[str, Any]) -> None:
@@ -189,10 +202,9 @@ class Problem:
     @property
     def substation(self) -> Any:
         """`substation.p_kw` is the power drawn from the upstream grid in each step."""
-        case, market = self._case, self._market()
-        if case.substation_kw is None:
-            case.substation_kw = case.model.variable(Origin("substation.p_kw", market.shape, market.axes))
-        return Quantities("substation", {"p_kw": by_step_and_bus(case.substation_kw)}, market.scenarios)
+        return Quantities(
+            "substation", {"p_kw": by_step_and_bus(self._declarations.substation_kw())}, self._market().scenarios
+        )
 
     @property
     def feeder(self) -> Any:
@@ -412,6 +424,36 @@ class Problem:
             repairs, self._is_updated = self._repair if repair is None else repair, False
             record, self._start = solve_case(self._name, self._case, chosen, repairs, watch, first)
         return Result(**vars(replace(record, inputs=listed(self._readings), _names_in=self._names_in)))
+
+    def backtest(
+        self,
+        folder: str | Path | None = None,
+        *,
+        window: int | None = None,
+        every: int | None = None,
+        repair: bool | None = None,
+        **options: Any,
+    ) -> Result:
+        """Roll through the horizon on the forecasts, and return what that comes to on the actuals.
+
+        Args:
+            folder: Where the result is saved, and from where a run that was killed goes on. Default: nowhere.
+            window: How many steps each plan covers. Default: the spec's `rolling.window`, or all that are left.
+            every: How many steps pass between two plans. Default: the spec's `rolling.every`, or 1.
+            repair: As in `solve`. Default: True.
+            **options: `backend` and the other options of `solve`, for each plan.
+        """
+        folder, readings = None if folder is None else Path(folder), dict(self._readings)
+        with located(self._case.model.locate), noting_readings(readings):
+            rolling, repairs = read_rolling(self._rolling, window, every), self._repair if repair is None else repair
+            record = run_backtest(self._name, self._declarations, rolling, self._options_with(options), repairs, folder)
+        inputs = listed(self._readings | {("actual", *subject): own for subject, own in readings.items()})
+        result = Result(
+            **vars(replace(record, inputs=inputs, _names_in=None if record.backtest is None else self._names_in))
+        )
+        if folder is not None:
+            replace_files(folder, {checkpoint.FILE: None, **result._files()})
+        return result
 
     def verify(self, schedule: Any, *, held_out: bool = False, cluster: str | None = None) -> Verification:
         """Check any schedule under AC power flow and against the forecast errors.

@@ -49,6 +49,7 @@ class Result(ResultRecord):
         versions: The versions of the software that made it, by name.
         inputs: How each series was read from its `file`: its `columns` and `where`, the `time_columns`, `zone`, `label`
             and `step_s`, and the `first_value` that was used, as written, with its `first_time` and `first_line`.
+        backtest: A backtest's `plans`, `fallback_steps`, `perfect_foresight`, `violation_rate` and more; or `None`.
     """
 
     def __repr__(self) -> str:

@@ -112,7 +112,7 @@ class Judge:
         partial = Partial(solution[: model.width].copy(), np.zeros(model.width))
         is_changed = np.zeros(model.width, bool)
         if self.case.flow_columns() and self.case.grid is not None:
-            is_changed = self._resting_on_the_flow()
+            is_changed = self.resting_on_the_flow()
             partial.values[is_changed] = np.nan
         return self._judged(partial, is_changed, TOLERANCE)
 
@@ -150,7 +150,7 @@ class Judge:
         ]
         return Rows.join(own, model.width)
 
-    def _resting_on_the_flow(self) -> Mask:
+    def resting_on_the_flow(self) -> Mask:
         """What the power flow gives, and the user's variables and terms that are tied to that, such as a peak.
 
         A variable under a risk keeps its value, since that has the margin which tuning found.

@@ -92,7 +92,7 @@ def simulate(
         def step_draws(step: int) -> StepDraws:
             kw, kvar = np.moveaxis(player.values(stack([power[:, step] for power in actual])), 1, 0)
             return StepDraws(
-                case.grid_at(point).at_step(step),
+                case.grid_at(point).at_steps(slice(step, step + 1)),
                 injections.buses,
                 kw + 1j * kvar,
                 kept,

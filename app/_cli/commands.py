@@ -99,6 +99,25 @@ def solve(
     raise typer.Exit(exit_code(result))
 
 
+@app.command()
+def backtest(
+    spec: Spec, backend: Backend = None, solver: Solver = None, settings: Settings = None, out: Out = None
+) -> None:
+    """Re-plan through the horizon on forecasts, and judge that on the actuals.
+
+    It writes the same files as solve. Run it again to go on where a killed run stopped.
+    """
+    from flexwright._api.file_names import portable_name
+    from flexwright._api.loader import spec_name
+    from flexwright._results.record import exit_code
+
+    folder = out or Path("results") / portable_name(f"{spec_name(spec)}_backtest")
+    with progress():
+        result = flexwright.load(spec, _overrides(settings, backend=backend, solver=solver)).backtest(folder)
+    say(f"{summary(result)}\n{'Report':<13}{folder / 'report.html'}")
+    raise typer.Exit(exit_code(result))
+
+
 def _solve_many(specs: list[Path], folder: Path, overrides: dict[str, Any], cluster: str | None) -> int:
     from flexwright._api.batch import solve_each
 

@@ -76,6 +76,27 @@ def verdict(verification: Verification, *, with_cost: bool = True) -> list[tuple
     return rows + [("Risk", f"{found.name}: " * several + found.summary) for found in verification.certificates]
 
 
+def backtest_rows(figures: dict[str, Any]) -> list[tuple[str, str]]:
+    best, epsilon, fallbacks = figures["perfect_foresight"], figures["epsilon"], len(figures["fallback_steps"])
+    status = figures["perfect_foresight_status"]
+    rows = [
+        (
+            "Plans",
+            f"{figures['plans']:,} of up to {figures['window']} steps; {fallbacks:,} fell back on an earlier one",
+        ),
+        ("Foresight", f"{best:,.4f} with the actuals known ({status})" if best is not None else status),
+        (
+            "Breaches",
+            f"in {100 * figures['violation_rate']:.3g} % of the steps"
+            + f", against ε = {100 * (epsilon or 0):g} %" * bool(epsilon),
+        ),
+    ]
+    comfort = (
+        f"left by {figures['discomfort_c_h']:.3g} °C·h in all, and at worst by {figures['worst_discomfort_c']:.3g} °C"
+    )
+    return rows + [("Comfort", comfort)] * bool(figures["discomfort_c_h"])
+
+
 def summary(result: Result) -> str:
     from flexwright._results.record import costs_otherwise_under_ac
 
@@ -91,6 +112,12 @@ def summary(result: Result) -> str:
         else:
             rows.append(("Objective", objective))
         rows += verdict(result.verification, with_cost=False)
+    if result.backtest:
+        rows = (
+            [("Realised", f"{result.objective:,.4f}"), *rows[2:], *backtest_rows(result.backtest)]
+            if result.objective is not None
+            else rows
+        )
     if plain := result.plain_control:
         breaks = ", and breaks limits" * (plain["secure"] is False)
         rows.append(

@@ -81,7 +81,7 @@ class Case:
         if (slack_pu := self.slack_pu) is None:
             return self.grid
         values = point[slack_pu.matrix.indices]
-        return replace(self.grid, slack_pu=np.where(np.isnan(values), self.grid.slack_pu, values))  # type: ignore[arg-type]
+        return self.grid.with_slack(np.where(np.isnan(values), self.grid.slack_pu, values))  # type: ignore[arg-type]
 
     def bound(self) -> Case:
         """With today's data in place of the parameters. Later declarations and updates leave it as it is."""

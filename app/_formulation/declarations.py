@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,10 +12,12 @@ from flexwright._formulation.case import Case
 from flexwright._formulation.gauges import declare_gauge, on_network
 from flexwright.dsl._algebra.expression import Expression, as_expression
 from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.quantities import Quantities, by_step_and_bus
 from flexwright.dsl._base.errors import Faults, InputError, under
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.reading import reading_for
+from flexwright.dsl._data.series import actual_of
 from flexwright.dsl._scheduling.device import Device
 from flexwright.dsl._scheduling.device_data import DeviceData
 from flexwright.dsl._scheduling.feeder import Feeder, Learned
@@ -55,6 +57,7 @@ class Declarations:
     footprints: dict[str, Footprint] = field(default_factory=dict)
     parameters: dict[str, Expression] = field(default_factory=dict)
     moving_bounds: dict[str, tuple[Expression | None, Expression | None]] = field(default_factory=dict)  # by variable
+    actuals: dict[str, Any] = field(default_factory=dict)  # of the series that have them, by their keys in a spec
 
     @property
     def market(self) -> Market:
@@ -62,6 +65,18 @@ class Declarations:
             message = "devices, feeders and prices need a horizon. Add one with `steps` and `step`."
             raise InputError(message, ("horizon",))
         return self.case.market
+
+    def note_actuals(self, section: str, values: Iterable[tuple[str, Any]]) -> None:
+        """A series that is given anew without actuals loses those that it had."""
+        given = {f"{section}.{key}": actual_of(value) for key, value in values}
+        self.actuals = {key: value for key, value in (self.actuals | given).items() if value is not None}
+
+    def substation_kw(self) -> Expression:
+        """Its columns are made when they are first asked for."""
+        case, market = self.case, self.market
+        if case.substation_kw is None:
+            case.substation_kw = case.model.variable(Origin("substation.p_kw", market.shape, market.axes))
+        return case.substation_kw
 
     def set_feeder(self, feeder: Feeder, horizon: Horizon) -> None:
         case = self.case

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,16 +17,17 @@ from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._data.bounds import open_labels
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.reading import reading_for
-from flexwright.dsl._data.series import SeriesFile, checked_series, read_series
+from flexwright.dsl._data.series import SeriesFile, checked_series, forecast_of, read_series
 
 
 def set_parameter(declarations: Declarations, name: str, values: Any) -> Expression:
     """Declare a parameter, or give one new values of its shape. pandas data goes by the labels that it first had."""
     model, market = declarations.case.model, declarations.case.market
+    values = forecast_of(checked_series(values))
     with reading_for("parameters", name):
-        if isinstance(values, SeriesFile | Mapping) or (is_pandas(values) and values.index.dtype.kind == "M"):
+        if isinstance(values, SeriesFile) or (is_pandas(values) and values.index.dtype.kind == "M"):
             values = _on_steps(values, declarations.market.horizon)
-    numbers, known = as_numbers(checked_series(values)), declarations.parameters.get(name)
+    numbers, known = as_numbers(values), declarations.parameters.get(name)
     shape = numbers.shape if known is None else known.shape
     if numbers.shape not in ((), shape):
         raise InputError(f"the values have the shape {numbers.shape}. Give one number, or the shape {shape}.")

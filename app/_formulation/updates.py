@@ -30,6 +30,8 @@ def update(declarations: Declarations, values: Mapping[str, Any]) -> None:
     changes, restore = sorted_out(declarations, values), declarations.snapshot()
     try:
         _apply(declarations, changes)
+        for section, own in changes.items():
+            declarations.note_actuals(".".join(section), own.items())
     except BaseException:
         restore()
         raise

@@ -120,6 +120,10 @@ def _substation(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
             )
     if "peak_so_far_kw" in data:
         axes.axhline(peak_kw := np.max(power_kw[0]), color=ORANGE, linestyle=":", label=f"peak, {peak_kw:,.1f} kW")
+    if "foresight_kw" in data:
+        _stairs(axes, schedule, data["foresight_kw"], color=GREY, linewidth=0.8, label="with perfect foresight")
+    if (broken := np.flatnonzero(data.get("broken_steps", []))).size:
+        axes.plot(schedule.step_h * (broken + 0.5), power_kw[0, broken], ".", color=RED, label="a limit is broken")
     _finish(axes, schedule, "kW")
 
 

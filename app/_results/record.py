@@ -42,6 +42,7 @@ class ResultRecord:
     seed: int
     versions: dict[str, str]
     inputs: list[dict[str, Any]] = field(default_factory=list)  # older results have none
+    backtest: dict[str, Any] | None = None
     _schedule: Schedule | None = None
     _tables: dict[str, StepTable] = field(default_factory=dict)  # by their names on `Result`
     _charts: dict[str, Any] = field(default_factory=dict)
@@ -64,4 +65,4 @@ def costs_otherwise_under_ac(result: ResultRecord) -> bool:
 def exit_code(result: ResultRecord) -> int:
     if result.objective is None:
         return 4 if result.status == "no_solution" else 3
-    return 5 if result.options["repair"] and result.verification.secure is False else 0
+    return 5 if result.options["repair"] and not result.backtest and result.verification.secure is False else 0

@@ -19,7 +19,7 @@ from flexwright.dsl._scheduling.fleet import Installed
 from flexwright.dsl._scheduling.market import Market
 
 COLUMNS = ("step", "time", "scenario", "device", "bus", "quantity", "value")
-_DECISIONS = ("p_kw", "q_kvar", "participation", "slack_pu")
+DECISIONS = ("p_kw", "q_kvar", "participation", "slack_pu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[t
     found = {
         (unit.name, name): np.full(unit.origin.shape, np.nan)
         for unit in fleet
-        for name in _DECISIONS
+        for name in DECISIONS
         if name in unit.behaviour.quantities
     }
     for row, key in enumerate(zip(devices, quantities, strict=True)):

@@ -71,7 +71,7 @@ def claim(run: Run, state: Verified) -> Claim:
     optimal_for = _in_words(words)
     if solution.status == "optimal" and (adjustments.tightens or adjustments.scales):
         notes.append(f"This is optimal for {optimal_for}. A cheaper schedule may also keep the limits.")
-    return Claim(solution, _by_name(parts), optimal_for, notes)
+    return Claim(solution, by_name(parts), optimal_for, notes)
 
 
 def _local_claim(solution: Solution, state: Verified) -> Claim:
@@ -83,14 +83,14 @@ def _local_claim(solution: Solution, state: Verified) -> Claim:
     parts = judgement.costs if judgement and is_judged else _model_costs(attempt.formulated.model, solution.point)
     solution.cost, solution.status = sum(cost for _, cost in parts), "optimal" if state.is_converged else "feasible"
     words = [attempt.formulated.feeder.stands_for, *(one.words for one in attempt.compiled.ledger.stand_ins)]
-    return Claim(solution, _by_name(parts), _in_words(words), [])
+    return Claim(solution, by_name(parts), _in_words(words), [])
 
 
 def _in_words(stand_ins: list[str]) -> str:
     return ", with ".join(filter(None, [*stand_ins[:1], " and ".join(dict.fromkeys(stand_ins[1:]))]))
 
 
-def _by_name(parts: list[tuple[str, float]]) -> dict[str, float]:
+def by_name(parts: list[tuple[str, float]]) -> dict[str, float]:
     costs: dict[str, float] = {}
     for name, cost in parts:
         costs[name] = costs.get(name, 0.0) + cost

@@ -30,7 +30,7 @@ from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.version import __version__
 from flexwright.dsl._scheduling.market import BASELINE
 
-_STAGES = ("load", "train", "compile", "solve", "verify")
+STAGES = ("load", "train", "compile", "solve", "verify")
 _PACKAGES = (
     "numpy",
     "scipy",
@@ -69,7 +69,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
     )
     verification, tables = Verification(summary="There is no schedule to check."), {}
     if point is not None:
-        schedule, substation_kw = _schedule(case, point, options.seed), np.empty(0)
+        schedule, substation_kw = schedule_of(case, point, options.seed), np.empty(0)
         verification = Verification(summary="The run was stopped before this schedule was checked.")
         if feeder is not None:
             substation_kw = feeder.substation_kw.at(point)
@@ -85,14 +85,8 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         solved = declared, point[: declared.model.width], substation_kw, declared.model.data
         if run.interrupted:
             notes.insert(0, "Stopped by Ctrl-C: this is the best audited point so far.")
-        notes += curve_notes(case.model, point)
-        notes += [
-            *_comfort_notes(schedule),
-            *_device_notes(case, point),
-            *_demand_notes(case, judgement.substation_kw if judgement else substation_kw, point),
-            *_assumptions(case),
-            *(judgement.remarks if judgement else ()),
-        ]
+        notes += schedule_notes(case, schedule, point, judgement.substation_kw if judgement else substation_kw)
+        notes += judgement.remarks if judgement else []
     pricing, duals = None if point is None else Pricing.of(declared, run, state, claimed.optimal_for), None
     if pricing and options.duals and not run.interrupted:
         with run.watch.stage("solve"):
@@ -107,7 +101,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         optimal_for=claimed.optimal_for,
         costs=claimed.costs,
         size=size_of(attempt.compiled.program),
-        seconds={stage: run.watch.seconds[stage] for stage in _STAGES},
+        seconds={stage: run.watch.seconds[stage] for stage in STAGES},
         variables={} if point is None else {key: value.at(point) + 0.0 for key, value in case.variables.items()},
         verification=verification._with_certificates(state.certificates),
         plain_control=plain,
@@ -148,13 +142,23 @@ def _duals_with_note(pricing: Pricing, notes: list[str]) -> Duals | None:
     return duals
 
 
-def _schedule(case: Case, point: Floats, seed: int) -> Schedule:
+def schedule_of(case: Case, point: Floats, seed: int) -> Schedule:
     if (market := case.market) is None:
         return Schedule()
     devices = [
         DeviceSchedule.of(unit, point, np.random.default_rng([seed, at])) for at, unit in enumerate(case.scheduled)
     ]
     return Schedule(market.horizon.time_labels(), market.horizon.step_h, list(market.scenarios), devices)
+
+
+def schedule_notes(case: Case, schedule: Schedule, point: Floats, substation_kw: Floats) -> list[str]:
+    return [
+        *curve_notes(case.model, point),
+        *_comfort_notes(schedule),
+        *_device_notes(case, point),
+        *_demand_notes(case, substation_kw, point),
+        *_assumptions(case),
+    ]
 
 
 def _assumptions(case: Case) -> Iterator[str]:

@@ -13,6 +13,7 @@ from flexwright._solving.attempt import attempt
 from flexwright.dsl._algebra.distributions import Normal, Polyhedron
 from flexwright.dsl._algebra.random_terms import RandomTerms
 from flexwright.dsl._base.arrays import Ints
+from flexwright.dsl._base.cache import fingerprint
 from flexwright.dsl._base.errors import InputError, under
 from flexwright.dsl._base.progress import Stopwatch, log
 from flexwright.dsl._scheduling.feeder import Learned
@@ -21,7 +22,7 @@ from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.grid._models.learned import LearnedFeeder, NetworkSet
 from flexwright.grid._readers.learned import trained_limits, with_only_active_buses
 from flexwright.learning._sampling import InjectionRanges
-from flexwright.learning._task import PlantErrors, TrainingTask, fingerprint
+from flexwright.learning._task import PlantErrors, TrainingTask
 from flexwright.learning._trained import Trained, recall, remember
 from flexwright.learning._training import train_networks
 

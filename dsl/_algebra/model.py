@@ -297,6 +297,11 @@ class Model:
             mask[outputs] = True
         return mask
 
+    def terms(self) -> list[Call | ConvexTerm]:
+        """The non-linear ones, in the order they were made."""
+        terms: list[Call | ConvexTerm] = [*self.calls, *self.convex_terms]
+        return sorted(terms, key=lambda term: term.outputs.min())
+
     def inputs_of_terms(self) -> list[tuple[Ints, Expression]]:
         """For each non-linear term, in the order they were made: `(copies, outputs)` columns, and its arguments."""
         terms = [(call.outputs, call.inputs) for call in self.calls]
@@ -400,8 +405,7 @@ class Model:
 
         With `originals`, the user's own models have the last word on their calls, which is slower.
         """
-        terms: list[Call | ConvexTerm] = [*self.calls, *self.convex_terms]
-        for term in sorted(terms, key=lambda term: term.outputs.min()):
+        for term in self.terms():
             if term.outputs.min() < first_column:
                 continue
             if originals and isinstance(term, Call) and term.original:

@@ -36,6 +36,11 @@ class Origin:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def first_step(self) -> int:
+        """Above 0 in a later window of a rolling run."""
+        return next((x.labels.start for x in self.axes if x.name == "step" and isinstance(x.labels, range)), 0)
+
     def part(self, suffix: str, *extra: int) -> Origin:
         """The origin of something derived from this array, with `extra` trailing dimensions."""
         axes = self.axes + tuple(Axis("", range(size)) for size in extra) if self.axes else ()
@@ -109,10 +114,10 @@ class Origins:
         Items that share both are matched in order.
         """
         names: dict[str, int] = {}
-        keys = []
+        keys, is_shifted = [], any(origin.first_step for origin in (*self.arrays, *other.arrays))
         for origins in (self, other):
             of_arrays = np.array([names.setdefault(origin.name, len(names)) for origin in origins.arrays], np.int64)
-            own = (of_arrays[origins.array] << 32) + origins.entry
+            own = (of_arrays[origins.array] << 32) + (origins._by_step() if is_shifted else origins.entry)
             order = np.argsort(own, kind="stable")
             own[order] += (np.arange(len(own)) - np.searchsorted(own[order], own[order])) << 48
             keys.append(own)
@@ -120,6 +125,18 @@ class Origins:
         _, mine, theirs = np.intersect1d(keys[0], keys[1], return_indices=True)
         places[mine] = theirs
         return places
+
+    def _by_step(self) -> Ints:
+        """Entries numbered step by step from the start of the whole horizon, so that two windows agree on them."""
+        numbers = self.entry.copy()
+        for origin, items in self.groups():
+            if "step" in (names := [axis.name for axis in origin.axes]):
+                at = names.index("step")
+                inner, steps = math.prod(origin.shape[at + 1 :]), origin.shape[at]
+                outer, rest = np.divmod(self.entry[items], inner * steps)
+                step, within = np.divmod(rest, inner)
+                numbers[items] = (step + origin.first_step) * (origin.size // steps) + outer * inner + within
+        return numbers
 
     def groups(self) -> Iterator[tuple[Origin, Ints]]:
         """Each array that is present, with the positions of its items."""

@@ -5,8 +5,21 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 log = logging.getLogger("flexwright")
+_is_quiet = ContextVar("is_quiet", default=False)
+log.addFilter(lambda record: record.levelno >= logging.WARNING or not _is_quiet.get())
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For one of many solves, whose own stages would drown the progress of the whole."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 class Stopwatch:

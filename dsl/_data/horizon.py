@@ -69,6 +69,7 @@ class Horizon(Section):
     timezone: ZoneName | None = None
     days: Annotated[Count, Field(le=3660)] | None = None
     _first_step: int = PrivateAttr(0)  # of a window, in the whole horizon
+    _whole: Horizon | None = PrivateAttr(None)
 
     @model_validator(mode="before")
     @classmethod
@@ -124,8 +125,13 @@ class Horizon(Section):
             self.time_label(self.edges_s()[0] + first * self.step.total_seconds())
         )
         window = self.model_copy(update={"steps": steps, "start": start, "days": None})
-        window._first_step = self._first_step + first
+        window._first_step, window._whole = self._first_step + first, self._whole or self
         return window
+
+    @property
+    def _in_whole(self) -> tuple[Horizon, slice]:
+        """For data that is given over the whole horizon: that horizon, and these steps in it."""
+        return self._whole or self, slice(self._first_step, self._first_step + self.steps)
 
     def time_label(self, seconds: float) -> str:
         """A moment in ISO 8601, in the horizon's zone.

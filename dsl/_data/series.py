@@ -89,13 +89,42 @@ def _numbers(value: Any) -> Floats:
     return cells.astype(float)
 
 
+def _check_one_side(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(series := check_series(value, info), Outturn):
+        raise ValueError("expected a number, a list or a file.")
+    return series
+
+
+_Side = Annotated[Any, PlainValidator(_check_one_side, json_schema_input_type=float | list[Any] | SeriesFile)]
+
+
+class Outturn(Section):
+    """A series as it was forecast, and as it came out. Only a backtest's plant sees the second."""
+
+    forecast: _Side
+    actual: _Side
+
+
+def actual_of(value: Any) -> Any:
+    """A series, or a pair of them, as it came out; `None` if it has no actuals."""
+    if isinstance(value, list | tuple) and len(value) == 2 and any(actual_of(end) is not None for end in value):
+        return tuple(end if actual_of(end) is None else actual_of(end) for end in value)
+    return value.actual if isinstance(value, Outturn) else value.get("actual") if isinstance(value, Mapping) else None
+
+
+def forecast_of(series: Any) -> Any:
+    return series.forecast if isinstance(series, Outturn) else series
+
+
 def check_series(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, SeriesFile) or is_pandas(value):
         return value
+    if isinstance(value, Outturn) or (isinstance(value, Mapping) and value.keys() & {"forecast", "actual"}):
+        return nested(Outturn, value, info)
     return nested(SeriesFile, value, info) if isinstance(value, Mapping) else check_numbers(value)
 
 
-Series = Annotated[Any, PlainValidator(check_series, json_schema_input_type=float | list[Any] | SeriesFile)]
+Series = Annotated[Any, PlainValidator(check_series, json_schema_input_type=float | list[Any] | SeriesFile | Outturn)]
 Series.__doc__ = "A field that takes a number, a list with one value a step, a `SeriesFile` or pandas data."
 Numbers = Annotated[Any, PlainValidator(check_numbers, json_schema_input_type=float | list[Any])]
 LabelledNumbers = Annotated[Any, PlainValidator(_check_labelled, json_schema_input_type=float | list[Any])]
@@ -127,7 +156,7 @@ def unit_values(
     series: Any, horizon: Horizon, buses: Sequence[str] | None, is_bus: Callable[[str], bool] | None = None
 ) -> Floats:
     """A `(steps, units)` array. `is_bus` knows the feeder's other buses, whose columns are not for these units."""
-    shape = (horizon.steps, len(buses or [""]))
+    series, shape = forecast_of(series), (horizon.steps, len(buses or [""]))
     values = _on_steps(series, horizon, buses, is_bus) if _is_table(series) else np.asarray(series, float)
     if values.ndim and len(values) != horizon.steps:
         raise InputError(
@@ -141,7 +170,7 @@ def unit_values(
 
 def record_values(series: Any, horizon: Horizon) -> Floats:
     """A series of any length, at the horizon's step; NaN in its gaps."""
-    if not _is_table(series):
+    if not _is_table(series := forecast_of(series)):
         return np.ravel(series)
     table, clock, columns = _open(series, None)
     values = (series.scale if isinstance(series, SeriesFile) else 1.0) * table.numbers(columns[0], gaps=True)[:, None]

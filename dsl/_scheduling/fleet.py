@@ -31,6 +31,7 @@ class Installed:
     is_single: bool
     behaviour: Behaviour
     data: DeviceData | None = None
+    has_state: bool = False  # which ties its steps together
     error_kw: Expression | None = None  # the random deviation from the scheduled injection
     error_kvar: Expression | None = None
     output_kw: Expression | None = None  # a fixed variable in place of a constant output, for errors to attach to
@@ -63,7 +64,7 @@ def install(
     loads: FixedLoads | None,
     data: DeviceData | None = None,
 ) -> Installed:
-    site = Site(model, market, name, device, surrogates, loads, data)
+    site, chains = Site(model, market, name, device, surrogates, loads, data), len(model.chains)
     built = device.build(site)
     site.checked()
     if "p_kw" not in built.quantities:
@@ -80,7 +81,8 @@ def install(
     site._calls.sustain([behaviour.injection_kw, full(built.injection_kvar)])
     if built.cost is not None:
         model.add_cost(name, built.cost)
-    unit = Installed(device, site._origin, site.buses, site._is_single, behaviour, site._data)
+    has_state = site._has_state or len(model.chains) > chains
+    unit = Installed(device, site._origin, site.buses, site._is_single, behaviour, site._data, has_state)
     if (error := built.error) is None:
         return unit
     return replace(unit, error_kw=full(error.kw), error_kvar=full(error.kw * error.q_per_p))

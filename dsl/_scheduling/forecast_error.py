@@ -65,7 +65,8 @@ def normal_errors(declared: ForecastError, horizon: Horizon, units: int) -> Norm
     The vector is `(steps, units)`, flattened, with units independent.
     """
     with under("std"):
-        std = step_values(declared.std, horizon)
+        whole, steps = horizon._in_whole
+        std = step_values(declared.std, whole)[steps]
         if (std < 0).any():
             raise InputError("a standard deviation cannot be negative.")
     factor = sparse.eye_array(horizon.steps)
@@ -88,8 +89,9 @@ def sampled_errors(declared: ForecastError, horizon: Horizon, names: Sequence[st
         if not table.has("step"):
             return np.repeat(values[:, None], horizon.steps, axis=1), horizon.steps == 1
         steps = table.numbers("step").copy()
-        if steps.min() == 1 and steps.max() == horizon.steps:  # numbered from 1
+        if steps.min() == 1 and steps.max() == horizon._in_whole[0].steps:  # numbered from 1
             steps -= 1
+        steps -= horizon._first_step
         if missing := np.setdiff1d(np.arange(horizon.steps), steps).tolist():
             raise InputError(f"{table.name} has no samples for step {missing[0]}. Steps count from 0.")
         rows = [np.flatnonzero(steps == step) for step in range(horizon.steps)]
@@ -130,11 +132,9 @@ def historical_errors(declared: ForecastError, horizon: Horizon, names: Sequence
         start_s = errors.starts_s[0] if declared.since is None else _seconds(declared.since, horizon)
         end_s = errors.ends_s[-1] if declared.until is None else _seconds(declared.until, horizon)
         edges_s = horizon.edges_s()
-        first = (
-            datetime.fromtimestamp(edges_s[0], horizon.zone or UTC)
-            if horizon.start
-            else datetime(1970, 1, 1, tzinfo=horizon.zone or UTC)
-        )
+        epoch = datetime(1970, 1, 1, tzinfo=horizon.zone or UTC)
+        skipped = horizon._first_step * horizon.step
+        first = datetime.fromtimestamp(edges_s[0], horizon.zone or UTC) if horizon.start else epoch + skipped
         stride = max(1, round((edges_s[-1] - edges_s[0]) / DAY_S + 0.45))
         offsets = range(int((start_s - edges_s[0]) // DAY_S) - 1, int((end_s - edges_s[0]) // DAY_S) + 2, stride)
         day_starts_s = np.array([(first + timedelta(days=day)).timestamp() for day in offsets])

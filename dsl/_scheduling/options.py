@@ -2,10 +2,10 @@
 
 import os
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from flexwright.dsl._base.section import Count, NonNegative, Number, Positive, Section, check_number
 
@@ -77,3 +77,16 @@ class SolveOptions(Section):
 
 class VerifyOptions(Section):
     repair: bool = True
+
+
+class RollingOptions(Section):
+    """How many steps each plan covers, and how many pass between two plans."""
+
+    window: Count | None = None
+    every: Count = 1
+
+    @model_validator(mode="after")
+    def _covers_the_time_between(self) -> Self:
+        if self.window is not None and self.window < self.every:
+            raise ValueError("a plan must last until the next. Lengthen `window`, or shorten `every`.")
+        return self

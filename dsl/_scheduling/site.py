@@ -55,7 +55,7 @@ class Site(Scope):
     ) -> None:
         self._surrogates, self._loads = surrogates, loads
         self._device, self._market = device, market
-        self._faults, self._calls = Faults(), Calls(model, market)
+        self._faults, self._calls, self._has_state = Faults(), Calls(model, market), False
         self._key: Key = ("devices", name)
         with under(*["table"] * (device.table is not None)):
             self._data = data or DeviceData(*read_units(device))
@@ -268,6 +268,7 @@ class Site(Scope):
         Args:
             name: Its name within the device, such as "energy_kwh".
         """
+        self._has_state = True
         return self.variable(name, self.shape[1:])
 
     def before(self, state: Expression, initial: Any) -> Expression:

@@ -17,7 +17,7 @@ from flexwright.dsl._scheduling.device import DEVICES, Device
 from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.dsl._scheduling.forecast_error import ForecastError
 from flexwright.dsl._scheduling.market import Connection, Regulation, Tariff
-from flexwright.dsl._scheduling.options import SolveOptions, VerifyOptions
+from flexwright.dsl._scheduling.options import RollingOptions, SolveOptions, VerifyOptions
 from flexwright.dsl._scheduling.random_vector import Random
 from flexwright.dsl._surrogates.surrogate import SurrogateFile
 
@@ -106,6 +106,7 @@ class Spec(Section):
     random: dict[Name, Random] = {}
     constraints: dict[Name, Annotated[Constraint, _long_form(Constraint, "require")]] = {}
     objective: Objective | None = None
+    rolling: RollingOptions = RollingOptions()
     solve: SolveOptions = SolveOptions()
     verify: VerifyOptions = VerifyOptions()
 

@@ -15,7 +15,7 @@ from flexwright._cli import commands
 
 STORED = ROOT / "tests" / "stored"
 DOCUMENTED_MEMBERS = {
-    "Expression": "shape size ndim T sum mean max min cumsum shift reshape transpose broadcast_to",
+    "Expression": "shape size ndim T sum mean max min clip cumsum shift reshape transpose broadcast_to",
     "Site": "shape series number band given variable require state before advance",
     "Scope": "variable require",
     "Limits": "nominal exposure variable require",

@@ -1,0 +1,1 @@
+"""Plans window after window, and plays that against what really happens."""

@@ -1,0 +1,154 @@
+"""Judges what a backtest realised on the whole problem's actuals, beside plain control and perfect foresight."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexwright._checking.judge import BAND, Judge, Judgement
+from flexwright._checking.plain_control import plain_control
+from flexwright._formulation.case import Case
+from flexwright._results.labelling import Labelling
+from flexwright._results.record import ResultRecord
+from flexwright._rolling.checkpoint import Progress
+from flexwright._rolling.planner import Planned, Planner
+from flexwright._rolling.windows import Whole
+from flexwright._solving.claims import by_name
+from flexwright._solving.feeder_results import feeder_charts, feeder_tables
+from flexwright._solving.given_schedule import as_equalities
+from flexwright._solving.result_assembly import STAGES, schedule_notes, schedule_of
+from flexwright._solving.solve import solve_case
+from flexwright.dsl._algebra.blocks import Rows
+from flexwright.dsl._base.arrays import Floats, Mask, joined
+from flexwright.dsl._base.errors import FlexwrightError, SolverError
+from flexwright.dsl._base.progress import Stopwatch, log, quietly
+from flexwright.dsl._scheduling.market import BASELINE
+from flexwright.grid._grid import BREACH_TOLERANCE
+
+_UNFELT_C = 1e-3
+
+
+def stopped_result(planner: Planner, planned: Planned) -> ResultRecord:
+    if planned.record is None:
+        raise SolverError(planned.note)
+    return replace(planned.record, notes=[planned.note, *planned.record.notes[2:]], seconds=_seconds(planner))
+
+
+def realised_result(planner: Planner, actual: Whole, progress: Progress, last: ResultRecord) -> ResultRecord:
+    """`last` is the last plan's result, for what all plans have in common."""
+    declared = replace(actual.case, forecast_error=None, risk=None, learned=planner.whole.case.learned)
+    case, options = declared.with_errors(), planner.options
+    log.info("Judging what was realised")
+    with planner.watch.stage("verify"):
+        judge = Judge(case, options, time.monotonic() + options.time_limit_s)
+        given, rounding = as_equalities(case, progress.decisions, 0.0)
+        own = _own_decisions(judge, progress.position.past)
+        judgement = judge.of_schedule(
+            Rows.join([given, own], case.model.width), np.append(rounding, np.zeros(len(own)))
+        )
+        if (point := judgement.point) is None:
+            raise SolverError(f"the realised schedule could not be judged. {judgement.verification().summary}")
+        plain = plain_control(judge, judgement)
+    log.info("Solving with perfect foresight")
+    with quietly():
+        foresight = _foresight(planner, declared)
+    schedule, sign = schedule_of(case, point, options.seed), -1.0 if case.model.maximize else 1.0
+    is_broken, check = _broken_steps(judgement, planner.steps), judgement.check
+    charts: dict[str, Any] = {"substation_kw": judgement.substation_kw, "broken_steps": is_broken.astype(int)}
+    if check and check.flows.converged.all():
+        charts |= feeder_charts(check, None)
+    if foresight and foresight.objective is not None:
+        charts["foresight_kw"] = foresight._charts["substation_kw"][BASELINE]
+    risk, has_cost = planner.whole.case.risk, np.isfinite(judgement.cost)
+    figures = {
+        "window": planner.window,
+        "every": planner.every,
+        "plans": progress.plans,
+        "fallback_steps": progress.fallback_steps,
+        "perfect_foresight": foresight and foresight.objective,
+        "perfect_foresight_status": foresight.status if foresight else "no_solution",
+        "violation_rate": float(is_broken.mean()),
+        "epsilon": risk and risk.epsilon,
+        **_discomfort(case, point),
+    }
+    return replace(
+        last,
+        status="feasible" if has_cost else "no_solution",
+        objective=sign * judgement.cost + 0.0 if has_cost else None,
+        bound=None,
+        gap=None,
+        optimal_for="",
+        costs=by_name(judgement.costs) if has_cost else {},
+        plain_control=plain,
+        seconds=_seconds(planner),
+        variables={key: value.at(point) + 0.0 for key, value in case.variables.items()},
+        verification=judgement.verification(),
+        decomposition=None,
+        notes=[*progress.notes, *schedule_notes(case, schedule, point, judgement.substation_kw), *judgement.remarks],
+        backtest=figures,
+        _schedule=schedule,
+        _tables=feeder_tables(check, None) if check else {},
+        _charts=charts,
+        _solved=(declared, point[: declared.model.width], judgement.substation_kw, declared.model.data),
+        _labelling=Labelling.of(declared),
+        _duals=None,
+        _find_duals=None,
+        _flows=check.flows if check else None,
+    )
+
+
+def _seconds(planner: Planner) -> dict[str, float]:
+    return {stage: planner.watch.seconds[stage] for stage in STAGES}
+
+
+def _own_decisions(judge: Judge, past: Floats) -> Rows:
+    """The user's variables keep what each plan chose, or the judge would choose them with hindsight."""
+    model = judge.case.model
+    columns = joined([variable.matrix.indices for variable in judge.case.variables.values()], np.int64)
+    is_decided = model.columns().origins.steps() >= 0
+    if judge.case.flow_columns():
+        is_decided &= ~judge.resting_on_the_flow()
+    columns = columns[is_decided[columns]]
+    return model.as_rows(model.columns().origins[columns], model.column(columns) == past[columns])
+
+
+def _foresight(planner: Planner, declared: Case) -> ResultRecord | None:
+    try:
+        record, _ = solve_case(planner.name, declared, planner.options, planner.repairs, Stopwatch())
+    except FlexwrightError:
+        return None
+    cost = record.verification.cost
+    sign = -1.0 if declared.model.maximize else 1.0
+    return record if cost is None else replace(record, objective=sign * cost)
+
+
+def _broken_steps(judgement: Judgement, steps: int) -> Mask:
+    """Those in which the baseline breaks a limit of the feeder, of a device or of the user's."""
+    is_broken = np.zeros(steps, bool)
+    if (check := judgement.check) is not None:
+        is_broken = (check.excess[BASELINE] > BREACH_TOLERANCE).any(axis=(1, 2)) | ~check.flows.converged[BASELINE]
+    for breach in judgement.breaches:
+        origin, names = breach.origin, [axis.name for axis in breach.origin.axes]
+        index = np.unravel_index(breach.entry, origin.shape) if origin.shape else ()
+        if "step" in names and origin.name != BAND and (names.index("step") == 0 or index[0] == BASELINE):
+            is_broken[index[names.index("step")]] = True
+    return is_broken
+
+
+def _discomfort(case: Case, point: Floats) -> dict[str, float]:
+    """Of hard and soft limits alike, summed over the units."""
+    assert case.market is not None
+    outside_c = [np.zeros((case.market.horizon.steps, 1))]
+    for unit in case.fleet:
+        for name, band in unit.behaviour.limits.items():
+            if name.startswith("temperature") and name in unit.behaviour.quantities:
+                actual_c = unit.behaviour.quantities[name].at(point)[BASELINE]
+                outside_c.append(abs(actual_c - actual_c.clip(*band)))
+    felt_c = np.where((all_c := np.hstack(outside_c)) > _UNFELT_C, all_c, 0.0)
+    return {
+        "discomfort_c_h": float(case.market.horizon.step_h * felt_c.sum()),
+        "worst_discomfort_c": float(felt_c.max()),
+    }
