@@ -26,6 +26,7 @@ if _TYPE_CHECKING:
     from flexwright.dsl._data.horizon import Horizon
     from flexwright.dsl._data.series import SeriesFile
     from flexwright.dsl._data.table import TableFile
+    from flexwright.dsl._scheduling.devices.appliance import Appliance
     from flexwright.dsl._scheduling.devices.battery import Battery
     from flexwright.dsl._scheduling.devices.building import Building
     from flexwright.dsl._scheduling.devices.ensemble import Ensemble
@@ -59,6 +60,7 @@ _MODULES = {
     "dsl._data.horizon": ["Horizon"],
     "dsl._data.series": ["SeriesFile"],
     "dsl._data.table": ["TableFile"],
+    "dsl._scheduling.devices.appliance": ["Appliance"],
     "dsl._scheduling.devices.battery": ["Battery"],
     "dsl._scheduling.devices.building": ["Building"],
     "dsl._scheduling.devices.ensemble": ["Ensemble"],
@@ -87,6 +89,7 @@ def __getattr__(name: str) -> object:
 
 
 __all__ = [
+    "Appliance",
     "Battery",
     "Building",
     "Certificate",

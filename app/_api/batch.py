@@ -15,6 +15,7 @@ from flexwright._api.file_names import distinct_names
 from flexwright._api.loader import load, spec_name
 from flexwright._results.record import exit_code
 from flexwright._results.schedule import as_text_cell
+from flexwright._results.sessions import write_result
 from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.executor import on_cluster, run_each
 from flexwright.dsl._base.output import replace_files, to_json
@@ -121,9 +122,9 @@ def solve_each(
                 row |= {"exit_code": 2, "status": "error", "objective": None, "secure": None, "message": message}
             else:
                 row, own = row | outcome[0], (folder / names[position]).resolve()
-                replace_files(own, outcome[1])
+                written = write_result(own, outcome[1])
                 if row["status"] != "no_solution":  # more time or a quieter machine may still find one
-                    journal.note(keys[position], row, outcome[2] | _hashes(own, outcome[1]))
+                    journal.note(keys[position], row, outcome[2] | _hashes(own, written))
             rows[position] = row
             replace_files(folder, {"summary.csv": as_csv(_COLUMNS, filter(None, rows))})
             log.info("Finished %d of %d specs", done, len(left))

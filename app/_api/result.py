@@ -17,11 +17,11 @@ from flexwright._results.formulas import evaluated
 from flexwright._results.labelling import Axes, axes_of, to_pandas
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import Schedule
+from flexwright._results.sessions import sessions_frame, write_result
 from flexwright.dsl._algebra.binding import Binder
 from flexwright.dsl._algebra.expression import as_expression
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
-from flexwright.dsl._base.output import replace_files
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -87,6 +87,17 @@ class Result(ResultRecord):
     def prices_per_kwh(self) -> Any:
         """A DataFrame of what one more kWh of load would cost, by step and bus; `None` except under `model: ac`."""
         return self._frame("prices_per_kwh", "bus")
+
+    @cached_property
+    def sessions(self) -> Any:
+        """A DataFrame with a row for each charging session in the horizon; `None` without an `Ev` or a schedule.
+
+        It has the `device`, the `row` of its table, `bus`, `arrival`, `departure` and `energy_kwh`; what it took
+        `before_kwh` the horizon; and in it the net `delivered_kwh`, the `short_kwh` and the `discharged_kwh`.
+        """
+        if not self._sessions:
+            return None
+        return sessions_frame(self._sessions, self._labelling.timezone)
 
     def _frame(self, name: str, column_name: str | None = None) -> Any:
         if self._schedule is None or name not in self._tables:
@@ -174,12 +185,12 @@ class Result(ResultRecord):
         return f'<iframe sandbox srcdoc="{html.escape(render_report(self))}" style="{style}"></iframe>'
 
     def save(self, folder: str | Path) -> None:
-        """Write `result.json`, `report.html` and, where the result has them, `schedule.csv` and the feeder's tables.
+        """Write `result.json`, `report.html` and, where the result has them, `schedule.csv` and its other tables.
 
         Args:
             folder: Where they go. An earlier result there is replaced.
         """
-        replace_files(Path(folder), self._files())
+        write_result(Path(folder), self._files())
 
     def _files(self) -> dict[str, str | None]:
         from flexwright._report.page import render_report

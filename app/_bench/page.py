@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexwright._bench.comparison import SHIFT_S, Row, Standing, configuration
-from flexwright._report.charts import Chart
+from flexwright._report.drawing import Chart
 from flexwright._report.page import render_page
 
 _MOST_CURVES = 10

@@ -127,7 +127,7 @@ class Declarations:
     def add(self, name: str, device: Device, data: DeviceData | None = None) -> Quantities:
         unit, self.footprints[name] = self.built(name, device, data)
         self.case.fleet.append(unit)
-        return self._quantities(name, list(unit.quantities), unit.unit_labels, self.market.scenarios)
+        return self._quantities(name, list(unit.quantities), unit.unit_labels, self.market.scenarios, may_move(unit))
 
     def prices(self, section: str) -> Quantities:
         """The series of `tariff` or `regulation`, for the user's algebra."""
@@ -154,12 +154,14 @@ class Declarations:
             for (section, name), values in self.market.prices().items()
         }
 
-    def _quantities(self, name: str, keys: list[str], buses: list[str], scenarios: tuple[str, ...]) -> Quantities:
+    def _quantities(
+        self, name: str, keys: list[str], buses: list[str], scenarios: tuple[str, ...], moves: bool = False
+    ) -> Quantities:
         model = self.case.model
         labelled = {key: by_step_and_bus(model.data[f"{name}.{key}"], buses) for key in keys}
 
         def current(key: str) -> Expression:
-            if is_plain(labelled[key]):
+            if is_plain(labelled[key]) and not moves:
                 return labelled[key]
             return model.datum(f"{name}.{key}")._labelled(labelled[key]._labels)
 
@@ -188,6 +190,11 @@ def is_plain(quantity: Expression) -> bool:
     """Whether each entry is one variable, and so stays what it is whatever the device's data."""
     matrix = quantity.matrix
     return bool((np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all() and not quantity.offset.any())
+
+
+def may_move(unit: Installed) -> bool:
+    """Whether its variables come and go with its events. Users then get its quantities by name, never by column."""
+    return bool(unit.data and unit.data.events)
 
 
 def _as_users_see(unit: Installed) -> dict[str, Expression]:

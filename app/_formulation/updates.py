@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from flexwright._formulation.declarations import Declarations, is_plain, marks_of
+from flexwright._formulation.declarations import Declarations, is_plain, marks_of, may_move
+from flexwright._formulation.moving import make_way, with_width
 from flexwright._formulation.parameters import refresh_bounds, set_parameter
 from flexwright.dsl._algebra.blocks import Columns
 from flexwright.dsl._algebra.expression import Expression
@@ -79,7 +80,8 @@ def _apply(declarations: Declarations, changes: Changes) -> None:
         own = changes.get(("devices", unit.name), {})
         if own or concerns_all or declarations.footprints[unit.name].looks_outside:
             with under("devices", unit.name):
-                case.fleet[at] = _rebuilt(declarations, unit, own)
+                is_moved = own and may_move(unit) and not _is_watched(declarations, at)
+                case.fleet[at] = (_moved if is_moved else _rebuilt)(declarations, unit, own)
             refresh_bounds(declarations)
 
 
@@ -90,6 +92,29 @@ def _change_feeder(declarations: Declarations, new: dict[str, Any]) -> None:
     if "slack_pu" in new and (case.tap_changer or slack_range_pu(feeder, horizon) is not None):
         raise InputError(f"a range is a decision, not data. {_AGAIN}", ("slack_pu",))
     declarations.set_feeder(feeder, horizon)
+
+
+def _is_watched(declarations: Declarations, at: int) -> bool:
+    """Whether a later device may have been built on this one's very columns."""
+    return any(declarations.footprints[unit.name].looks_outside for unit in declarations.case.fleet[at + 1 :])
+
+
+def _moved(declarations: Declarations, old: Installed, changes: dict[str, Any]) -> Installed:
+    """Build the device at the model's end, where it may have any variables."""
+    assert old.device is not None and old.data is not None
+    model = declarations.case.model
+    width = model.width
+    make_way(declarations, old.name)
+    unit, declarations.footprints[old.name] = declarations.built(old.name, old.device, old.data.changed(changes))
+    with_width(model, width)
+    _check_all_used(unit, changes)
+    return unit
+
+
+def _check_all_used(unit: Installed, changes: dict[str, Any]) -> None:
+    assert unit.data is not None
+    for name in changes.keys() - unit.data.events.keys() - {name for name, _ in unit.data.values}:
+        raise InputError(f"this is no number or series that the device is built from. {_AGAIN}", (name,))
 
 
 def _rebuilt(declarations: Declarations, old: Installed, changes: dict[str, Any]) -> Installed:
@@ -103,9 +128,7 @@ def _rebuilt(declarations: Declarations, old: Installed, changes: dict[str, Any]
     if declarations.loads is not None:
         declarations.loads = replace(declarations.loads, replaced=set())
     unit, _ = declarations.built(old.name, old.device, old.data.changed(changes))
-    assert unit.data is not None
-    for name in changes.keys() - unit.data.events.keys() - {name for name, _ in unit.data.values}:
-        raise InputError(f"this is no number or series that the device is built from. {_AGAIN}", (name,))
+    _check_all_used(unit, changes)
     new = model.columns()
     is_same = marks_of(model) == footprint.after and _names(new, first) == _names(columns[np.arange(len(new))], first)
     keys = [f"{old.name}.{key}" for key in old.quantities]

@@ -3,30 +3,36 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from flexwright._checking.verification import Certificate
+from flexwright._report.charging import charging_charts
+from flexwright._report.drawing import (
+    BLUE,
+    GREEN,
+    GREY,
+    MOST_DEVICES,
+    ORANGE,
+    RED,
+    Chart,
+    band,
+    dress,
+    edges_of,
+    finish,
+    stairs,
+)
 from flexwright._report.feeder_map import draw_feeder, draw_prices
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import DeviceSchedule, Schedule
 from flexwright.dsl._base.arrays import Floats
 
-BLUE, ORANGE, GREEN, RED, GREY = "#1f6fb2", "#e08a1e", "#2e8b57", "#c0392b", "#6b7280"
 _MOST_LINES = 12
-_MOST_DEVICES = 6
 _MOST_VARIABLES = 12
 _MOST_NAMED_LINES = 4  # that one row of the legend holds
-
-
-@dataclass(frozen=True)
-class Chart:
-    title: str
-    draw: Callable[[Any], None]
 
 
 def charts_of(result: ResultRecord) -> Iterator[Chart]:
@@ -40,13 +46,14 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
         ("energy_kwh", "Stored energy", "kWh"),
     ):
         devices = [device for device in schedule.devices if quantity in device.quantities]
-        for group in [[device] for device in devices] if len(devices) <= _MOST_DEVICES else [devices]:
+        for group in [[device] for device in devices] if len(devices) <= MOST_DEVICES else [devices]:
             name = group[0].name if len(group) == 1 else f"{len(group)} devices"
             yield Chart(f"{title}: {name}", partial(_states, schedule, group, quantity, unit))
     if plants := [device for device in schedule.devices if "curtailed_kw" in device.quantities]:
         yield Chart("Use of renewables", partial(_renewables, schedule, plants))
-    for device in [device for device in schedule.devices if "simulated_p_kw" in device.quantities][:_MOST_DEVICES]:
+    for device in [device for device in schedule.devices if "simulated_p_kw" in device.quantities][:MOST_DEVICES]:
         yield Chart(f"A finite population follows the policy: {device.name}", partial(_tracking, schedule, device))
+    yield from charging_charts(result, schedule)
     if powered := [device for device in schedule.devices if "p_kw" in device.quantities]:
         yield Chart("Power of the devices", partial(_power, schedule, powered))
     yield from itertools.islice(_charts_of_variables(result, schedule), _MOST_VARIABLES)
@@ -58,7 +65,7 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
         yield Chart("Lowest and highest voltage", partial(_voltages, schedule, data))
         if data["step_loading"].any():
             yield Chart("Most loaded line", partial(_loading, schedule, data))
-    for certificate in result.verification.certificates[:_MOST_DEVICES]:
+    for certificate in result.verification.certificates[:MOST_DEVICES]:
         yield Chart(f"Violation rate: {certificate.name}", partial(_violations, certificate))
 
 
@@ -74,42 +81,14 @@ def _charts_of_variables(result: ResultRecord, schedule: Schedule) -> Iterator[C
             yield Chart(f"Variable: {name}", partial(_variable, schedule, name, entries, lines))
 
 
-def _edges_h(schedule: Schedule) -> Floats:
-    return schedule.step_h * np.arange(len(schedule.times) + 1.0)
-
-
-def _finish(axes: Any, schedule: Schedule, unit: str) -> None:
-    start = schedule.times[0].replace("T", " ") if "T" in schedule.times[0] else "the start"
-    axes.set(xlabel=f"hours from {start}", ylabel=unit, xlim=(0, _edges_h(schedule)[-1]))
-    axes.locator_params(nbins=6, steps=[1, 2, 4, 5, 10])
-    _dress(axes)
-
-
-def _dress(axes: Any) -> None:
-    axes.ticklabel_format(useOffset=False)
-    axes.grid(color="#e5e7eb", linewidth=0.7)
-    axes.set_axisbelow(True)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.2, columnspacing=1.2)
-
-
-def _stairs(axes: Any, schedule: Schedule, values: Floats, **style: Any) -> None:
-    axes.plot(_edges_h(schedule), np.append(values, values[-1]), drawstyle="steps-post", **style)
-
-
-def _band(axes: Any, schedule: Schedule, lower: Floats, upper: Floats, **style: Any) -> None:
-    ends = [np.append(values, values[-1]) for values in (lower, upper)]
-    axes.fill_between(_edges_h(schedule), *ends, step="post", linewidth=0, **{"alpha": 0.2} | style)
-
-
 def _substation(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
     power_kw = data["substation_kw"]
-    _stairs(axes, schedule, power_kw[0], color=BLUE, label="baseline" if len(power_kw) > 1 else "drawn from the grid")
+    stairs(axes, schedule, power_kw[0], color=BLUE, label="baseline" if len(power_kw) > 1 else "drawn from the grid")
     if len(power_kw) > 1:
-        _band(axes, schedule, power_kw[2], power_kw[1], color=BLUE, label="regulation band")
+        band(axes, schedule, power_kw[2], power_kw[1], color=BLUE, label="regulation band")
     for name, sign in (("import_kw", 1), ("export_kw", -1)):
         if name in data:
-            _stairs(
+            stairs(
                 axes,
                 schedule,
                 sign * np.array(data[name]),
@@ -121,17 +100,17 @@ def _substation(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
     if "peak_so_far_kw" in data:
         axes.axhline(peak_kw := np.max(power_kw[0]), color=ORANGE, linestyle=":", label=f"peak, {peak_kw:,.1f} kW")
     if "foresight_kw" in data:
-        _stairs(axes, schedule, data["foresight_kw"], color=GREY, linewidth=0.8, label="with perfect foresight")
+        stairs(axes, schedule, data["foresight_kw"], color=GREY, linewidth=0.8, label="with perfect foresight")
     if (broken := np.flatnonzero(data.get("broken_steps", []))).size:
         axes.plot(schedule.step_h * (broken + 0.5), power_kw[0, broken], ".", color=RED, label="a limit is broken")
-    _finish(axes, schedule, "kW")
+    finish(axes, schedule, "kW")
 
 
 def _states(schedule: Schedule, devices: list[DeviceSchedule], quantity: str, unit: str, axes: Any) -> None:
     values = np.concatenate([device.quantities[quantity] for device in devices], axis=2)
-    ends_h, units = _edges_h(schedule)[1:], values.shape[2]
+    ends_h, units = edges_of(schedule)[1:], values.shape[2]
     if limits := [device.limits[quantity] for device in devices if quantity in device.limits]:
-        _band(
+        band(
             axes,
             schedule,
             np.min(limits, axis=0)[0],
@@ -150,7 +129,7 @@ def _states(schedule: Schedule, devices: list[DeviceSchedule], quantity: str, un
     if len(values) > 1:
         extremes = np.array([values[1:].min(axis=(0, 2)), values[1:].max(axis=(0, 2))]).T
         axes.plot(ends_h, extremes, color=ORANGE, linewidth=1, linestyle="--")[0].set_label("if called")
-    _finish(axes, schedule, unit)
+    finish(axes, schedule, unit)
 
 
 def _renewables(schedule: Schedule, plants: list[DeviceSchedule], axes: Any) -> None:
@@ -158,15 +137,15 @@ def _renewables(schedule: Schedule, plants: list[DeviceSchedule], axes: Any) -> 
         np.sum([plant.quantities[name][0].sum(axis=1) for plant in plants], axis=0) for name in ("p_kw", "curtailed_kw")
     )
     share = f" ({100 * used.sum() / (used + curtailed).sum():.1f} %)" if (used + curtailed).any() else ""
-    _band(axes, schedule, 0 * used, used, color=GREEN, alpha=0.55, label=f"used{share}")
-    _band(axes, schedule, used, used + curtailed, color=ORANGE, alpha=0.55, label="curtailed")
-    _finish(axes, schedule, "kW")
+    band(axes, schedule, 0 * used, used, color=GREEN, alpha=0.55, label=f"used{share}")
+    band(axes, schedule, used, used + curtailed, color=ORANGE, alpha=0.55, label="curtailed")
+    finish(axes, schedule, "kW")
 
 
 def _tracking(schedule: Schedule, device: DeviceSchedule, axes: Any) -> None:
     planned, simulated = (device.quantities[name][0].sum(axis=1) for name in ("p_kw", "simulated_p_kw"))
-    _stairs(axes, schedule, planned, color=BLUE, label="scheduled")
-    _stairs(
+    stairs(axes, schedule, planned, color=BLUE, label="scheduled")
+    stairs(
         axes,
         schedule,
         simulated,
@@ -174,7 +153,7 @@ def _tracking(schedule: Schedule, device: DeviceSchedule, axes: Any) -> None:
         linewidth=1,
         label=f"simulated (at most {abs(planned - simulated).max():.3g} kW off)",
     )
-    _finish(axes, schedule, "kW")
+    finish(axes, schedule, "kW")
 
 
 def _power(schedule: Schedule, devices: list[DeviceSchedule], axes: Any) -> None:
@@ -183,34 +162,34 @@ def _power(schedule: Schedule, devices: list[DeviceSchedule], axes: Any) -> None
         name = device.name[:16] if len(devices) <= 4 else device.type
         totals[name] = totals.get(name, 0.0) + device.quantities["p_kw"][0].sum(axis=1)
     for name, total_kw in totals.items():
-        _stairs(axes, schedule, total_kw, label=" " + name.replace("$", r"\$"))  # not a formula, nor hidden by a "_"
-    _finish(axes, schedule, "kW consumed or generated")
+        stairs(axes, schedule, total_kw, label=" " + name.replace("$", r"\$"))  # not a formula, nor hidden by a "_"
+    finish(axes, schedule, "kW consumed or generated")
 
 
 def _variable(schedule: Schedule, name: str, entries: list[str], lines: Floats, axes: Any) -> None:
     if len(lines) <= _MOST_NAMED_LINES:
         for entry, line in zip(entries, lines, strict=True):
-            _stairs(axes, schedule, line, label=" " + (entry or name)[:16].replace("$", r"\$"))
+            stairs(axes, schedule, line, label=" " + (entry or name)[:16].replace("$", r"\$"))
     else:
-        _band(axes, schedule, lines.min(axis=0), lines.max(axis=0), color=BLUE, label=f"all {len(lines):,} entries")
-        _stairs(axes, schedule, lines.mean(axis=0), color=BLUE, label="mean")
-    _finish(axes, schedule, name[:32].replace("$", r"\$"))
+        band(axes, schedule, lines.min(axis=0), lines.max(axis=0), color=BLUE, label=f"all {len(lines):,} entries")
+        stairs(axes, schedule, lines.mean(axis=0), color=BLUE, label="mean")
+    finish(axes, schedule, name[:32].replace("$", r"\$"))
 
 
 def _voltages(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
-    _band(axes, schedule, *data["step_voltage_pu"], color=BLUE, alpha=0.35, label="all buses")
+    band(axes, schedule, *data["step_voltage_pu"], color=BLUE, alpha=0.35, label="all buses")
     for device in schedule.devices:
         if (slack_pu := device.quantities.get("slack_pu")) is not None:
-            _stairs(axes, schedule, slack_pu[0, :, 0], color=ORANGE, label="substation")
+            stairs(axes, schedule, slack_pu[0, :, 0], color=ORANGE, label="substation")
     if np.isfinite(data["voltage_limits_pu"]).all():
-        axes.hlines(data["voltage_limits_pu"], 0, _edges_h(schedule)[-1], RED, "--", label="limits", linewidth=1)
-    _finish(axes, schedule, "pu")
+        axes.hlines(data["voltage_limits_pu"], 0, edges_of(schedule)[-1], RED, "--", label="limits", linewidth=1)
+    finish(axes, schedule, "pu")
 
 
 def _loading(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
-    _stairs(axes, schedule, 100 * data["step_loading"], color=BLUE, label="highest loading")
+    stairs(axes, schedule, 100 * data["step_loading"], color=BLUE, label="highest loading")
     axes.axhline(100, color=RED, linestyle="--", linewidth=1, label="rating")
-    _finish(axes, schedule, "% of rating")
+    finish(axes, schedule, "% of rating")
 
 
 def _violations(certificate: Certificate, axes: Any) -> None:
@@ -226,4 +205,4 @@ def _violations(certificate: Certificate, axes: Any) -> None:
         axes.axhline(100 * certificate.upper_bound, color=GREY, linestyle=":", label="proven bound")
     axes.set(xlabel="step", ylabel="% of draws", xlim=(-1, max(*certificate.steps, 0) + 1))
     axes.locator_params("x", integer=True)
-    _dress(axes)
+    dress(axes)

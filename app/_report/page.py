@@ -9,7 +9,8 @@ from typing import Any
 
 import jinja2
 
-from flexwright._report.charts import Chart, charts_of
+from flexwright._report.charts import charts_of
+from flexwright._report.drawing import Chart
 from flexwright._results.record import ResultRecord, costs_otherwise_under_ac
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._data.reading import described

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from flexwright._report.charts import BLUE, GREY, Chart
+from flexwright._report.drawing import BLUE, GREY, Chart
 from flexwright._report.page import render_page
 from flexwright.learning._trained import Trained
 

@@ -15,6 +15,7 @@ from flexwright._results.duals import Duals
 from flexwright._results.labelling import Labelling
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import Schedule
+from flexwright._results.sessions import SESSIONS_FILE, sessions_csv
 from flexwright._results.step_table import StepTable
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._base.errors import InputError
@@ -42,6 +43,7 @@ def result_files(result: ResultRecord, report: str) -> dict[str, str | None]:
         "format": RESULT_FORMAT,
         **public,
         **({"duals": duals.values, "duals_for": duals.hold_for} if (duals := result._duals) else {}),
+        **({"sessions": result._sessions} if result._sessions else {}),
         "drawing": {
             "schedule": result._schedule and result._schedule.outline(),
             "charts": result._charts,
@@ -52,6 +54,7 @@ def result_files(result: ResultRecord, report: str) -> dict[str, str | None]:
         "schedule_sha256": schedule and _sha256(schedule),
     }
     table_files = {file: tables.get(name) for name, file in _TABLE_FILES.items()}
+    table_files[SESSIONS_FILE] = sessions_csv(result._sessions) if result._sessions else None
     return {"schedule.csv": schedule, **table_files, "report.html": report, "result.json": to_json(record)}
 
 
@@ -94,6 +97,7 @@ def _rebuilt(record: dict[str, Any], folder: Path) -> ResultRecord:
             name: None if found is None else np.array(found, float) for name, found in record.pop("duals").items()
         }
         record["_duals"] = Duals(values, drawing["dual_axes"], record.pop("duals_for"))
+    record["_sessions"] = record.pop("sessions", {})
     record["_labelling"] = Labelling(**drawing.get("labelling", {}))
     return ResultRecord(**record, _schedule=schedule, _tables=tables, _charts=_arrays(drawing["charts"]))
 

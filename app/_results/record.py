@@ -45,6 +45,7 @@ class ResultRecord:
     backtest: dict[str, Any] | None = None
     _schedule: Schedule | None = None
     _tables: dict[str, StepTable] = field(default_factory=dict)  # by their names on `Result`
+    _sessions: dict[str, list[Any]] = field(default_factory=dict)  # by column
     _charts: dict[str, Any] = field(default_factory=dict)
     _solved: tuple[Case, Floats, Floats, dict[str, Any]] | None = None  # declared; point; substation's kW; data
     _names_in: Callable[[str], dict[str, Any]] | None = None  # what a formula of the problem can name

@@ -19,6 +19,7 @@ from flexwright._results.duals import Duals
 from flexwright._results.labelling import Labelling
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import DeviceSchedule, Schedule
+from flexwright._results.sessions import sessions_at
 from flexwright._solving.claims import claim
 from flexwright._solving.feeder_results import feeder_charts, feeder_tables
 from flexwright._solving.pricing import Pricing
@@ -119,6 +120,7 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
         versions=versions(),
         _schedule=schedule,
         _tables=tables,
+        _sessions={} if point is None else sessions_at(case.fleet, point),
         _flows=judgement.check.flows if judgement and judgement.check else None,
         _charts=charts,
         _solved=solved,

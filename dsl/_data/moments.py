@@ -45,7 +45,7 @@ _DATES = (
     r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
     r"(?P<local>)(?P<day>\d\d?)[-/.](?P<month>\d\d?)[-/.](?P<year>\d{4}|\d\d)",
-    r"(?P<day>\d\d?)[ -](?P<word>[A-Za-z]{3,9})[ -](?P<year>\d{2,4})",
+    r"(?:(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun), )?(?P<day>\d\d?)[ -](?P<word>[A-Za-z]{3,9})[ -](?P<year>\d{2,4})",
     r"(?P<word>[A-Za-z]{3,9}) (?P<day>\d\d?),? (?P<year>\d{4})",
     "",
 )

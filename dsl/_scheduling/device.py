@@ -22,7 +22,17 @@ DEVICES = Registry(
     "device type",
     {
         name: f"flexwright.dsl._scheduling.devices.{name}:{name.title()}"
-        for name in ("battery", "building", "ensemble", "ev", "generator", "injection", "load", "renewable")
+        for name in (
+            "appliance",
+            "battery",
+            "building",
+            "ensemble",
+            "ev",
+            "generator",
+            "injection",
+            "load",
+            "renewable",
+        )
     },
 )
 

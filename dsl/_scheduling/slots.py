@@ -51,7 +51,8 @@ class Slots:
 
     def before(self, state: Expression, initial: Floats) -> Expression:
         """A `(slots,)` state at the start of each slot, where `initial` has one value for each event."""
-        return state[np.arange(len(self)) - 1] * ~self.is_first + initial[self.event] * self.is_first
+        earlier = state[np.arange(len(self)) - 1] * np.where(self.is_first, 0.0, 1.0)
+        return as_expression(earlier + initial[self.event] * self.is_first)
 
     def called(self, name: str, state: Expression, after: Expression) -> Expression:
         """The called scenarios of `after`, whose limits then hold throughout a longer call."""

@@ -81,7 +81,7 @@ class Ev(Device):
         price = site.number("shortfall_per_kwh", least=0) if site.given("shortfall_per_kwh") else None
         sessions = Sessions.of(site._data.events["sessions"], site)
         cars, step_h = Charging(site, sessions, efficiency), site.horizon.step_h
-        slots, costs, plain_cost = cars.slots, list[Expression](), None
+        slots, costs, plain_cost = cars.slots, list[Expression](), 0.0
         shape = (site.shape[0], len(slots))
 
         charge_kw = slot_kw = gained_kw = slots.variable("charge_kw", shape, 0.0, cars.max_kw)
@@ -116,8 +116,7 @@ class Ev(Device):
             0.0,
             {"p_kw": p_kw},
             cost=sum(costs[1:], costs[0]) if costs else None,
-            limits={"p_kw": (-cars.per_unit(cars.discharge_kw), cars.per_unit(cars.max_kw))},
-            unmanaged=Unmanaged(-cars.per_unit(cars.at_once_kw()), (plain_cost or 0.0) if costs else None),
+            unmanaged=Unmanaged(-cars.per_unit(cars.at_once_kw()), plain_cost if costs else None),
             carry=lambda done, value_of: cars.carried(done["p_kw"], value_of(planned_kw)),
             notes=lambda value_of: cars.notes(value_of(planned_kw)),
             sessions=lambda value_of: cars.outcome(value_of(planned_kw)),

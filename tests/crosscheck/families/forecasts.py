@@ -12,8 +12,8 @@ from crosscheck.trial import Truth, violation_rate
 _FRESH, _FOR_WITNESS = 6000, 1000
 
 
-def check(trial):
-    others = trial.choose([], [Generator], [Generator], [Battery, Generator], [Renewable])
+def check(trial, others=None):
+    others = others or trial.choose([], [Generator], [Generator], [Battery, Generator], [Renewable])
     site = Site(trial, [Renewable, *others], on_feeder=trial.happens(0.75))
     site.add_own_limits()
     plants = [at for at, device in enumerate(site.devices) if isinstance(device, Renewable)]

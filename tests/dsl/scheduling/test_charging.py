@@ -1,0 +1,178 @@
+"""Charging sessions and appliances, against costs that can be worked out by hand or by enumeration."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import flexwright as fw
+from flexwright._api.examples import example_spec
+
+PRICES = [0.4, 0.1, 0.3, 0.2]
+
+
+def site(device, prices=PRICES, timezone=None, **sections):
+    horizon = fw.Horizon(steps=len(prices), step="1h", start="2026-05-14 08:00", timezone=timezone)
+    problem = fw.Problem(horizon, tariff=fw.Tariff(buy_per_kwh=prices, sell_per_kwh=prices), **sections)
+    return problem, problem.add("it", device)
+
+
+def stays(*rows, **columns):
+    table = pd.DataFrame(rows, columns=["arrival", "departure", "energy_kwh"]).assign(**columns)
+    return table.assign(**{end: "2026-05-14 " + table[end] for end in ("arrival", "departure")})
+
+
+def power_kw(device, **keys):
+    problem, it = site(device, **keys)
+    result = problem.solve()
+    assert problem.verify(result.schedule).secure is not False
+    return result.value(it.p_kw)
+
+
+def test_the_depot_gives_its_reference():
+    result = fw.load(example_spec("depot")).solve()
+    assert result.objective == pytest.approx(188.6843, abs=1e-3)
+    assert result._charts["substation_kw"].max() == pytest.approx(58.97, abs=0.01)
+    assert result.sessions.delivered_kwh.to_numpy() == pytest.approx(result.sessions.energy_kwh.to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("row", "keys", "expected_kw"),
+    [
+        (("09:30", "11:15", 12), {}, [0, 5, 4.5, 2.5]),
+        (("10:00", "13:00", 14), {}, [0, 0, 0, 4]),  # 10 kWh can wait
+        (("06:00", "10:00", 24), {}, [2, 10, 0, 0]),  # half of it is done
+        (("03:00", "05:00", 99), {}, [0, 0, 0, 0]),
+        (("08:00", "10:00", 12), {"min_kw": 4}, [4, 8, 0, 0]),
+        (("08:00", "12:00", 12), {"min_kw": 10}, [0, 10, 0, 2]),  # it gets full within the last step
+        (("08:00", "10:00", 15), {"shortfall_per_kwh": 0.35}, [0, 10, 0, 0]),
+        (
+            ("08:00", "10:00", 2),
+            {"discharge_kw": 9, "capacity_kwh": 50, "arrival_kwh": 9, "min_kwh": 4, "efficiency": 0.8},
+            [-4, 8.25, 0, 0],
+        ),
+        (("09:00", "11:00", 2), {"discharge_kw": 9, "capacity_kwh": 50, "arrival_kwh": 44}, [0, 6, -4, 0]),
+    ],
+)
+def test_one_session(row, keys, expected_kw):
+    assert power_kw(fw.Ev(sessions=stays(row), max_kw=10, **keys)) == pytest.approx(expected_kw, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "connectionTime,disconnectTime,kWhDelivered,timezone\n"
+        '"Thu, 14 May 2026 16:30:00 GMT","Thu, 14 May 2026 18:15:00 GMT",12,America/Los_Angeles',
+        "UTCTransactionStart;UTCTransactionStop;TotalEnergy;MaxPower\n2026-05-14 16:30:00;2026-05-14 18:15:00;12,0;10",
+        "Start Date,Start Time Zone,End Date,End Time Zone,Energy (kWh)\n5/14/2026 12:30,EDT,5/14/2026 11:15,PDT,12",
+        "start,end,Energy (Wh),max_kw\n09:30,11:15,12000,",
+    ],
+)
+def test_exports(tmp_path, text):
+    (tmp_path / "export.csv").write_text(text + "\n")
+    device = fw.Ev(sessions=tmp_path / "export.csv", max_kw=10)
+    assert power_kw(device, timezone="America/Los_Angeles") == pytest.approx([0, 5, 4.5, 2.5])
+
+
+def test_a_file_with_only_a_header_has_no_sessions(tmp_path):
+    (tmp_path / "none.csv").write_text("arrival,departure,energy_kwh\n")
+    result = site(fw.Ev(sessions=tmp_path / "none.csv"))[0].solve()
+    assert result.objective == 0
+    assert result.sessions.empty
+
+
+@pytest.mark.parametrize(
+    ("table", "keys", "words"),
+    [
+        (stays(("10:00", "09:00", 1)), {"max_kw": 1}, ":1: the departure is before"),
+        (stays(("09:00", "10:00", 1)), {}, "no max_kw"),
+        (stays(("09:00", "10:00", 1)), {"max_kw": 1, "discharge_kw": 1}, "needs the car's capacity_kwh"),
+        (stays(("09:00", "10:00", 1)), {"max_kw": 1, "bus": [1, 2]}, "Add a `bus` column"),
+        (stays(("09:00", "10:00", 1)).rename(columns={"arrival": "in"}), {"max_kw": 1}, "columns: {arrival"),
+        (stays(("09:00Z", "10:00Z", 1)), {"max_kw": 1}, "horizon needs a `timezone`"),
+    ],
+)
+def test_faults_are_named(table, keys, words):
+    with pytest.raises(fw.InputError, match=words):
+        site(fw.Ev(sessions=table, **keys))
+
+
+@pytest.mark.parametrize("regulation", [None, fw.Regulation(up_per_kw_h=0.01, down_per_kw_h=0.01)])
+def test_a_session_that_cannot_be_served_is_named(regulation):
+    device = fw.Ev(sessions=stays(("08:00", "12:00", 5), ("09:30", "10:15", 9)), max_kw=10)
+    notes = " ".join(site(device, regulation=regulation)[0].solve().notes)
+    assert "row 2" in notes
+    assert "2026-05-14T09:30:00" in notes
+    assert "1.5 kWh short" in notes
+
+
+def test_verify_finds_a_car_that_is_left_short():
+    problem, _ = site(fw.Ev(sessions=stays(("08:00", "12:00", 5), ("09:00", "11:00", 9)), max_kw=10))
+    schedule = problem.solve().schedule
+    assert "it.energy" in problem.verify(schedule.assign(value=0.9 * schedule.value)).summary
+
+
+def test_results_are_saved_and_spare_an_input(tmp_path):
+    table = stays(("08:00", "10:00", 15), ("08:00", "09:00", 1), bus=["34.10", "34.1"])
+    result = site(fw.Ev(sessions=table, max_kw=10, shortfall_per_kwh=0.35), timezone="Europe/Berlin")[0].solve()
+    assert result.sessions[["bus", "short_kwh"]].to_numpy().tolist() == [["34.10", 5], ["34.1", 1]]
+    assert result.plain_control["cost"] == pytest.approx(11 * 0.4 + 5 * 0.1)
+    result.save(tmp_path)
+    pd.testing.assert_frame_equal(fw.load_result(tmp_path).sessions, result.sessions)
+    assert list(pd.read_csv(tmp_path / "sessions.csv").delivered_kwh) == [10, 0]
+    table.to_csv(tmp_path / "sessions.csv")
+    result.save(tmp_path)
+    assert "short_kwh" not in (tmp_path / "sessions.csv").read_text()
+
+
+def test_new_tables_leave_later_declarations_valid():
+    def declared(table):
+        problem, cars = site(fw.Ev(sessions=table, max_kw=10))
+        storage = problem.add("storage", fw.Battery(capacity_kwh=3, max_kw=3))
+        problem.require("fuse", cars.p_kw + storage.p_kw <= 9)
+        return problem, cars, storage
+
+    problem, cars, storage = declared(stays())
+    earlier, widths = [], []
+    for count in (3, 1, 0, 3, 2, 3):
+        table = stays(*[("08:00", "12:00", 5), ("09:30", "11:00", 8), ("08:00", "10:00", 4)][:count])
+        problem.update({"it.sessions": table})
+        problem.update({"it.max_kw": 10, "storage.max_kw": 3})
+        result = problem.solve()
+        assert result.objective == pytest.approx(declared(table)[0].solve().objective)
+        assert result.value(storage.energy_kwh) == pytest.approx(result.value(storage.p_kw).cumsum())
+        earlier.append((result, table.energy_kwh.sum()))
+        widths.append(problem._case.model.width)
+    assert all(result.value(cars.p_kw).sum() == pytest.approx(energy_kwh) for result, energy_kwh in earlier)
+    assert widths[-1] == widths[-3]
+    with pytest.raises(fw.InputError, match="no unit"):
+        problem.update({"it.sessions": table.assign(bus="7")})
+    assert problem.solve().objective == pytest.approx(result.objective)
+
+
+@pytest.mark.parametrize("interruptible", [False, True])
+def test_an_appliance_takes_the_cheapest_steps(interruptible):
+    prices, profile_kw = np.random.default_rng(0).uniform(0, 1, 9), [2, 0.5, 1]
+    choices = [at for at in itertools.combinations(range(1, 8), 3) if interruptible or at[2] - at[0] == 2]
+    device = fw.Appliance(window=("08:30", "16:00"), profile_kw=profile_kw, interruptible=interruptible)
+    assert power_kw(device, prices=prices) @ prices == pytest.approx(min(prices[[*at]] @ profile_kw for at in choices))
+
+
+@pytest.mark.parametrize(
+    ("window", "expected_kw"),
+    [
+        (("2026-05-14 10:00", "2026-05-14 12:00"), [0, 0, 2, 1]),
+        (("10:00", "13:00"), [0, 0, 0, 2]),
+        (("10:00", "14:00"), [0, 0, 0, 0]),
+        (("22:00", "10:00"), [2, 1, 0, 0]),
+        (("22:00", "09:00"), [0, 0, 0, 0]),
+    ],
+)
+def test_windows(window, expected_kw):
+    assert power_kw(fw.Appliance(window=window, power_kw=2, duration="90min")) == pytest.approx(expected_kw)
+
+
+def test_a_window_that_is_too_short_is_refused():
+    with pytest.raises(fw.InputError, match="holds 1 whole"):
+        site(fw.Appliance(window=("08:30", "10:30"), power_kw=2, duration="2h"))
