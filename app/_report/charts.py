@@ -86,19 +86,11 @@ def _substation(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
     stairs(axes, schedule, power_kw[0], color=BLUE, label="baseline" if len(power_kw) > 1 else "drawn from the grid")
     if len(power_kw) > 1:
         band(axes, schedule, power_kw[2], power_kw[1], color=BLUE, label="regulation band")
-    for name, sign in (("import_kw", 1), ("export_kw", -1)):
-        if name in data:
-            stairs(
-                axes,
-                schedule,
-                sign * np.array(data[name]),
-                color=RED,
-                linestyle="--",
-                linewidth=1,
-                label=name[:-3] + " limit",
-            )
+    limits_kw = [sign * np.array(data[name]) for name, sign in (("import_kw", 1), ("export_kw", -1)) if name in data]
+    for label, limit_kw in zip(("limits", None), limits_kw, strict=False):
+        _stairs(axes, schedule, limit_kw, color=RED, linestyle="--", linewidth=1, label=label)
     if "peak_so_far_kw" in data:
-        axes.axhline(peak_kw := np.max(power_kw[0]), color=ORANGE, linestyle=":", label=f"peak, {peak_kw:,.1f} kW")
+        axes.axhline(peak_kw := np.max(power_kw[0]), color=ORANGE, linestyle=":", label=f"peak {peak_kw:,.1f}")
     if "foresight_kw" in data:
         stairs(axes, schedule, data["foresight_kw"], color=GREY, linewidth=0.8, label="with perfect foresight")
     if (broken := np.flatnonzero(data.get("broken_steps", []))).size:

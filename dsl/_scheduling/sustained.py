@@ -135,7 +135,7 @@ def _after(steps: int) -> str:
 
 
 def _is_by_scenario(origin: Origin, market: Market) -> bool:
-    return origin.axes[:2] == market.axes if origin.axes else origin.shape[:2] == market.shape
+    return origin.axes[:2] == market.axes if origin.axes else origin.shape == market.shape
 
 
 def _terms_fed(model: Model, is_source: Mask) -> Mask:
