@@ -11,7 +11,7 @@ from flexwright.compilers._pieces import is_never_negative
 from flexwright.dsl._algebra.blocks import Cones, Rows
 from flexwright.dsl._algebra.expression import concatenate
 from flexwright.dsl._algebra.model import Call, Model
-from flexwright.dsl._base.arrays import Mask, Sparse, row_of_entry
+from flexwright.dsl._base.arrays import Mask, Sparse, joined, row_of_entry
 
 
 @dataclass(eq=False)
@@ -49,10 +49,15 @@ class Polarity:
 
     def _add_squares(self, model: Model, calls: Sequence[Call]) -> None:
         """Squares and norms are only ever pushed down, and so an argument of one sign is only pushed towards zero."""
-        if parts := [term.arguments.reshape(-1) for term in model.convex_terms if term.kind != "relative_entropy"]:
-            arguments = concatenate(parts)
-            signs = is_never_negative(model, calls, concatenate([arguments, -arguments]))
-            is_positive, is_negative = signs.reshape(2, -1)
+        is_term = model.term_mask()
+        is_term[joined([call.outputs.ravel() for call in calls], np.int64)] = True
+        for term in (term for term in model.convex_terms if term.kind != "relative_entropy"):
+            arguments = term.arguments.reshape(-1)
+            is_positive = is_negative = np.zeros(arguments.size, bool)
+            if is_term[arguments.matrix.indices].any():  # no other column's polarity matters
+                is_positive, is_negative = is_never_negative(
+                    model, calls, concatenate([arguments, -arguments])
+                ).reshape(2, -1)
             self.add(arguments.matrix, ~is_positive, is_positive | ~is_negative)
 
     def _add_rows(self, rows: Rows) -> None:

@@ -123,7 +123,7 @@ def summary(result: Result) -> str:
         rows.append(
             (
                 "Saving",
-                f"{plain['saving']:,.2f} against plain thermostat control, which costs {plain['cost']:,.2f}{breaks}",
+                f"{plain['saving']:,.2f} against plain control, which costs {plain['cost']:,.2f}{breaks}",
             )
         )
     rows += [
@@ -141,7 +141,7 @@ def summary(result: Result) -> str:
         gap = "" if result.gap is None else f"; gap {100 * result.gap:.2g} %"
         rows.append(("ST-D2", f"{problems}, ending {found['residuals_kw'][-1]:.2g} kW apart{gap}"))
     counts = f"{size['variables']:,} variables ({size['binaries']:,} binary), {size['rows']:,} rows"
-    rows.append(("Model", f"{counts}, on {result.options['backend']}"))
+    rows += [("Model", f"{counts}, on {result.options['backend']}")] * (not result.backtest)
     rows.append(
         ("Seconds", ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in result.seconds.items() if seconds))
     )

@@ -13,13 +13,14 @@ from flexwright._checking.plain_control import plain_control
 from flexwright._formulation.case import Case
 from flexwright._results.labelling import Labelling
 from flexwright._results.record import ResultRecord
+from flexwright._results.sessions import sessions_at
 from flexwright._rolling.checkpoint import Progress
 from flexwright._rolling.planner import Planned, Planner
 from flexwright._rolling.windows import Whole
 from flexwright._solving.claims import by_name
 from flexwright._solving.feeder_results import feeder_charts, feeder_tables
 from flexwright._solving.given_schedule import as_equalities
-from flexwright._solving.result_assembly import STAGES, schedule_notes, schedule_of
+from flexwright._solving.result_assembly import STAGES, meter_charts, schedule_notes, schedule_of
 from flexwright._solving.solve import solve_case
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._base.arrays import Floats, Mask, joined
@@ -58,6 +59,7 @@ def realised_result(planner: Planner, actual: Whole, progress: Progress, last: R
     schedule, sign = schedule_of(case, point, options.seed), -1.0 if case.model.maximize else 1.0
     is_broken, check = _broken_steps(judgement, planner.steps), judgement.check
     charts: dict[str, Any] = {"substation_kw": judgement.substation_kw, "broken_steps": is_broken.astype(int)}
+    charts |= meter_charts(case)
     if check and check.flows.converged.all():
         charts |= feeder_charts(check, None)
     if foresight and foresight.objective is not None:
@@ -91,6 +93,7 @@ def realised_result(planner: Planner, actual: Whole, progress: Progress, last: R
         backtest=figures,
         _schedule=schedule,
         _tables=feeder_tables(check, None) if check else {},
+        _sessions=sessions_at(case.fleet, point),
         _charts=charts,
         _solved=(declared, point[: declared.model.width], judgement.substation_kw, declared.model.data),
         _labelling=Labelling.of(declared),

@@ -61,20 +61,15 @@ def gather_result(name: str, declared: Case, run: Run, state: Verified) -> Resul
     case, options, attempt, judgement = run.case, run.options, state.attempt, state.judgement
     claimed, feeder = claim(run, state), attempt.formulated.feeder
     solution, point, sign = claimed.solution, claimed.solution.point, -1.0 if case.model.maximize else 1.0
-    schedule, charts, solved, plain, notes = (
-        None,
-        dict[str, Any](),
-        None,
-        None,
-        [solution.note, *state.notes, *claimed.notes],
-    )
+    schedule, solved, plain, notes = None, None, None, [solution.note, *state.notes, *claimed.notes]
+    charts: dict[str, Any] = {}
     verification, tables = Verification(summary="There is no schedule to check."), {}
     if point is not None:
         schedule, substation_kw = schedule_of(case, point, options.seed), np.empty(0)
         verification = Verification(summary="The run was stopped before this schedule was checked.")
         if feeder is not None:
             substation_kw = feeder.substation_kw.at(point)
-            charts |= {"substation_kw": substation_kw, **_meter_charts(case)}
+            charts |= {"substation_kw": substation_kw, **meter_charts(case)}
             notes = [*feeder.caveats(point), *notes]
         if judgement is not None:
             verification, plain = judgement.verification(state.rounds), plain_control(run.judge, judgement)
@@ -174,7 +169,7 @@ def _assumptions(case: Case) -> Iterator[str]:
         )
 
 
-def _meter_charts(case: Case) -> dict[str, Any]:
+def meter_charts(case: Case) -> dict[str, Any]:
     market = case.market
     assert market is not None
     so_far_kw = market.peak_so_far_kw if market.demand_per_kw else None
