@@ -132,3 +132,24 @@ def test_earlier_steps_of_linear_dynamics_follow_the_call():
     keys = {"max_kw": 9, "initial_c": 24, "outdoor_c": 30, "comfort_c": (23, 25), "history": {"p_kw_1": 0}}
     problem.add("zone", fw.Building(**keys, dynamics="28 - p_kw - 0.5 * p_kw_1"))
     assert problem.solve().objective == pytest.approx(-3)  # a band of 2 kW leaves 1 kW for the next step
+
+
+def household(errors=None):
+    tariff = fw.Tariff(buy_per_kwh=[1, 4, 2, 6], demand_per_kw=1.5, peak_so_far_kw=5)
+    problem = hours(4, tariff=tariff, connection=fw.Connection(import_kw=[40, 40, 18, 40]))
+    problem.add("home", fw.Load(p_kw=[10, 30, 10, 20], forecast_error=errors))
+    detail = {"min_kwh": 4, "wear_per_kwh": 0.2, "self_discharge_per_h": 0.02, "final_value_per_kwh": 3}
+    problem.add("store", fw.Battery(capacity_kwh=30, max_kw=15, efficiency=0.9, initial_kwh=10, **detail))
+    return problem
+
+
+@pytest.mark.parametrize("errors", [None, fw.ForecastError(std=0.1)])
+def test_rolling_a_site_costs_the_same_as_one_solve(errors):
+    assert household(errors).backtest().objective == pytest.approx(household().solve().objective)
+
+
+def test_a_measured_state_outside_the_limits_gives_a_plan():
+    rolling = fw.Rolling(household())
+    rolling.next()
+    plan = rolling.next({"store.energy_kwh": 31})
+    assert not plan.is_fallback and "1 kWh above capacity_kwh" in plan.result.notes[0]
