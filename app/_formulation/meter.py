@@ -59,7 +59,9 @@ class Meter:
 
 
 def _too_small(name: str, limit_kw: Floats, index: tuple[int, ...], excess_kw: float) -> str:
-    verb, remedy = ("draw", "draw less in that step") if name == "import_kw" else ("feed in", "let a plant be curtailed")
+    verb, remedy = (
+        ("draw", "draw less in that step") if name == "import_kw" else ("feed in", "let a plant be curtailed")
+    )
     return (
         f"allows {limit_kw[index[1]]:.4g} kW, and the site must {verb} {limit_kw[index[1]] + excess_kw:.4g} kW. "
         f"Raise {name} by {excess_kw:.4g} kW, or {remedy}."

@@ -42,7 +42,7 @@ class Charging:
         efficiency = efficiency[sessions.unit]
         self.round_trip = efficiency[own] ** 2
 
-        self.before_kwh = sessions.taken_before_kwh(site)
+        self.before_kwh, self._unlisted = sessions.taken_before_kwh(site)
         self.due_kwh = numbers["energy_kwh"] - numbers["max_kw"] * sessions.hours_after(edges_s[-1])
         # A car that comes with less than `min_kwh`, or was measured outside its limits, may only move towards them.
         floor_kwh, ceiling_kwh = (
@@ -88,7 +88,8 @@ class Charging:
         taken_kwh = self.taken_kwh(slot_kw * (self.slots.step < len(done_kw)))
         # Those that have left stay for now: the next table may say that they have not.
         has_come = self.sessions.arrival_s < self._horizon.edges_s()[len(done_kw)]
-        return {"under_way": np.column_stack([self.sessions.identities, taken_kwh])[has_come]}
+        listed = np.column_stack([self.sessions.identities, taken_kwh])[has_come]
+        return {"under_way": np.vstack([listed, self._unlisted])}
 
     def named(self, session: int) -> str:
         sessions = self.sessions

@@ -15,7 +15,7 @@ from flexwright.dsl._scheduling.charging.table import NUMBERS, SessionTable
 from flexwright.dsl._scheduling.site import Site
 
 # Of `Sessions.identities`: all values; then with a new departure or energy; then with a corrected arrival.
-_MATCHES = ([0, 1, 2, 3], [0, 1], [0, 2, 3])
+_MATCHES = ([0, 1, 2, 3], [0, 1, 3], [0, 1, 2], [0, 1], [0, 2, 3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +73,11 @@ class Sessions:
     def hours_after(self, moment_s: float) -> Floats:
         return np.asarray((self.departure_s - moment_s).clip(0) / HOUR_S)
 
-    def taken_before_kwh(self, site: Site) -> Floats:
-        """What an earlier window carried; else the even share of the stay before the whole horizon."""
+    def taken_before_kwh(self, site: Site) -> tuple[Floats, Floats]:
+        """What an earlier window carried; else the even share of the stay before the whole horizon.
+
+        Also the carried rows of cars that are still there, but not in this table.
+        """
         horizon = site.horizon
         began_s = horizon.edges_s()[0] - horizon._first_step * horizon.step.total_seconds()
         share = (began_s - self.arrival_s).clip(0) / np.maximum(self.departure_s - self.arrival_s, 1e-9)
@@ -90,4 +93,4 @@ class Sessions:
                 if alike := waiting.get(tuple(identities[session, columns])):
                     match = alike.pop(0)
                     taken_kwh[session], is_new[session], is_left[match] = earlier[match, -1], False, False
-        return taken_kwh
+        return taken_kwh, earlier[is_left & (earlier[:, 2] > horizon.edges_s()[0])]

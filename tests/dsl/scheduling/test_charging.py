@@ -176,3 +176,61 @@ def test_windows(window, expected_kw):
 def test_a_window_that_is_too_short_is_refused():
     with pytest.raises(fw.InputError, match="holds 1 whole"):
         site(fw.Appliance(window=("08:30", "10:30"), power_kw=2, duration="2h"))
+
+
+@pytest.mark.parametrize(
+    "device",
+    [
+        fw.Ev(sessions=stays(("07:00", "11:30", 18), ("09:10", "14:00", 25), ("09:10", "12:00", 7)), max_kw=10),
+        fw.Ev(
+            sessions=stays(("08:00", "13:00", 9)),
+            max_kw=9,
+            discharge_kw=5,
+            capacity_kwh=30,
+            arrival_kwh=9,
+            efficiency=0.9,
+        ),
+        fw.Appliance(window=("08:00", "13:00"), profile_kw=[2, 0, 1]),
+        fw.Appliance(window=("08:00", "13:00"), profile_kw=[2, 3, 1], interruptible=True),
+    ],
+)
+def test_rolling_with_foresight_costs_what_one_solve_does(device):
+    problem, _ = site(device, prices=[*PRICES, 0.15, 0.5])
+    whole, rolled = problem.solve(), problem.backtest()
+    assert rolled.objective == pytest.approx(whole.objective)
+    if whole.sessions is not None:
+        pd.testing.assert_frame_equal(rolled.sessions, whole.sessions, atol=1e-5)
+
+
+def planned_kwh(plan):
+    return plan.result.sessions.set_index("energy_kwh")[["before_kwh", "delivered_kwh"]].T.to_dict("list")
+
+
+def test_sessions_keep_what_was_measured_through_a_fresh_table():
+    rows = [("08:00", "09:30", 15), ("08:00", "10:00", 15.5)]
+    rolling = fw.Rolling(site(fw.Ev(sessions=stays(*rows), max_kw=11), prices=[0.1, 0.2, 0.3, 0.4])[0])
+    rolling.next()
+    fresh = stays(("08:40", "12:00", 3), ("08:00", "12:00", 15.5), rows[0])
+    plan = rolling.next({"it.p_kw": 16}, {"it.sessions": fresh})
+    assert planned_kwh(plan) == {3: pytest.approx([0, 3]), 15.5: pytest.approx([8, 7.5]), 15: pytest.approx([8, 5.5])}
+    assert "1.5 kWh" in " ".join(plan.result.notes)
+    rolling.next()  # the declared table again, which has none of them
+    assert planned_kwh(rolling.next(forecasts={"it.sessions": fresh}))[3] == pytest.approx([3, 0])
+
+
+def test_a_run_that_did_not_start_is_planned_again():
+    rolling = fw.Rolling(site(fw.Appliance(window=("08:00", "12:00"), profile_kw=[2, 1]), prices=[0, 0, 2, 1])[0])
+    assert list(rolling.next().schedule.value) == pytest.approx([2, 1, 0, 0])
+    assert list(rolling.next({"it.p_kw": 0}).schedule.value) == pytest.approx([2, 1, 0])
+    assert list(rolling.next().schedule.value) == pytest.approx([1, 0])
+
+
+@pytest.mark.parametrize(("sustain_steps", "earned"), [(1, 20), (2, 10)])
+def test_a_call_cannot_overfill_a_car(sustain_steps, earned):
+    """It is paid to offer more power in the first two hours, and has room for 10 kWh."""
+    regulation = fw.Regulation(up_per_kw_h=0, down_per_kw_h=[1, 1, 0, 0], sustain_steps=sustain_steps)
+    problem, _ = site(
+        fw.Ev(sessions=stays(("08:00", "12:00", 10)), max_kw=10, min_kw=2), [0] * 4, regulation=regulation
+    )
+    problem.add("washer", fw.Appliance(window=("08:00", "12:00"), profile_kw=[2, 1]))
+    assert problem.solve().objective == pytest.approx(-earned)
