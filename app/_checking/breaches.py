@@ -47,6 +47,7 @@ def broken_rows(
             terms = slice(matrix.indptr[row], matrix.indptr[row + 1])
             unit = _unit_of(columns.origins, matrix.indices[terms]) if (abs(matrix.data[terms]) == 1).all() else ""
             origin, entry = rows.origins.origin(int(row)), int(rows.origins.entry[row])
+            unit = "kWh" if origin.name.endswith(".energy_kwh") else unit  # a sum of powers, in steps of an hour
             yield Breach(origin, entry, float(excess[row]), float(sizes[row]), unit, rows.lower[row] == rows.upper[row])
 
 

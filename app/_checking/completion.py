@@ -85,6 +85,14 @@ def _solve_single_unknowns(partial: Partial, rows: Rows, rounding: Floats) -> bo
     return bool(entries.size)
 
 
+def share_rounding(partial: Partial, equations: Rows) -> None:
+    """Unknowns that add up to a rounded value, as a bus's sessions do to its power, may each be off by as much."""
+    matrix, row = widen(equations.matrix, len(partial.values)), row_of_entry(equations.matrix)
+    doubt = abs(matrix) @ partial.rounding
+    entries = np.flatnonzero(partial.is_open[matrix.indices] & (matrix.data != 0))
+    np.maximum.at(partial.rounding, matrix.indices[entries], doubt[row[entries]] / abs(matrix.data[entries]))
+
+
 def complete(
     model: Model, partial: Partial, chances: Sequence[Chance], options: SolveOptions, deadline: float
 ) -> Floats | None:

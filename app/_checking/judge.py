@@ -13,7 +13,7 @@ import numpy as np
 
 from flexwright._checking.ac_check import AcCheck
 from flexwright._checking.breaches import Breach, broken_bounds, broken_rows
-from flexwright._checking.completion import Partial, complete, pin, simulate_forwards
+from flexwright._checking.completion import Partial, complete, pin, share_rounding, simulate_forwards
 from flexwright._checking.verification import Verification
 from flexwright._formulation.case import Case
 from flexwright._formulation.gauges import read_into
@@ -124,7 +124,8 @@ class Judge:
         partial.values[is_named], held = np.nan, partial.values.copy()  # a fixed bound may be what it breaks
         pin(model, partial, given, rounding)
         partial.values = np.where(partial.is_open, held, partial.values)
-        simulate_forwards(model, partial, self._device_equations())
+        simulate_forwards(model, partial, equations := self._device_equations())
+        share_rounding(partial, equations)
         model.rows.append(given[touches(given.matrix, partial.is_open)])
         judge = replace(self, case=replace(self.case, model=model))
         injections = judge.case.injections

@@ -102,12 +102,12 @@ class Ev(Device):
             is_under_way = sessions.arrival_s < site.horizon.edges_s()[0]
             due_kwh = np.where(is_under_way, np.minimum(due_kwh, cars.reach_kwh), due_kwh)
         served = between(due_kwh, taken_kwh + short_kwh, cars.most_kwh)
-        slots.require_of_events("energy", served, ("sessions", cars.too_little))
+        slots.require_of_events("energy_kwh", served, ("sessions", cars.too_little))
 
         if len(slots) and (shape[0] > 1 or cars.discharge_kw.any() or (cars.ceiling_kwh < cars.most_kwh).any()):
             _limit_the_battery(cars, step_h * gained_kw, due_kwh - short_kwh, step_h)
         if cars.min_kw.any():
-            _keep_least_power(cars, charge_kw, discharge_kw, taken_kwh)
+            _keep_least_power(cars, charge_kw, discharge_kw, taken_kwh, step_h)
         parts_kw = [cars.by_cell @ own_kw for own_kw in slot_kw]
         p_kw = power_by_unit(site, parts_kw, -cars.per_unit(cars.discharge_kw), cars.per_unit(cars.max_kw))
         planned_kw = slot_kw[BASELINE]
@@ -141,11 +141,15 @@ def _limit_the_battery(cars: Charging, gained_kwh: Expression, due_kwh: Expressi
         slots.require("catching_up", called_kwh + up_kwh >= (due_kwh - beyond_kwh)[own], BASELINE + 1)
 
 
-def _keep_least_power(cars: Charging, charge_kw: Expression, discharge_kw: Expression, taken_kwh: Expression) -> None:
+def _keep_least_power(
+    cars: Charging, charge_kw: Expression, discharge_kw: Expression, taken_kwh: Expression, step_h: float
+) -> None:
     """A car that gets full stops within the step, so that step's mean power may be less. It rests from then on."""
     slots = cars.slots
     is_on = slots.variable("on", charge_kw.shape, 0.0, 1.0, integer=True)
-    is_full = slots.variable("full", (len(slots),), 0.0, 1.0, integer=True)
+    full_kwh = np.minimum(cars.most_kwh, cars.ceiling_kwh)
+    can_be_full = step_h * slots.so_far(cars.max_kw) >= (full_kwh - cars.before_kwh)[slots.event] - 1e-6
+    is_full = slots.variable("full", (len(slots),), 0.0, 1.0 * can_be_full, integer=True)
     was_full = slots.before(is_full, np.zeros(len(cars.sessions)))
     slots.require("most_power", charge_kw <= cars.max_kw * is_on)
     slots.require("least_power", charge_kw[BASELINE] >= cars.min_kw * (is_on[BASELINE] - is_full))
@@ -158,6 +162,5 @@ def _keep_least_power(cars: Charging, charge_kw: Expression, discharge_kw: Expre
     slots.require("resting", is_on[BASELINE] <= 1 - was_full)
     if not discharge_kw.is_constant:
         slots.require("not_discharging", discharge_kw[BASELINE] <= cars.discharge_kw * (1 - was_full))
-    full_kwh = np.minimum(cars.most_kwh, cars.ceiling_kwh)
     ends_full = slots.total(is_full * slots.is_last)
     slots.require_of_events("filled", taken_kwh >= cars.floor_kwh + (full_kwh - cars.floor_kwh) * ends_full)

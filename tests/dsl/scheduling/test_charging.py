@@ -113,6 +113,12 @@ def test_verify_finds_a_car_that_is_left_short():
     assert "it.energy" in problem.verify(schedule.assign(value=0.9 * schedule.value)).summary
 
 
+def test_verify_allows_for_the_rounding_in_a_file(tmp_path):
+    problem = fw.load(example_spec("depot"))
+    problem.solve().schedule.to_csv(tmp_path / "rounded.csv", float_format="%.3f", index=False)
+    assert problem.verify(tmp_path / "rounded.csv").worst_breaches == []
+
+
 def test_results_are_saved_and_spare_an_input(tmp_path):
     table = stays(("08:00", "10:00", 15), ("08:00", "09:00", 1), bus=["34.10", "34.1"])
     result = site(fw.Ev(sessions=table, max_kw=10, shortfall_per_kwh=0.35), timezone="Europe/Berlin")[0].solve()
