@@ -88,7 +88,7 @@ def _substation(schedule: Schedule, data: dict[str, Any], axes: Any) -> None:
         band(axes, schedule, power_kw[2], power_kw[1], color=BLUE, label="regulation band")
     limits_kw = [sign * np.array(data[name]) for name, sign in (("import_kw", 1), ("export_kw", -1)) if name in data]
     for label, limit_kw in zip(("limits", None), limits_kw, strict=False):
-        _stairs(axes, schedule, limit_kw, color=RED, linestyle="--", linewidth=1, label=label)
+        stairs(axes, schedule, limit_kw, color=RED, linestyle="--", linewidth=1, label=label)
     if "peak_so_far_kw" in data:
         axes.axhline(peak_kw := np.max(power_kw[0]), color=ORANGE, linestyle=":", label=f"peak {peak_kw:,.1f}")
     if "foresight_kw" in data:
