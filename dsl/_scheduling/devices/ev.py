@@ -104,10 +104,11 @@ class Ev(Device):
         served = between(due_kwh, taken_kwh + short_kwh, cars.most_kwh)
         slots.require_of_events("energy_kwh", served, ("sessions", cars.too_little))
 
-        if len(slots) and (shape[0] > 1 or cars.discharge_kw.any() or (cars.ceiling_kwh < cars.most_kwh).any()):
-            _limit_the_battery(cars, step_h * gained_kw, due_kwh - short_kwh, step_h)
-        if cars.min_kw.any():
-            _keep_least_power(cars, charge_kw, discharge_kw, taken_kwh, step_h)
+        has_options = cars.discharge_kw.any() or cars.min_kw.any() or (cars.ceiling_kwh < cars.most_kwh).any()
+        if len(slots) and (shape[0] > 1 or has_options):
+            state_kwh = _taken_so_far(cars, step_h * gained_kw, due_kwh - short_kwh, step_h)
+            if cars.min_kw.any():
+                _keep_least_power(cars, charge_kw, discharge_kw, state_kwh, step_h)
         parts_kw = [cars.by_cell @ own_kw for own_kw in slot_kw]
         p_kw = power_by_unit(site, parts_kw, -cars.per_unit(cars.discharge_kw), cars.per_unit(cars.max_kw))
         planned_kw = slot_kw[BASELINE]
@@ -123,8 +124,8 @@ class Ev(Device):
         )
 
 
-def _limit_the_battery(cars: Charging, gained_kwh: Expression, due_kwh: Expression, step_h: float) -> None:
-    """After any step it is within its limits; after a call for regulation, the car can also still be served."""
+def _taken_so_far(cars: Charging, gained_kwh: Expression, due_kwh: Expression, step_h: float) -> Expression:
+    """After any step a battery is within its limits; after a call for regulation, the car can also still be served."""
     slots, own = cars.slots, cars.slots.event
     state_kwh = slots.variable("taken_kwh", (len(slots),), cars.floor_kwh[own], cars.ceiling_kwh[own])
     after_kwh = slots.before(state_kwh, cars.before_kwh) + gained_kwh
@@ -139,6 +140,7 @@ def _limit_the_battery(cars: Charging, gained_kwh: Expression, due_kwh: Expressi
         # No more than a car can reach, so that one which cannot be served is named by its own constraint.
         beyond_kwh = (due_kwh.offset - cars.reach_kwh).clip(0) * due_kwh.is_constant
         slots.require("catching_up", called_kwh + up_kwh >= (due_kwh - beyond_kwh)[own], BASELINE + 1)
+    return state_kwh
 
 
 def _keep_least_power(
@@ -162,5 +164,5 @@ def _keep_least_power(
     slots.require("resting", is_on[BASELINE] <= 1 - was_full)
     if not discharge_kw.is_constant:
         slots.require("not_discharging", discharge_kw[BASELINE] <= cars.discharge_kw * (1 - was_full))
-    ends_full = slots.total(is_full * slots.is_last)
-    slots.require_of_events("filled", taken_kwh >= cars.floor_kwh + (full_kwh - cars.floor_kwh) * ends_full)
+    least_kwh = (cars.before_kwh if discharge_kw.is_constant else cars.floor_kwh)[slots.event]
+    slots.require("filled", taken_kwh >= least_kwh + (full_kwh[slots.event] - least_kwh) * is_full)
