@@ -35,9 +35,11 @@ if _TYPE_CHECKING:
     from flexwright.dsl._scheduling.devices.injection import Injection
     from flexwright.dsl._scheduling.devices.load import Load
     from flexwright.dsl._scheduling.devices.renewable import Renewable
+    from flexwright.dsl._scheduling.devices.tank import Tank
     from flexwright.dsl._scheduling.feeder import Feeder, Learned, TrainingOptions
     from flexwright.dsl._scheduling.forecast_error import ForecastError
     from flexwright.dsl._scheduling.market import Connection, Regulation, Tariff
+    from flexwright.dsl._scheduling.thermal.nodes import Node
     from flexwright.dsl._surrogates.domain import Domain
     from flexwright.dsl._surrogates.surrogate import Surrogate
 
@@ -69,6 +71,8 @@ _MODULES = {
     "dsl._scheduling.devices.injection": ["Injection"],
     "dsl._scheduling.devices.load": ["Load"],
     "dsl._scheduling.devices.renewable": ["Renewable"],
+    "dsl._scheduling.devices.tank": ["Tank"],
+    "dsl._scheduling.thermal.nodes": ["Node"],
     "dsl._scheduling.feeder": ["Feeder", "Learned", "TrainingOptions"],
     "dsl._scheduling.forecast_error": ["ForecastError"],
     "dsl._scheduling.market": ["Connection", "Regulation", "Tariff"],
@@ -108,6 +112,7 @@ __all__ = [
     "InputError",
     "Learned",
     "Load",
+    "Node",
     "Plan",
     "Problem",
     "Regulation",
@@ -119,6 +124,7 @@ __all__ = [
     "SolverError",
     "Surrogate",
     "TableFile",
+    "Tank",
     "Tariff",
     "Training",
     "TrainingOptions",

@@ -9,6 +9,7 @@ import numpy as np
 
 from flexwright.compilers._program import INTEGER_TOLERANCE
 from flexwright.dsl._algebra.blocks import Columns, Rows, term_sizes
+from flexwright.dsl._algebra.model import Exclusion
 from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Floats
 
@@ -49,6 +50,18 @@ def broken_rows(
             origin, entry = rows.origins.origin(int(row)), int(rows.origins.entry[row])
             unit = "kWh" if origin.name.endswith(".energy_kwh") else unit  # a sum of powers, in steps of an hour
             yield Breach(origin, entry, float(excess[row]), float(sizes[row]), unit, rows.lower[row] == rows.upper[row])
+
+
+def broken_exclusions(
+    pairs: Sequence[Exclusion], columns: Columns, point: Floats, units: Floats, rounding: Floats, tolerance: float
+) -> Iterator[Breach]:
+    """The excess is the lesser of two values of which one should be 0."""
+    for pair in pairs:
+        lesser = np.where(point[pair.first] < point[pair.second], pair.first, pair.second)
+        sizes = np.maximum(point[pair.first] + point[pair.second], units[lesser])
+        for entry in np.flatnonzero(point[lesser] > tolerance * sizes + rounding[lesser]):
+            unit = _unit_of(columns.origins, lesser[[entry]])
+            yield Breach(pair.origin, int(entry), float(point[lesser[entry]]), float(sizes[entry]), unit)
 
 
 def broken_bounds(

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flexwright._checking.ac_check import AcCheck
-from flexwright._checking.breaches import Breach, broken_bounds, broken_rows
+from flexwright._checking.breaches import Breach, broken_bounds, broken_exclusions, broken_rows
 from flexwright._checking.completion import Partial, complete, pin, share_rounding, simulate_forwards
 from flexwright._checking.verification import Verification
 from flexwright._formulation.case import Case
@@ -216,6 +216,7 @@ class Judge:
         return [
             *broken_bounds(columns, point, units, rounding, SOURCE_TOLERANCE),
             *broken_rows(rows, columns, point, units, rounding, tolerance),
+            *broken_exclusions(model.exclusions, columns, point, units, rounding, SOURCE_TOLERANCE),
         ]
 
     def _without_a_power_flow(self, partial: Partial, unit_kva: np.ndarray) -> tuple[Floats, Floats, list[Breach]]:

@@ -44,9 +44,7 @@ def sorted_out(declarations: Declarations, values: Mapping[str, Any]) -> Changes
         raise InputError("expected new values by name, such as {'tariff.buy_per_kwh': prices}.")
     case, known = declarations.case, list[tuple[str, ...]]()
     known += [("parameters", name) for name in declarations.parameters]
-    known += [
-        ("devices", unit.name, key) for unit in case.fleet if unit.device for key in type(unit.device).model_fields
-    ]
+    known += [("devices", unit.name, key) for unit in case.fleet if unit.device for key in unit.device._keys()]
     known += case.market.changeable() if case.market else []
     known += [("feeder", key) for key in _FEEDER_DATA if case.feeder]
     short = {".".join(path[1:] if path[0] in ("parameters", "devices") else path): path for path in known}

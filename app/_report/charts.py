@@ -49,6 +49,7 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
         for group in [[device] for device in devices] if len(devices) <= MOST_DEVICES else [devices]:
             name = group[0].name if len(group) == 1 else f"{len(group)} devices"
             yield Chart(f"{title}: {name}", partial(_states, schedule, group, quantity, unit))
+    yield from itertools.islice(_charts_of_nodes(schedule), _MOST_DEVICES)
     if plants := [device for device in schedule.devices if "curtailed_kw" in device.quantities]:
         yield Chart("Use of renewables", partial(_renewables, schedule, plants))
     for device in [device for device in schedule.devices if "simulated_p_kw" in device.quantities][:MOST_DEVICES]:
@@ -67,6 +68,13 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
             yield Chart("Most loaded line", partial(_loading, schedule, data))
     for certificate in result.verification.certificates[:MOST_DEVICES]:
         yield Chart(f"Violation rate: {certificate.name}", partial(_violations, certificate))
+
+
+def _charts_of_nodes(schedule: Schedule) -> Iterator[Chart]:
+    for device in schedule.devices:
+        for quantity in device.quantities:
+            if (node := quantity.removesuffix("_temperature_c")) != quantity:
+                yield Chart(f"Temperature: {device.name}, {node}", partial(_states, schedule, [device], quantity, "°C"))
 
 
 def _charts_of_variables(result: ResultRecord, schedule: Schedule) -> Iterator[Chart]:

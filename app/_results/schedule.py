@@ -99,6 +99,15 @@ def as_text_cell(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@", "'")) or text.startswith(("\t", "\r")) else text
 
 
+def decisions_of(unit: Installed) -> list[str]:
+    """The quantities from which the device's others follow."""
+    return [name for name in dict.fromkeys([*DECISIONS, *unit.behaviour.decisions]) if name in unit.behaviour.quantities]
+
+
+def _is_switch(quantity: str) -> bool:
+    return quantity.rpartition("_")[2] == "on"
+
+
 def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[tuple[str, str], Floats]:
     """The decisions of a schedule by device and quantity, each `(scenarios, steps, units)`. States are ignored."""
     table = read_table(source, ["quantity"])
@@ -110,8 +119,7 @@ def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[t
     found = {
         (unit.name, name): np.full(unit.origin.shape, np.nan)
         for unit in fleet
-        for name in DECISIONS
-        if name in unit.behaviour.quantities
+        for name in decisions_of(unit)
     }
     for row, key in enumerate(zip(devices, quantities, strict=True)):
         place, scenario = f"{table.name}:{table.lines[row]}", scenarios[row].lower() or "baseline"
@@ -130,6 +138,8 @@ def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[t
         if not np.isnan(found[key][at]):
             raise InputError("an earlier row gives the same value. Remove one.", place=place)
         found[key][at] = values[row]
+    # A switch may be left out, since the power tells whether it is on.
+    found = {key: array for key, array in found.items() if not (_is_switch(key[1]) and np.isnan(array).all())}
     for (device, name), array in found.items():
         if name == "participation" and np.isnan(array).all():
             array[:] = 0.0

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flexwright._checking.judge import Judge
-from flexwright._results.schedule import DECISIONS, DeviceSchedule
+from flexwright._results.schedule import DeviceSchedule, decisions_of
 from flexwright._rolling.planner import Course, Position, Quantities
 from flexwright._rolling.windows import Whole
 from flexwright._solving.given_schedule import as_equalities
@@ -96,4 +96,5 @@ def _commands(
     if "participation" in wanted:
         wanted["p_kw"] = wanted["p_kw"] - wanted["participation"] * np.reshape(error_kw, (-1, 1))
     quantities = unit.behaviour.quantities
-    return {key: np.clip(wanted[key], *model.range_of(quantities[key])) for key in DECISIONS if key in quantities}
+    keys = [key for key in decisions_of(unit) if key not in unit.behaviour.totals]  # which follow from their parts
+    return {key: np.clip(wanted[key], *model.range_of(quantities[key])) for key in keys}

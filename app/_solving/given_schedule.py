@@ -48,5 +48,5 @@ def as_equalities(case: Case, decisions: Mapping[tuple[str, str], Floats], round
             )
         rows = case.model.as_rows(units[device].origin.part(f"{name}.scheduled"), quantity == values)
         blocks.append(rows[~is_constant.ravel()])
-        roundings.append(np.full(len(blocks[-1]), rounding if name in ("p_kw", "q_kvar") else 0.0))
+        roundings.append(np.full(len(blocks[-1]), rounding if name.endswith(("_kw", "_kvar")) else 0.0))
     return Rows.join(blocks, case.model.width), joined(roundings)

@@ -196,12 +196,14 @@ def _device_notes(case: Case, point: Floats) -> Iterator[str]:
 
 
 def _comfort_notes(schedule: Schedule | None) -> Iterator[str]:
-    for device in schedule.devices if schedule else ():
-        if schedule and (breach_c := device.quantities.get("comfort_breach_c", np.zeros(1))).any():
+    quantities = [(one, *item) for one in (schedule.devices if schedule else ()) for item in one.quantities.items()]
+    for device, name, breach_c in quantities:
+        if schedule and name.endswith("comfort_breach_c") and breach_c.any():
+            owner = f"{device.name}.{name}".removesuffix("comfort_breach_c")[:-1]  # with the node, if it is one's
             _, step, unit = np.unravel_index(breach_c.argmax(), breach_c.shape)
             worst = f"{breach_c.max():.3g} °C in step {step}" + f" at bus {device.buses[unit]}" * bool(
                 device.buses[unit]
             )
             steps, total = breach_c.any(axis=(0, 2)).sum(), schedule.step_h * breach_c.max(axis=0).sum()
             extent = f"in {steps} of {len(schedule.times)} steps, by {total:.3g} °C·h in all"
-            yield f"{device.name} leaves its comfort band {extent}; at worst by {worst}."
+            yield f"{owner} leaves its comfort band {extent}; at worst by {worst}."

@@ -32,6 +32,7 @@ DEVICES = Registry(
             "injection",
             "load",
             "renewable",
+            "tank",
         )
     },
 )
@@ -115,6 +116,8 @@ class Behaviour:
     deviations: Sequence[tuple[Expression, Expression]] = ()  # variables, and how far errors carry them from the plan
     carry: Carry | None = None  # needed by a device with a state, to be rolled
     notes: Callable[[Callable[[Expression], Floats]], Iterable[str]] | None = None  # on a solution, for the result
+    decisions: Sequence[str] = ()  # quantities that a schedule must give because `p_kw` does not determine them
+    totals: Sequence[str] = ()  # decisions that equal a sum of others
     sessions: Callable[[Callable[[Expression], Floats]], Mapping[str, list[Any]]] | None = None  # likewise, by column
     error: InjectionError | None = None
 

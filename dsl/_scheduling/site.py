@@ -28,7 +28,7 @@ from flexwright.dsl._scheduling.forecast_error import normal_errors, sampled_err
 from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import BASELINE, Market
 from flexwright.dsl._scheduling.sustained import Calls
-from flexwright.dsl._scheduling.units import BAND_ENDS, Placed, read_units, unit_labels
+from flexwright.dsl._scheduling.units import BAND_ENDS, Placed, read_units, setting, unit_labels
 from flexwright.dsl._surrogates.surrogate import Surrogate
 
 
@@ -118,10 +118,10 @@ class Site(Scope):
         It may be a formula, a Python function whose arguments name quantities, or a surrogate that takes the
         first few of them in order.
         """
-        function = getattr(self._device, name)
+        function = setting(self._device, name)
         arrays = {key: as_expression(value).broadcast_to(self.shape)[..., None] for key, value in quantities.items()}
-        self._model.place = self._model.locate((*self._key, name))
-        with under(name):
+        self._model.place = self._model.locate((*self._key, *name.split(".")))
+        with under(*name.split(".")):
             if isinstance(function, str):
                 value = parse_expression(function, {**self._named_in(function), **arrays})
             elif isinstance(function, Surrogate):
@@ -150,7 +150,7 @@ class Site(Scope):
             name: The device's field. A column of that name in its table comes first.
         """
         is_in_table = bool(self._table and self._table.has(name))
-        return getattr(self._device, name) is not None or is_in_table or self._data.has(name)
+        return setting(self._device, name) is not None or is_in_table or self._data.has(name)
 
     def _carried(self, name: str) -> Floats | None:
         """What `Behaviour.carry` gave under this name; `None` unless this is a later window of a rolling run."""
@@ -163,7 +163,7 @@ class Site(Scope):
             step, unit = np.argwhere(broken)[0]
             place = "" if broken[:, unit].all() else f" in step {step}"
             place += "" if broken[step].all() else f" at bus {self.buses[unit]}"
-            with self._faults.gather(name):
+            with self._faults.gather(*name.split(".")):
                 raise InputError(f"{fault}{place}. {remedy}")
 
     def checked(self) -> None:
@@ -178,7 +178,7 @@ class Site(Scope):
             value = self._data.changed_series(name, end)
         elif self._table and self._table.has(column):
             return np.broadcast_to(self._table.numbers(column), (1, len(labels)))
-        elif (value := getattr(self._device, name)) is None:
+        elif (value := setting(self._device, name)) is None:
             raise InputError("this is required. Add it, here or as a column of the device's table.")
         elif end is not None:
             value = value[end]
@@ -188,7 +188,7 @@ class Site(Scope):
     def _parameter(
         self, name: str, end: int | None, least: float, above: float, most: float, *, is_number: bool = False
     ) -> Floats:
-        with self._faults.gather(name):
+        with self._faults.gather(*name.split(".")):
             if (name, end) not in self._data.values:
                 with reading_for(*self._key, name, end):
                     self._data.values[name, end] = self._read(name, end, is_number)
@@ -212,7 +212,7 @@ class Site(Scope):
             wording: Words such a breach, from its index and its excess. Default: a general sentence.
         """
         origin = self._part(name, comparison.body.shape)
-        place = self._model.locate((*self._key, parameter)) if parameter else origin.place
+        place = self._model.locate((*self._key, *parameter.split("."))) if parameter else origin.place
         rows = self._model.as_rows(origin := replace(origin, place=place), comparison)
         if self._model.is_random(comparison.body):
             self._model.uncertain_limits.append(rows)
@@ -239,7 +239,7 @@ class Site(Scope):
         return self._error(name, self._origin.name, shared=False, adds_up=False)
 
     def _error(self, name: str, column: str, *, shared: bool, adds_up: bool) -> Expression:
-        declared = getattr(self._device, name)
+        declared = setting(self._device, name)
         if declared is None:
             return as_expression(np.zeros(self.shape[1:]))
         with under(name):

@@ -35,6 +35,10 @@ class Placed(Section):
     bus: Buses | None = None
     table: TableSource | None = None
 
+    def _keys(self) -> list[str]:
+        """The names of its parameters. Those of a nested section have dots, as in `nodes.wall.initial_c`."""
+        return list(type(self).model_fields)
+
     def _with_events(self, data: DeviceData, horizon: Horizon) -> DeviceData:
         """For a device whose table of events must be read first, since it may name the buses."""
         return data
@@ -44,12 +48,20 @@ class Placed(Section):
         return []
 
 
+def setting(device: Placed, key: str) -> Any:
+    """What was declared for one of the device's keys."""
+    value: Any = device
+    for name in key.split("."):
+        value = value[name] if isinstance(value, dict) else getattr(value, name)
+    return value
+
+
 def read_units(device: Placed) -> tuple[Table | None, list[str]]:
     listed = device.bus if isinstance(device.bus, list) else [device.bus or ""]
     if device.table is None:
         return None, listed if device.bus else device._implied_buses() or listed
-    table = read_table(device.table, list(type(device).model_fields))
-    fields = [name for name in type(device).model_fields if name != "table"]
+    table = read_table(device.table, device._keys())
+    fields = [name for name in device._keys() if name != "table"]
     known = [*fields, *(f"{name}_{end}" for name in fields for end in BAND_ENDS), "name"]
     used = {table.position(name) for name in known if table.has(name)}
     for position, column in enumerate(table.header):

@@ -1,28 +1,35 @@
-"""A building as one thermal capacity behind one resistance, with a heat pump."""
+"""A building as thermal capacities behind resistances, with heat pumps."""
 
 from collections.abc import Callable, Mapping
-from itertools import accumulate
 from typing import Any, Literal
 
 import numpy as np
 
-from flexwright.dsl._algebra.expression import Expression, between, stack
+from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.section import Number
 from flexwright.dsl._data.series import Series
-from flexwright.dsl._scheduling.device import Behaviour, Device, Function, SeriesOrFunction, Unmanaged, is_function
+from flexwright.dsl._scheduling.device import Behaviour, Device, Function, SeriesOrFunction, Unmanaged
 from flexwright.dsl._scheduling.forecast_error import ForecastError
 from flexwright.dsl._scheduling.history import History, earlier_steps, later_history
 from flexwright.dsl._scheduling.market import BASELINE
 from flexwright.dsl._scheduling.site import Site
-from flexwright.dsl._scheduling.thermostat import simulated_kw
+from flexwright.dsl._scheduling.thermal.heat_pump import Mode
+from flexwright.dsl._scheduling.thermal.nodes import Node, NodeName
+from flexwright.dsl._scheduling.thermal.parts import WHOLE, Part
+from flexwright.dsl._scheduling.thermal.switching import Flag
+from flexwright.dsl._scheduling.thermal.thermostat import simulated_kw
+from flexwright.dsl._scheduling.thermal.zones import Zones
 
 
 class Building(Device):
     """A cooled or heated zone. Its quantities are `p_kw` (drawn) and `temperature_c`.
 
         θ[t] = a θ[t - 1] + (1 - a) (outdoor[t] + R (gains[t] ∓ COP p[t])),  with - for cooling
+
+    With `nodes` it is the main zone of an RC network. `min_kw` adds the quantity `on`, and the mode "both" adds
+    `heating_kw` and `cooling_kw`, of which at most one is above 0.
 
     A series is a number, a list with one value a step, a `SeriesFile` or pandas data. `thermal_kw` and `dynamics`
     are formulas, functions or surrogates of `temperature_c` (before the step), `p_kw`, `outdoor_c` and `gains_kw`.
@@ -31,9 +38,9 @@ class Building(Device):
     Args:
         bus: A bus's name, or a list for one unit at each. Required on a feeder, unless `table` has the buses.
         table: A file or DataFrame with a row for each unit, whose columns replace these keys. Default: none.
-        mode: "cooling" or "heating". Default: "cooling".
+        mode: "cooling", "heating" or "both", where `cop` and `max_kw` are for heating. Default: "cooling".
         capacity_kwh_per_c: The thermal capacity C, in kWh/°C. Required without `dynamics`.
-        resistance_c_per_kw: The thermal resistance R to outdoors, in °C/kW. Required without `dynamics`.
+        resistance_c_per_kw: The thermal resistance R to outdoors, in °C/kW. Required without `dynamics` or `nodes`.
         cop: kW of heat moved per electric kW; a series, or a function of `outdoor_c`. Required unless replaced.
         max_kw: The most electric power, in kW; a series. Required.
         q_per_p: The kvar drawn for each kW. Default: 0.
@@ -49,9 +56,17 @@ class Building(Device):
             mapping from buses to numbers. Required as far back as `dynamics` looks.
         outdoor_error_c: The `ForecastError` of `outdoor_c`, in °C, shared by the units. Default: none.
         gains_error_kw: The `ForecastError` of `gains_kw`, in kW. Default: none.
+        cooling_cop: In the mode "both", the `cop` for cooling. Required there.
+        cooling_max_kw: In the mode "both", the most electric power for cooling, in kW; a series. Default: `max_kw`.
+        min_kw: The least power when on, in kW; a series. For a fixed power, `max_kw`. Default: any power down to 0.
+        min_on_h: The least time on, in hours. Default: 0.
+        min_off_h: The least time off, in hours. Default: 0.
+        initial_on: Whether it is on before the first step. Default: False.
+        initial_for_h: For how many hours it has been so. Default: long enough to switch.
+        nodes: Further temperatures, such as of walls or other zones: a `Node` for each name. Default: none.
     """
 
-    mode: Literal["cooling", "heating"] = "cooling"
+    mode: Mode = "cooling"
     capacity_kwh_per_c: Number | None = None
     resistance_c_per_kw: Number | None = None
     cop: SeriesOrFunction | None = None
@@ -70,143 +85,84 @@ class Building(Device):
     gains_error_kw: ForecastError | None = None
     history: History | None = None
 
+    cooling_cop: SeriesOrFunction | None = None
+    cooling_max_kw: Series | None = None
+    min_kw: Series | None = None
+    min_on_h: Number | None = None
+    min_off_h: Number | None = None
+    initial_on: Flag | None = None
+    initial_for_h: Number | None = None
+    nodes: dict[NodeName, Node] | None = None
+
+    def _keys(self) -> list[str]:
+        nested = [Part(name).key(key) for name, node in (self.nodes or {}).items() for key in node._keys()]
+        return [*super()._keys(), *nested]
+
     def build(self, site: Site) -> Behaviour:
-        comfort_c = site.band("comfort_c")
-        initial_c = site.number("initial_c")
+        is_learned = self.dynamics is not None or self.thermal_kw is not None
+        has_errors = bool(self.outdoor_error_c or self.gains_error_kw)
+        if is_learned:
+            self._refuse_beside_a_function(has_errors)
         q_per_p = site.number("q_per_p")
-        max_kw = site.series("max_kw", least=0)
-        p_kw = site.variable("p_kw", site.shape, 0.0, max_kw)
-        state_c = site.state("temperature_c")
+        zones = Zones(site, self.nodes or {}, self.mode, exact=self.discretization == "exact")
         drivers = {
-            "temperature_c": site.before(state_c, initial_c),
-            "p_kw": p_kw,
-            "outdoor_c": site.series("outdoor_c"),
-            "gains_kw": site.series("gains_kw"),
+            "temperature_c": zones.before_c[0],
+            "p_kw": zones.p_kw,
+            "outdoor_c": zones.outdoor_c,
+            "gains_kw": zones.gains_kw[0],
         }
         earlier = earlier_steps(site, self.dynamics, self.history or {}, drivers)
-        cop = None
-        if self.dynamics is not None:
-            after_c = site.evaluate("dynamics", **drivers, **earlier)
+        if is_learned:
+            after_c, plain_kw = self._learned(site, zones, drivers | earlier)
+            plain_cost = None
         else:
-            cop = None if self.thermal_kw else self._cop(site, drivers["outdoor_c"])
-            thermal_kw = site.evaluate("thermal_kw", **drivers) if cop is None else p_kw * cop
-            after_c = self._after_c(site, drivers["temperature_c"], thermal_kw, drivers)
-        if cop is None:
-            edge_c, sign = (comfort_c[0], 1) if self.mode == "heating" else (comfort_c[1], -1)
-            plain_kw = simulated_kw(site._model, p_kw[BASELINE], state_c, after_c[BASELINE], edge_c, max_kw, sign)
-        else:
-            plain_kw = self._thermostat_kw(site, cop, max_kw, drivers)
-        temperature_c = site.advance("dynamics", state_c, after_c)
-        drift_c = self._drift_c(site) if self.outdoor_error_c or self.gains_error_kw else None
-        cost = None
-        if site.given("discomfort_per_c_h"):
-            cost = self._price_comfort(site, temperature_c, drift_c, *comfort_c)
-        else:
-            self._require_comfort(site, temperature_c, drift_c, *comfort_c)
+            after_c, (plain_kw, plain_cost) = zones.after_c(), zones.plain_control()
+        temperatures_c = zones.advance(after_c)
+        drifts_c = zones.drifts_c() if has_errors else {}
+        for part, comfort in zones.comforts.items():
+            comfort.keep(temperatures_c[part], drifts_c.get(part))
+        costs = [comfort.cost for comfort in zones.comforts.values() if comfort.cost is not None]
 
         def breaches(value_of: Callable[[Expression], Floats], _: object) -> dict[str, Floats]:
-            actual_c = value_of(temperature_c)
-            return {"comfort_breach_c": abs(actual_c - actual_c.clip(*comfort_c)).round(4)}
+            return {name: x for comfort in zones.comforts.values() for name, x in comfort.breaches(value_of).items()}
 
         def carry(done: Mapping[str, Floats], _: object) -> dict[str, Floats]:
             steps = len(done["p_kw"])
             past = {name: drivers[name][:steps] for name in ("outdoor_c", "gains_kw")}
-            past |= {"p_kw": done["p_kw"], "temperature_c": np.vstack([initial_c, done["temperature_c"][:-1]])}
-            return {"initial_c": done["temperature_c"][-1], **later_history(site, self.history or {}, past)}
+            past |= {"p_kw": done["p_kw"], "temperature_c": np.vstack([zones.initial_c[0], done["temperature_c"][:-1]])}
+            return zones.carry(done) | later_history(site, self.history or {}, past)
 
         return Behaviour(
-            injection_kw=-p_kw,
-            injection_kvar=-q_per_p * p_kw,
-            quantities={"p_kw": p_kw, "temperature_c": temperature_c},
-            cost=cost,
-            limits={"temperature_c": comfort_c},
-            unmanaged=None if plain_kw is None else Unmanaged(-(1 + 1j * q_per_p) * plain_kw),
-            derived=None if cost is None else breaches,
-            deviations=[] if drift_c is None else [(state_c, drift_c)],
+            injection_kw=-zones.p_kw,
+            injection_kvar=-q_per_p * zones.p_kw,
+            quantities=zones.decisions | {part.named("temperature_c"): x for part, x in temperatures_c.items()},
+            cost=sum(costs[1:], costs[0]) if costs else None,
+            limits={part.named("temperature_c"): comfort.band_c for part, comfort in zones.comforts.items()},
+            unmanaged=None if plain_kw is None else Unmanaged(-(1 + 1j * q_per_p) * plain_kw, plain_cost),
+            derived=breaches if costs else None,
+            deviations=[(zones.states_c[part], drift_c) for part, drift_c in drifts_c.items()],
+            decisions=list(zones.decisions),
+            totals=zones.totals,
             carry=carry,
         )
 
-    def _require_comfort(
-        self, site: Site, temperature_c: Expression, drift_c: Expression | None, lower_c: Floats, upper_c: Floats
-    ) -> None:
-        def out_of_reach(index: tuple[int, ...], excess_c: float) -> str:
-            limit_c = (upper_c if excess_c > 0 else lower_c)[index[1:]]
-            side = "above" if excess_c > 0 else "below"
-            return (
-                f"is at best {limit_c + excess_c:.4g} °C, {abs(excess_c):.3g} °C {side} its limit of {limit_c:g} °C. "
-                "Widen comfort_c by that much, raise max_kw, or set discomfort_per_c_h for a recovery plan."
-            )
-
-        site.require("comfort", between(lower_c, temperature_c, upper_c), parameter="comfort_c", wording=out_of_reach)
-        if drift_c is not None:
-            site.require("uncertain_comfort", between(lower_c, temperature_c + drift_c, upper_c), parameter="comfort_c")
-
-    def _price_comfort(
-        self, site: Site, temperature_c: Expression, drift_c: Expression | None, lower_c: Floats, upper_c: Floats
-    ) -> Expression:
-        """The cost of soft comfort. It is paid on the worst scenario, and under a risk on the margins as well."""
-        slack_c = site.variable("discomfort_c", (*site.shape[1:], 2), 0.0)  # too cold, and too warm
-
-        def excess_c(actual_c: Expression) -> Expression:
-            return stack([lower_c - actual_c, actual_c - upper_c], axis=-1)
-
-        site.require("comfort", excess_c(temperature_c) <= slack_c)
-        if drift_c is not None:
-            site._require_softly("comfort", excess_c(temperature_c + drift_c), slack_c)
-        return slack_c.sum(-1) * site.horizon.step_h * site.series("discomfort_per_c_h", least=0)
-
-    def _thermal(self, site: Site) -> tuple[Floats, Floats]:
-        """R in °C/kW, and the decay a = exp(-Δt / RC), or 1 - Δt / RC under `euler`. Both are `(units,)`."""
-        resistance_c_per_kw = site.number("resistance_c_per_kw", above=0)
-        capacity_kwh_per_c = site.number("capacity_kwh_per_c", above=0)
-        site.checked()
-        time_constants = site.horizon.step_h / (resistance_c_per_kw * capacity_kwh_per_c)
-        decay = np.exp(-time_constants) if self.discretization == "exact" else 1 - time_constants
-        site.insist("discretization", decay >= 0, "the step is longer than RC", "Use `exact`, or a shorter step.")
-        return resistance_c_per_kw, decay
-
-    def _drift_c(self, site: Site) -> Expression:
-        """How far errors carry the temperature from its plan, as `(steps, units)`, while power keeps to the schedule.
-
-        drift[t] = a drift[t - 1] + (1 - a) (outdoor_error[t] + R gains_error[t])
-        """
-        if self.dynamics is not None or self.thermal_kw is not None:
+    def _refuse_beside_a_function(self, has_errors: bool) -> None:
+        if has_errors:
             raise InputError("errors cannot be carried through `dynamics` or `thermal_kw`. Remove one or the other.")
-        resistance_c_per_kw, decay = self._thermal(site)
-        outdoor_error_c = site.error("outdoor_error_c", shared=True)
-        gains_error_kw = site.error("gains_error_kw", shared=False)
-        push_c = outdoor_error_c + gains_error_kw * resistance_c_per_kw
-        drifts_c = accumulate(push_c * (1 - decay), lambda drift_c, new_c: drift_c * decay + new_c)
-        return stack(list(drifts_c))
+        if self.nodes:
+            raise InputError("`dynamics` and `thermal_kw` describe a single zone. Remove them, or this.", ("nodes",))
+        if self.mode == "both":
+            remedy = "Choose heating or cooling, or give cop and cooling_cop instead."
+            raise InputError(f"`dynamics` and `thermal_kw` cannot tell which way p_kw works. {remedy}", ("mode",))
 
-    def _cop(self, site: Site, outdoor_c: Any) -> Floats:
-        if not is_function(self.cop):
-            return site.series("cop", above=0)
-        cop: Floats = site.evaluate("cop", outdoor_c=outdoor_c).offset[0]
-        site.insist("cop", cop > 0, "must be above 0", "Check the function at that outdoor temperature.")
-        return cop
-
-    def _after_c(self, site: Site, before_c: Any, thermal_kw: Expression, drivers: dict[str, Any]) -> Expression:
-        """θ' = a θ + (1 - a) (outdoor + R (gains ∓ thermal)), as `(scenarios, steps, units)`."""
-        resistance_c_per_kw, decay = self._thermal(site)
-        heat_kw = (thermal_kw if self.mode == "heating" else -thermal_kw) + drivers["gains_kw"]
-        after_c: Expression = (heat_kw * resistance_c_per_kw + drivers["outdoor_c"]) * (1 - decay) + before_c * decay
-        return after_c
-
-    def _thermostat_kw(self, site: Site, cop: Floats, max_kw: Floats, drivers: dict[str, Any]) -> Floats:
-        """Just enough power, step by step, to stay at the edge of comfort, as `(steps, units)`.
-
-        p = clip((edge - idle) / (∓(1 - a) R COP), 0, max_kw), where idle is the next temperature at p = 0.
-        """
-        resistance_c_per_kw, decay = self._thermal(site)
-        lower_c, upper_c = site.band("comfort_c")
-        is_heating = self.mode == "heating"
-        edge_c = lower_c if is_heating else upper_c
-        effect_c_per_kw = (1 - decay) * resistance_c_per_kw * (cop if is_heating else -cop)
-        drift_c = (1 - decay) * (drivers["outdoor_c"] + resistance_c_per_kw * drivers["gains_kw"])
-        p_kw, temperature_c = np.empty(max_kw.shape), site.number("initial_c")
-        for step in range(len(p_kw)):
-            idle_c = decay * temperature_c + drift_c[step]
-            p_kw[step] = np.clip((edge_c[step] - idle_c) / effect_c_per_kw[step], 0.0, max_kw[step])
-            temperature_c = idle_c + effect_c_per_kw[step] * p_kw[step]
-        return p_kw
+    def _learned(self, site: Site, zones: Zones, drivers: dict[str, Any]) -> tuple[list[Expression], Floats | None]:
+        """The next temperature by `dynamics` or `thermal_kw`, and a thermostat's power on it."""
+        sign = 1 if self.mode == "heating" else -1
+        if self.dynamics is not None:
+            after_c = site.evaluate("dynamics", **drivers)
+        else:
+            (after_c,) = zones.after_c([sign * site.evaluate("thermal_kw", **drivers)])
+        edge_c = zones.comforts[WHOLE].band_c[sign < 0]
+        return [after_c], simulated_kw(
+            site._model, zones.pumps[WHOLE], zones.states_c[WHOLE], after_c[BASELINE], edge_c
+        )

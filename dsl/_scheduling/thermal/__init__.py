@@ -1,0 +1,1 @@
+"""What buildings and tanks are made of: RC networks, heat pumps, switches, comfort and thermostats."""
