@@ -101,7 +101,9 @@ def as_text_cell(text: str) -> str:
 
 def decisions_of(unit: Installed) -> list[str]:
     """The quantities from which the device's others follow."""
-    return [name for name in dict.fromkeys([*DECISIONS, *unit.behaviour.decisions]) if name in unit.behaviour.quantities]
+    return [
+        name for name in dict.fromkeys([*DECISIONS, *unit.behaviour.decisions]) if name in unit.behaviour.quantities
+    ]
 
 
 def _is_switch(quantity: str) -> bool:
@@ -116,11 +118,7 @@ def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[t
     quantities = [text.lower() for text in quantities]
     scenarios, buses = (table.texts(name) if table.has(name) else [""] * len(table) for name in ("scenario", "bus"))
     labels = {unit.name: {label: at for at, label in enumerate(unit.unit_labels)} for unit in fleet}
-    found = {
-        (unit.name, name): np.full(unit.origin.shape, np.nan)
-        for unit in fleet
-        for name in decisions_of(unit)
-    }
+    found = {(unit.name, name): np.full(unit.origin.shape, np.nan) for unit in fleet for name in decisions_of(unit)}
     for row, key in enumerate(zip(devices, quantities, strict=True)):
         place, scenario = f"{table.name}:{table.lines[row]}", scenarios[row].lower() or "baseline"
         if key[0] not in units:

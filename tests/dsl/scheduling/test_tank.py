@@ -150,3 +150,15 @@ def test_units_have_their_own_least_times():
 def test_bad_input_is_named(keys, words):
     with pytest.raises(fw.InputError, match=words):
         heater(**keys)
+
+
+def test_a_sustained_call_keeps_the_band():
+    sections = {"regulation": fw.Regulation(up_per_kw_h=0.3, down_per_kw_h=0.3, sustain_steps=3)}
+    result, ends_c = heater(sections=sections, cop=2.5, min_kw=0.2, min_on_h=2).solve(), []
+    starts_c = [52, *quantity(result, "tank", "temperature_c")[:-1, 0]]
+    for scenario, (first, now_c) in itertools.product(("upper", "lower"), enumerate(starts_c)):
+        for step in range(first, min(first + 3, 8)):
+            ends_c.append(now_c := after_c(now_c, step, 2.5 * quantity(result, "tank", "p_kw", scenario)[step, 0]))
+    assert (min(ends_c), max(ends_c)) == pytest.approx((45, 68))
+    with pytest.raises(fw.InputError, match="sustain_steps to 1"):
+        heater(sections=sections, cop=COPS["formula"][0], min_kw=1.5)

@@ -152,3 +152,16 @@ def test_verify_tells_heating_from_cooling():
 def test_bad_input_is_named(keys, words):
     with pytest.raises(fw.InputError, match=words):
         site(house(**keys))
+
+
+def test_a_network_that_switches_keeps_comfort_through_a_sustained_call():
+    regulation = fw.Regulation(up_per_kw_h=0.4, down_per_kw_h=0.4, sustain_steps=3)
+    result = site(house(min_kw=0.3, min_on_h=2), regulation=regulation).solve()
+    baseline_kw, spares_c = read(result, "main_p_kw", "attic_p_kw"), []
+    for scenario, first in itertools.product(("upper", "lower"), range(6)):
+        called_kw = np.array([quantity(result, "house", name, scenario)[:, 0] for name in ("main_p_kw", "attic_p_kw")])
+        played_kw = np.hstack([baseline_kw[:, :first], called_kw[:, first:]])
+        zones_c = integrated_c(*played_kw)[[0, 2], : first + 3]
+        spares_c.append(np.minimum(zones_c - [[20], [19]], [[24], [23]] - zones_c).min())
+    assert min(spares_c) == pytest.approx(0, abs=1e-5)
+    assert result.objective < site(house(min_kw=0.3, min_on_h=2)).solve().objective

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from support import quantity
+
+import flexwright as fw
+
+PRICES = [0.31, 0.12, 0.05, 0.43, 0.27, 0.14]
+ROOM = {"capacity_kwh_per_c": 1.5, "resistance_c_per_kw": 8, "cop": 3, "max_kw": 2, "initial_c": 21}
+ZONE = ROOM | {"comfort_c": (20, 25), "cooling_cop": 2, "discomfort_per_c_h": 1}
+SWITCH = {"min_kw": 0.8, "min_on_h": 3, "min_off_h": 2, "initial_on": False, "initial_for_h": 1}
+
+
+def tank(draw_kw):
+    keys = {"volume_l": 300, "max_kw": 0.8, "initial_c": 55, "comfort_c": (45, 70), "discomfort_per_c_h": 1}
+    return fw.Tank(**keys, **SWITCH, draw_kw=draw_kw, cop="5 - 0.05 * temperature_c")
+
+
+def house(gains_kw, **keys):
+    nodes = {"attic": ZONE | SWITCH | {"links_c_per_kw": {"main": 4}}}
+    return fw.Building(**ZONE | keys, mode="both", outdoor_c=[5, 0, 0, 30, 45, 45], gains_kw=gains_kw, nodes=nodes)
+
+
+def lagged(gains_kw):
+    return fw.Building(
+        mode="heating",
+        dynamics="0.6 * temperature_c + 0.3 * temperature_c_2 + 0.1 * outdoor_c_1 + p_kw + 0.5 * p_kw_1 + 0.1 * gains_kw",
+        history={"temperature_c_1": 20.5, "temperature_c_2": 22, "outdoor_c_1": 3, "p_kw_1": 1},
+        max_kw=3,
+        initial_c=21,
+        comfort_c=(20, 25),
+        discomfort_per_c_h=1,
+        outdoor_c=[5, 0, 2, 8, 4, 1],
+        gains_kw=gains_kw,
+    )
+
+
+def site(device):
+    problem = fw.Problem(fw.Horizon(steps=6, step="1h"), tariff=fw.Tariff(buy_per_kwh=PRICES))
+    problem.add("heat", device)
+    return problem
+
+
+@pytest.mark.parametrize("device", [tank, house, lagged])
+@pytest.mark.parametrize("every", [1, 2])
+def test_rolling_on_perfect_forecasts_costs_what_one_solve_does(device, every):
+    problem = site(device({"forecast": 1.2, "actual": 1.2}))
+    result = problem.backtest(every=every)
+    assert result.objective == pytest.approx(problem.solve().objective, rel=1e-4)
+    assert not result.verification.breaches
+
+
+@pytest.mark.parametrize("device", [tank, house, lagged])
+def test_what_came_about_obeys_the_actual_equations_and_the_least_times(device):
+    result = site(device({"forecast": 1.2, "actual": 1.6})).backtest(window=3)
+    assert not site(device(1.6)).verify(result.schedule).breaches
+
+
+def test_a_total_follows_a_part_that_cannot_keep_to_its_plan():
+    result = site(house(0, max_kw={"forecast": 2, "actual": 0.1})).backtest()
+    total_kw, main_kw, attic_kw = (quantity(result, "heat", name) for name in ("p_kw", "main_p_kw", "attic_p_kw"))
+    assert main_kw.max() == pytest.approx(0.1)
+    np.testing.assert_allclose(total_kw, main_kw + attic_kw, atol=1e-6)
