@@ -49,7 +49,7 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
         for group in [[device] for device in devices] if len(devices) <= MOST_DEVICES else [devices]:
             name = group[0].name if len(group) == 1 else f"{len(group)} devices"
             yield Chart(f"{title}: {name}", partial(_states, schedule, group, quantity, unit))
-    yield from itertools.islice(_charts_of_nodes(schedule), _MOST_DEVICES)
+    yield from itertools.islice(_charts_of_nodes(schedule), MOST_DEVICES)
     if plants := [device for device in schedule.devices if "curtailed_kw" in device.quantities]:
         yield Chart("Use of renewables", partial(_renewables, schedule, plants))
     for device in [device for device in schedule.devices if "simulated_p_kw" in device.quantities][:MOST_DEVICES]:

@@ -19,7 +19,7 @@ from flexwright.dsl._scheduling.fleet import Installed
 from flexwright.dsl._scheduling.market import Market
 
 COLUMNS = ("step", "time", "scenario", "device", "bus", "quantity", "value")
-DECISIONS = ("p_kw", "q_kvar", "participation", "slack_pu")
+_DECISIONS = ("p_kw", "q_kvar", "participation", "slack_pu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ def as_text_cell(text: str) -> str:
 def decisions_of(unit: Installed) -> list[str]:
     """The quantities from which the device's others follow."""
     return [
-        name for name in dict.fromkeys([*DECISIONS, *unit.behaviour.decisions]) if name in unit.behaviour.quantities
+        name for name in dict.fromkeys([*_DECISIONS, *unit.behaviour.decisions]) if name in unit.behaviour.quantities
     ]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from flexwright._formulation.declarations import Declarations
 from flexwright._formulation.updates import sorted_out, update
 from flexwright._results.record import ResultRecord
-from flexwright._results.schedule import DECISIONS
+from flexwright._results.schedule import decisions_of
 from flexwright._rolling import checkpoint
 from flexwright._rolling.checkpoint import Progress
 from flexwright._rolling.outcome import realised_result, stopped_result
@@ -116,9 +116,9 @@ def _content(whole: Whole) -> list[object]:
 def _note_decisions(progress: Progress, course: Course, planner: Planner) -> None:
     first = progress.position.step
     done = course.within(first, planner.every)
-    for device, quantities in course.quantities.items():
-        for key in sorted(quantities.keys() & set(DECISIONS) - {"participation"}):
-            values = quantities[key][:, done]
+    for unit in course.window.case.scheduled:
+        for key in sorted(set(decisions_of(unit)) - {"participation"}):
+            device, values = unit.name, course.quantities[unit.name][key][:, done]
             if (device, key) not in progress.decisions:
                 progress.decisions[device, key] = np.zeros((len(values), planner.steps, values.shape[2]))
             progress.decisions[device, key][:, first : first + values.shape[1]] = values

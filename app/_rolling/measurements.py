@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,8 @@ from flexwright._rolling.planner import Course, Position
 from flexwright._rolling.windows import Whole
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, suggestion, under
-from flexwright.dsl._scheduling.device_data import by_unit
+from flexwright.dsl._scheduling.device_data import DeviceData, by_unit
+from flexwright.dsl._scheduling.thermal.parts import Part
 
 _SUBSTATION = "substation.p_kw"
 
@@ -43,6 +45,16 @@ def as_measured(course: Course, done: slice, measured: Mapping[str, Floats]) -> 
     return course
 
 
+def _initial_of(data: DeviceData, quantity: str) -> str | None:
+    """The number that holds a state before the first step, if the quantity is one."""
+    if found := re.fullmatch(r"(?:(\w+)_)?(temperature_c|on)", quantity):
+        part, is_switch = Part(found[1] or ""), found[2] == "on"
+        if data.has(part.key("min_kw" if is_switch else "initial_c")):
+            return part.key("initial_on" if is_switch else "initial_c")
+    initial = f"initial_{quantity.rpartition('_')[2]}"
+    return initial if data.has(initial) and quantity.count("_") == 1 else None
+
+
 def as_initial(whole: Whole, at: Position, measured: Mapping[str, Floats]) -> Position:
     """With no plan behind it, `energy_kwh` sets `initial_kwh`, and so on."""
     carried, peak_kw = {name: dict(own) for name, own in at.carried.items()}, at.peak_kw
@@ -51,7 +63,7 @@ def as_initial(whole: Whole, at: Position, measured: Mapping[str, Floats]) -> Po
         device, _, key = name.rpartition(".")
         if name == _SUBSTATION:
             peak_kw = max(peak_kw, float(values[0]))
-        elif (own := data[device]) and own.has(initial := f"initial_{key.rpartition('_')[2]}") and key.count("_") == 1:
+        elif (own := data[device]) and (initial := _initial_of(own, key)):
             carried.setdefault(device, {})[initial] = np.array(values)
         elif at.step == 0:
             message = "no step has been done yet, so this has no value. Give only the states, such as energy_kwh."

@@ -23,7 +23,7 @@ def house(gains_kw, **keys):
 def lagged(gains_kw):
     return fw.Building(
         mode="heating",
-        dynamics="0.6 * temperature_c + 0.3 * temperature_c_2 + 0.1 * outdoor_c_1 + p_kw + 0.5 * p_kw_1 + 0.1 * gains_kw",
+        dynamics="0.6 * temperature_c + 0.3 * temperature_c_2 + outdoor_c_1 / 9 + p_kw + p_kw_1 / 2 + gains_kw / 9",
         history={"temperature_c_1": 20.5, "temperature_c_2": 22, "outdoor_c_1": 3, "p_kw_1": 1},
         max_kw=3,
         initial_c=21,
@@ -60,3 +60,17 @@ def test_a_total_follows_a_part_that_cannot_keep_to_its_plan():
     total_kw, main_kw, attic_kw = (quantity(result, "heat", name) for name in ("p_kw", "main_p_kw", "attic_p_kw"))
     assert main_kw.max() == pytest.approx(0.1)
     np.testing.assert_allclose(total_kw, main_kw + attic_kw, atol=1e-6)
+
+
+def test_each_zone_keeps_the_power_that_was_planned_for_it():
+    planned = site(house(1.2)).solve()
+    result = site(house({"forecast": 1.2, "actual": 4})).backtest(every=6)
+    for name in ("heating_kw", "cooling_kw", "attic_heating_kw", "attic_cooling_kw"):
+        np.testing.assert_allclose(quantity(result, "heat", name), quantity(planned, "heat", name), atol=1e-5)
+
+
+def test_a_node_can_be_measured_before_the_first_plan():
+    plan = fw.Rolling(site(house(1.2))).next(measured={"heat.attic_temperature_c": 24, "heat.attic_on": 1})
+    problem = site(house(1.2))
+    problem.update({"heat.nodes.attic.initial_c": 24, "heat.nodes.attic.initial_on": 1})
+    assert plan.result.objective == pytest.approx(problem.solve().objective, rel=1e-4)
