@@ -16,7 +16,8 @@ from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._scheduling.options import SolveOptions
 
 _FIRM = 1e3  # how much dearer it is to bend a device's own equation than any limit
-_SLACK_ROOM = 1e-9  # of a row's size, so that the least slacks can be met a second time
+# Of a row's size, so that the least slacks can be met a second time. The first may be within a solver's tolerance.
+_SLACK_ROOMS = (1e-9, 1e-6)
 
 
 @dataclass(eq=False)
@@ -122,10 +123,13 @@ def complete(
     if point is None:
         elastic, slacks = _elastic(rest)
         if (point := solved(elastic)) is not None:
-            upper = elastic.columns().upper.copy()
-            upper[slacks] = point[slacks] + _SLACK_ROOM
-            elastic.blocks, elastic.costs = [replace(elastic.columns(), upper=upper)], rest.costs
-            point = point if (cheapest := solved(elastic)) is None else cheapest
+            for room in _SLACK_ROOMS:
+                upper = elastic.columns().upper.copy()
+                upper[slacks] = point[slacks].clip(0) + room
+                elastic.blocks, elastic.costs = [replace(elastic.columns(), upper=upper)], rest.costs
+                if (cheapest := solved(elastic)) is not None:
+                    point = cheapest
+                    break
     return None if point is None else np.where(is_open, point[: model.width], partial.values)
 
 
