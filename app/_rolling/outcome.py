@@ -147,7 +147,7 @@ def _discomfort(case: Case, point: Floats) -> dict[str, float]:
     outside_c = [np.zeros((case.market.horizon.steps, 1))]
     for unit in case.fleet:
         for name, band in unit.behaviour.limits.items():
-            if name.startswith("temperature") and name in unit.behaviour.quantities:
+            if "temperature" in name and name in unit.behaviour.quantities:
                 actual_c = unit.behaviour.quantities[name].at(point)[BASELINE]
                 outside_c.append(abs(actual_c - actual_c.clip(*band)))
     felt_c = np.where((all_c := np.hstack(outside_c)) > _UNFELT_C, all_c, 0.0)

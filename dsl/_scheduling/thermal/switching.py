@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -80,7 +81,8 @@ class Switch:
         ):
             is_owed = np.arange(len(on))[:, None] < self.steps_of(least_h - self.initial_for_h)
             recent = _trailing_sums(entered, np.maximum(self.steps_of(least_h), 1))
-            site.require(part.named(f"min_{word}"), recent + held * is_owed <= holds)
+            name, key = part.named(f"min_{word}"), part.key(f"min_{word}_h")
+            site.require(name, recent + held * is_owed <= holds, parameter=key, wording=partial(_too_soon, word, key))
 
     def carry(self, done: Mapping[str, Floats]) -> dict[str, Floats]:
         """Whether it is on after these steps, and for how long it has been so."""
@@ -88,6 +90,10 @@ class Switch:
         for on in done[self._part.named("on")]:
             relay.record(on.round())
         return {self._part.key("initial_on"): relay.is_on.astype(float), self._part.key("initial_for_h"): relay.for_h}
+
+
+def _too_soon(word: str, key: str, _index: tuple[int, ...], _excess: float) -> str:
+    return f"must stay {word} here, and cannot. Lower {key}, or check initial_on and initial_for_h."
 
 
 def _trailing_sums(values: Expression, lengths: Ints) -> Expression:

@@ -74,3 +74,10 @@ def test_a_node_can_be_measured_before_the_first_plan():
     problem = site(house(1.2))
     problem.update({"heat.nodes.attic.initial_c": 24, "heat.nodes.attic.initial_on": 1})
     assert plan.result.objective == pytest.approx(problem.solve().objective, rel=1e-4)
+
+
+def test_a_backtest_counts_the_discomfort_of_every_zone():
+    result = site(house({"forecast": 0, "actual": 6})).backtest(every=6)
+    main_c, attic_c = (quantity(result, "heat", name) for name in ("comfort_breach_c", "attic_comfort_breach_c"))
+    assert attic_c.any()
+    assert result.backtest["discomfort_c_h"] == pytest.approx((main_c + attic_c).sum(), abs=1e-2)

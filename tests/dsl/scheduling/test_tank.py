@@ -162,3 +162,9 @@ def test_a_sustained_call_keeps_the_band():
     assert (min(ends_c), max(ends_c)) == pytest.approx((45, 68))
     with pytest.raises(fw.InputError, match="sustain_steps to 1"):
         heater(sections=sections, cop=COPS["formula"][0], min_kw=1.5)
+
+
+def test_a_run_that_cannot_go_on_is_named():
+    keys = {"min_kw": 1.5, "min_on_h": 2, "initial_on": True, "initial_for_h": 1}
+    notes = heater(cop=2.5, max_kw=[0] + [1.5] * 7, **keys).solve().notes
+    assert any("tank.min_on[step 0] must stay on" in note for note in notes)
