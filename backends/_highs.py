@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import highspy
@@ -128,13 +129,24 @@ class Highs:
             return Outcome(stop, point, info.mip_dual_bound, first_point_s=min(found_s, default=None))
         if stop != "optimal":
             return Outcome(stop, point)
-        basis, duals = (program.columns.origins, program.rows.origins, highs.getBasis()), np.array(solution.row_dual)
+        basis = _Basis(program.columns.origins, program.rows.origins, highs.getBasis())
+        duals = np.array(solution.row_dual)
         return Outcome(stop, point, info.objective_function_value, duals, basis, None, np.array(solution.col_dual))
 
 
-def _start_warm(highs: Any, program: Program, earlier: tuple[Origins, Origins, Any]) -> None:
+@dataclass(frozen=True, eq=False)
+class _Basis:
+    columns: Origins
+    rows: Origins
+    statuses: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # HiGHS's statuses do not pickle, so a copy of a solved problem starts cold
+
+
+def _start_warm(highs: Any, program: Program, earlier: _Basis) -> None:
     """Rows and columns keep their status by name. New rows start basic, and new columns at a bound."""
-    columns, rows, old = earlier
+    columns, rows, old = earlier.columns, earlier.rows, earlier.statuses
     if not old.valid:
         return
     basis, kinds = highspy.HighsBasis(), highspy.HighsBasisStatus

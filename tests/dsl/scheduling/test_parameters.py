@@ -74,8 +74,7 @@ def test_a_schedule_is_verified_by_its_labels():
 @pytest.mark.parametrize(
     ("device", "quantity", "limit"),
     [
-        (lambda off: fw.Battery(capacity_kwh=10, max_kw=0, initial_kwh=-off), "energy_kwh", 0),
-        (lambda off: fw.Battery(capacity_kwh=10, max_kw=0, initial_kwh=10 + off), "energy_kwh", 10),
+        (lambda off: fw.Battery(capacity_kwh=10, max_kw=0, initial_kwh=10, final_kwh=10 + off), "energy_kwh", 10),
         (lambda off: fw.Renewable(forecast_kw=-off, curtailable=False), "p_kw", 0),
         (lambda off: fw.Renewable(forecast_kw=5 + off, capacity_kw=5, curtailable=False), "p_kw", 5),
         (lambda off: fw.Generator(p_kw=(5 + off, 5)), "p_kw", 5),
@@ -88,6 +87,14 @@ def test_rounding_is_snapped_and_a_breach_is_refused(device, quantity, limit):
         problem.add("d", device(1e-6))
     value = getattr(problem.add("d", device(1e-12)), quantity)
     assert problem.solve().value(value) == pytest.approx([limit] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize(("off_kwh", "has_note"), [(1e-12, False), (1e-3, True)])
+@pytest.mark.parametrize(("limit_kwh", "side"), [(0, -1), (10, 1)])
+def test_a_battery_is_outside_its_limits_only_beyond_rounding(limit_kwh, side, off_kwh, has_note):
+    problem = fw.Problem(TWO_HOURS)
+    problem.add("d", fw.Battery(capacity_kwh=10, max_kw=1, initial_kwh=limit_kwh + side * off_kwh))
+    assert any("starts" in note for note in problem.solve().notes) == has_note
 
 
 def test_bounds_may_cross_by_rounding():
