@@ -50,6 +50,7 @@ class Course:
     start: Start | None
     quantities: Quantities
     substation_kw: Floats  # (scenarios, steps)
+    carried: Carried = field(default_factory=dict)  # by the devices that were simulated on actuals
 
     def within(self, first: int, count: int) -> slice:
         """Steps of the horizon, as steps of this plan."""
@@ -128,9 +129,9 @@ class Planner:
         if course is None:
             return replace(at, step=step)
         done, new = slice(step - course.steps.start), course.within(at.step, self.every)
-        carried = {}
+        carried = dict(course.carried)
         for unit in course.window.case.fleet:
-            if unit.behaviour.carry is not None:
+            if unit.behaviour.carry is not None and unit.name not in carried:
                 quantities = {key: values[BASELINE, done] for key, values in course.quantities[unit.name].items()}
                 carried[unit.name] = unit.behaviour.carry(quantities, lambda value: value.at(course.point))
         peak_kw = max(at.peak_kw, float(course.substation_kw[BASELINE, new].max()))

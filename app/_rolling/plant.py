@@ -17,6 +17,7 @@ from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.fleet import Installed
+from flexwright.dsl._scheduling.market import BASELINE
 from flexwright.dsl._scheduling.options import SolveOptions
 
 
@@ -34,6 +35,7 @@ class Plant:
         steps, outcome = slice(at.step, at.step + done.stop - done.start), Quantities()
         injected_kva = {name: _injected_kva(unit, course.point)[:, done] for name, unit in planned.items()}
         responding = [name for name in planned if "participation" in course.quantities[name]]
+        carried = {}
         if self.surprised:
             case = self.actual.window(steps, at.carried, at.peak_kw, [*self.surprised, *responding]).case
             case.market = case.market and replace(case.market, demand_per_kw=0.0, import_kw=None, export_kw=None)
@@ -50,7 +52,11 @@ class Plant:
             for unit in case.fleet:
                 outcome[unit.name] = DeviceSchedule.of(unit, point, np.random.default_rng(0)).quantities
                 injected_kva[unit.name] = _injected_kva(unit, point)
-        return course.with_outcome(done, outcome, self._substation_kw(course, steps, done, injected_kva))
+                if unit.behaviour.carry is not None:  # it may look back on its series, and so on the actuals
+                    baseline = {key: values[BASELINE] for key, values in outcome[unit.name].items()}
+                    carried[unit.name] = unit.behaviour.carry(baseline, lambda value: value.at(point))
+        course = course.with_outcome(done, outcome, self._substation_kw(course, steps, done, injected_kva))
+        return replace(course, carried=carried)
 
     def _substation_kw(self, course: Course, steps: slice, done: slice, injected_kva: dict[str, np.ndarray]) -> Floats:
         case, planned_kw = self.actual.case, course.substation_kw[:, done]

@@ -81,3 +81,20 @@ def test_a_backtest_counts_the_discomfort_of_every_zone():
     main_c, attic_c = (quantity(result, "heat", name) for name in ("comfort_breach_c", "attic_comfort_breach_c"))
     assert attic_c.any()
     assert result.backtest["discomfort_c_h"] == pytest.approx((main_c + attic_c).sum(), abs=1e-2)
+
+
+def test_dynamics_that_look_back_see_the_actuals():
+    """With the last step's real weather carried, a plan for one step is exact, and holds the floor at no more cost."""
+    actual_c, problem = [9, 1, 7, 0, 8, 2], fw.Problem(fw.Horizon(steps=6, step="1h"), tariff=fw.Tariff(buy_per_kwh=1))
+    room = fw.Building(
+        mode="heating",
+        dynamics="0.8 * temperature_c + outdoor_c_1 / 5 + p_kw",
+        history={"outdoor_c_1": 3},
+        max_kw=9,
+        initial_c=20,
+        comfort_c=(20, 25),
+        outdoor_c={"forecast": 4, "actual": actual_c},
+    )
+    problem.add("room", room)
+    needed_kw = [4 - before_c / 5 for before_c in [3, *actual_c[:-1]]]
+    assert problem.backtest(window=1).objective == pytest.approx(sum(needed_kw))
