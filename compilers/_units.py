@@ -14,13 +14,14 @@ from flexwright.compilers._pieces import pieces_of
 from flexwright.compilers._scaling import UNITS_A_RANGE, power_of_two
 from flexwright.dsl._algebra.blocks import Columns, Cones, Rows
 from flexwright.dsl._algebra.model import Call
-from flexwright.dsl._base.arrays import Floats, Sparse, joined, row_maximum, row_of_entry, stack_rows
+from flexwright.dsl._base.arrays import Floats, Mask, Sparse, joined, row_maximum, row_of_entry, stack_rows
 
 _SHORT_ROW = 8  # longer rows imply little, and cost the most
 _BOUND_ROUNDS = 3
 _LEAST_RANGE = 1e-3  # of a variable's distance from zero, since its digits go no further
 _LOOSE = 1e3  # a range this many times what any row asks of a variable is only there for want of a better one
 _PINNED = 1e-9  # a range this small against what the rows ask is rounding
+_ROUNDING = 1e-7
 _SPREADING_ROUNDS = 12
 
 
@@ -49,6 +50,7 @@ def column_units(
     sizes = _ranges(lower, upper)
     declared = _ranges(columns.lower, columns.upper)
     sizes = np.where(np.isnan(sizes) | (sizes < _PINNED * most_asked), declared, sizes)
+    most_asked[_is_rounding(most_asked, sizes, columns)] = np.nan
     sizes = np.where(sizes > _LOOSE * most_asked, np.sqrt(sizes * most_asked), sizes)
     _follow_inputs(sizes, calls)
     if asked is not None:
@@ -83,6 +85,13 @@ def sizes_of_priced_squares(columns: Columns, rows: Rows, cones: Sequence[Cones]
         least_at = prices[column] / (of_squares[cone] * block.matrix.data**2)
         np.fmax.at(sizes, column[member > 0], least_at[member > 0])
     return np.where(columns.upper - columns.lower > _LOOSE * sizes, sizes, np.nan)
+
+
+def _is_rounding(asked: Floats, ranges: Floats, columns: Columns) -> Mask:
+    """A constant such as 0.1 + 0.2 - 0.3 is no scale. It is tiny beside the range, and beside 1 or its neighbours'."""
+    of_arrays = np.ones(len(columns.origins.arrays))
+    np.fmax.at(of_arrays, columns.origins.array, asked)
+    return np.asarray(asked < _ROUNDING * np.minimum(ranges, of_arrays[columns.origins.array]))
 
 
 def _follow_inputs(sizes: Floats, calls: Sequence[Call]) -> None:

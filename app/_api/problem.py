@@ -137,10 +137,14 @@ class Problem:
     @contextmanager
     def _declaring(self, section: str, name: str) -> Iterator[None]:
         """Claim a name. If the declaration fails, the problem stays as it was."""
+        if not isinstance(name, str):
+            raise InputError(
+                f"the first argument is a name, not {type(name).__name__}. Put a text before it.", (section,)
+            )
         model, claim = self._case.model, ("constraint" if section == "constraints" else "name", name)
         before = model.copy()
         with located(model.locate), under(section, name), self._watch.stage("load"), noting_readings(self._readings):
-            if not isinstance(name, str) or not name or claim in self._claimed:
+            if not name or claim in self._claimed:
                 raise InputError("this name is empty or already taken. Choose another.")
             try:
                 yield

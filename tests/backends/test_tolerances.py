@@ -100,3 +100,24 @@ def test_the_users_own_exception_comes_through(backend):
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, earlier)
+
+
+@pytest.mark.parametrize("backend", ["highs", "clarabel"])
+@pytest.mark.parametrize(("size", "residue"), [(4, 1e-30), (4, 0.1 + 0.2 - 0.3), (4, 1e-11), (4e3, 1e-7), (4e6, 1e-5)])
+def test_a_constant_that_is_only_rounding_sets_no_scale(backend, size, residue):
+    problem, fixed = fw.Problem(), np.array([residue, size / 4, residue, size / 3])
+    flow, level = (problem.variable(name, 4, lower=0, upper=size) for name in ("flow", "level"))
+    bought = problem.variable("bought", 4, lower=0)
+    problem.require("store", level == level.shift(0) + flow)
+    problem.require("full", level[-1] >= size)
+    problem.require("balance", bought >= flow + fixed)
+    problem.minimize((prices := np.array([0.3, 0.2, 0.1, 0.4])) @ bought)
+    assert problem.solve(backend=backend).objective == pytest.approx(prices @ fixed + 0.1 * size, rel=1e-5)
+
+
+def test_a_step_with_no_load_is_as_good_as_any():
+    tariff = fw.Tariff(buy_per_kwh=[0.3, 0.2, 0.1, 0.4])
+    problem = fw.Problem(fw.Horizon(steps=4, step="1h"), tariff=tariff, feeder=fw.Feeder("ieee33", load_scale=0))
+    problem.add("home", fw.Load(bus=18, p_kw=[0, 1, 0, 1.5]))
+    problem.add("store", fw.Battery(bus=18, capacity_kwh=4, max_charge_kw=4, max_discharge_kw=0, final_kwh=4))
+    assert problem.solve().objective == pytest.approx(0.2 + 0.4 + 0.6, rel=1e-3)
