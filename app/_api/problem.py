@@ -18,12 +18,12 @@ from flexwright._checking.validation import plan_validations
 from flexwright._checking.verification import Verification
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.case import Case
-from flexwright._formulation.declarations import Declarations
+from flexwright._formulation.declarations import Declarations, declared_series
 from flexwright._formulation.own_algebra import add_constraint, add_objective, add_random, add_variable, read_risk
 from flexwright._formulation.parameters import set_parameter
 from flexwright._formulation.updates import update
 from flexwright._rolling import checkpoint
-from flexwright._rolling.backtest import run_backtest
+from flexwright._rolling.backtest import check_actuals, run_backtest
 from flexwright._rolling.planner import read_rolling
 from flexwright._solving.given_schedule import verify_schedule
 from flexwright._solving.metering import simulate_meters
@@ -167,7 +167,7 @@ class Problem:
             if not isinstance(device, Device):
                 raise InputError(f"expected a device, such as Building(...), not {device!r:.60}.")
             self._names[name] = self._declarations.add(name, device)
-        self._declarations.note_actuals(f"devices.{name}", device)
+        self._declarations.note_actuals(f"devices.{name}", declared_series(self._case.fleet[-1]))
         return self._names[name]
 
     @property
@@ -350,6 +350,7 @@ class Problem:
     def _check(self) -> dict[str, int]:
         """Compile all that needs no training, to find its faults. Returns the size."""
         with located(self._case.model.locate):
+            check_actuals(self._declarations)
             case, _ = plan_validations(self._case.with_errors(), self._options.seed)
             if case.learned and case.history:
                 for state in case.learned.state_steps:

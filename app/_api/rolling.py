@@ -25,7 +25,7 @@ class Plan:
         step: The first of its steps, counted from the start of the whole horizon.
         is_fallback: Whether this is the rest of an earlier plan, which nothing has checked against the new data.
         note: Why there is no good new plan; empty if there is one.
-        result: The `Result` of this window's solve, whose steps count from 0; `None` if the solver failed.
+        result: The `Result` of this window's solve, whose tables count steps from 0; `None` if the solver failed.
     """
 
     step: int
@@ -91,7 +91,7 @@ class Rolling:
             raise InputError(f"all {planner.steps} steps are planned. Declare a longer horizon to go on.")
         values = read_measurements(planner.whole, measured or {})
         if self._has_planned:
-            course = course and as_measured(course, course.within(at.step, planner.every), values)
+            course = course and as_measured(course, at, planner.every, values, planner.options)
             at = planner.advanced(at, course)
         if course is None:
             at = as_initial(planner.whole, at, values)

@@ -30,6 +30,7 @@ class AcCheck:
         return int((self.excess > BREACH_TOLERANCE).sum() + (~self.flows.converged).sum())
 
     def _when(self, scenario: int, step: int) -> str:
+        step += self.market.horizon._first_step
         return f"step {step}" + (f" ({self.market.scenarios[scenario]})" if len(self.market.scenarios) > 1 else "")
 
     def _describe(self, scenario: int, step: int, kind: int, bus: int) -> str:

@@ -24,6 +24,7 @@ from flexwright.dsl._scheduling.feeder import Feeder, Learned
 from flexwright.dsl._scheduling.fleet import Installed, install, install_tap_changer, with_traceable_output
 from flexwright.dsl._scheduling.loads import FixedLoads
 from flexwright.dsl._scheduling.market import Market
+from flexwright.dsl._scheduling.units import BAND_ENDS, setting
 from flexwright.grid._gauges import GAUGES
 from flexwright.grid._network import Network
 from flexwright.grid._readers.learned import read_learned
@@ -184,6 +185,19 @@ class Declarations:
             vars(self).update(vars(saved[0]))
 
         return restore
+
+
+def declared_series(unit: Installed) -> Iterator[tuple[str, Any]]:
+    """A device's keys with their values. Its table comes before a forecast and an actual alike."""
+    assert unit.device is not None and unit.data is not None
+    table, values = unit.data.table, unit.data.values
+    for key in unit.device._keys():
+        value = setting(unit.device, key)
+        if table and isinstance(value, tuple) and (key, 0) in values:
+            ends = [np.broadcast_to(values[key, end], unit.origin.shape[1:]) for end in (0, 1)]
+            value = tuple(ends[at] if table.has(f"{key}_{end}") else value[at] for at, end in enumerate(BAND_ENDS))
+        if not (table and table.has(key)):
+            yield key, value
 
 
 def is_plain(quantity: Expression) -> bool:

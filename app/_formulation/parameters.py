@@ -17,24 +17,31 @@ from flexwright.dsl._base.rounding import snapped
 from flexwright.dsl._data.bounds import open_labels
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.reading import reading_for
-from flexwright.dsl._data.series import SeriesFile, checked_series, forecast_of, read_series
+from flexwright.dsl._data.series import SeriesFile, actual_of, checked_series, forecast_of, read_series
 
 
 def set_parameter(declarations: Declarations, name: str, values: Any) -> Expression:
     """Declare a parameter, or give one new values of its shape. pandas data goes by the labels that it first had."""
     model, market = declarations.case.model, declarations.case.market
-    values = forecast_of(checked_series(values))
+    series = checked_series(values)
+    values, actual = forecast_of(series), actual_of(series)
     with reading_for("parameters", name):
-        if isinstance(values, SeriesFile) or (is_pandas(values) and values.index.dtype.kind == "M"):
+        if _is_timed(values):
             values = _on_steps(values, declarations.market.horizon)
     numbers, known = as_numbers(values), declarations.parameters.get(name)
     shape = numbers.shape if known is None else known.shape
+    if known is None and not shape and actual is not None:  # one forecast for all that has an actual
+        shape = (declarations.market.horizon.steps, *np.shape(actual)[1:]) if _is_timed(actual) else np.shape(actual)
     if numbers.shape not in ((), shape):
         raise InputError(f"the values have the shape {numbers.shape}. Give one number, or the shape {shape}.")
     labels = open_labels(shape, market.horizon if market else None) if known is None else known._labels
     ordered = np.array(np.broadcast_to(in_order_of(labels, shape, values, numbers), shape))
     model.data = model.data | {name: as_expression(ordered)}
     return declarations.parameters.setdefault(name, model.datum(name)._labelled(labels))
+
+
+def _is_timed(values: Any) -> bool:
+    return isinstance(values, SeriesFile) or (is_pandas(values) and values.index.dtype.kind == "M")
 
 
 def _on_steps(values: Any, horizon: Horizon) -> Any:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from flexwright._formulation.case import Case
 from flexwright._formulation.declarations import Declarations
 from flexwright._formulation.updates import sorted_out, update
 from flexwright._results.record import ResultRecord
@@ -14,13 +16,15 @@ from flexwright._results.schedule import decisions_of
 from flexwright._rolling import checkpoint
 from flexwright._rolling.checkpoint import Progress
 from flexwright._rolling.outcome import realised_result, stopped_result
+from flexwright._rolling.own_algebra import OwnAlgebra
 from flexwright._rolling.planner import Course, Planner
-from flexwright._rolling.plant import Plant
+from flexwright._rolling.plant import Plant, can_be_simulated
 from flexwright._rolling.windows import Whole
 from flexwright.dsl._base.cache import fingerprint
-from flexwright.dsl._base.errors import InputError
+from flexwright.dsl._base.errors import Faults, InputError
 from flexwright.dsl._base.progress import log, quietly
 from flexwright.dsl._base.version import __version__
+from flexwright.dsl._scheduling.devices.injection import Injection
 from flexwright.dsl._scheduling.options import RollingOptions, SolveOptions
 
 _SAVE_EVERY_S, _SAY_EVERY_S = 1.0, 2.0
@@ -39,7 +43,8 @@ def run_backtest(
     if forecast.case.risk is None:  # errors would only be drawn to report a rate for each plan
         forecast.case.forecast_error = None
     planner = Planner(name, forecast, rolling, options, repairs)
-    plant = Plant(actual, _surprised(declared), options)
+    plant = Plant(actual, _surprised(declared, actual), options)
+    followers = None if planner.own.is_empty else OwnAlgebra(actual, planner.steps).followers
     key = fingerprint(__version__, *map(_content, (forecast, actual)), rolling, options, repairs, declared.case.risk)
     progress = (folder and checkpoint.load(folder, key)) or Progress(planner.first_position, {})
     if progress.position.step:
@@ -59,14 +64,27 @@ def run_backtest(
             checkpoint.save(folder, key, progress)
             saved_s = time.monotonic()
         with planner.watch.stage("verify"), quietly():
-            course = plant.follow(planned.course, at, planner.every)
+            course = replace(plant.follow(planned.course, at, planner.every), followers=followers)
         _note_decisions(progress, course, planner)
         progress.plans += 1
         progress.fallback_steps += [at.step] * planned.is_fallback
         progress.notes += [planned.note] * (bool(planned.note) and len(progress.notes) < _MOST_NOTES)
         progress.position = planner.advanced(at, course)
     assert course is not None
-    return realised_result(planner, actual, progress, course.record)
+    return realised_result(planner, actual, progress, course)
+
+
+def check_actuals(declared: Declarations) -> None:
+    """Raise the faults that a backtest would find in them, of all sections at once."""
+    faults = Faults()
+    for section, own in sorted_out(declared, declared.actuals).items():
+        restore = declared.snapshot()
+        try:
+            with faults.gather():
+                update(declared, {".".join((*section, key)): value for key, value in own.items()})
+        finally:
+            restore()
+    faults.raise_any()
 
 
 def _with_actuals(declared: Declarations) -> Whole:
@@ -78,17 +96,27 @@ def _with_actuals(declared: Declarations) -> Whole:
         restore()
 
 
-def _surprised(declared: Declarations) -> list[str]:
+def _surprised(declared: Declarations, actual: Whole) -> list[str]:
     """The devices that the actuals concern, which must be simulated. The others do just what was planned."""
     changes, names = sorted_out(declared, declared.actuals), []
     for unit in declared.case.fleet:
         reads_parameters = ("parameters",) in changes and declared.footprints[unit.name].looks_outside
+        if reads_parameters and isinstance(unit.device, Injection):  # the user's variables are outside it too
+            reads_parameters = _ties(declared.case, unit.name) != _ties(actual.case, unit.name)
         if ("devices", unit.name) in changes or reads_parameters:
-            if (unit.behaviour.carry is not None and not unit.has_state) or type(unit.device).__name__ == "Injection":
+            if not can_be_simulated(unit):
                 message = "this kind of device cannot be simulated on actuals. Give it one series for both."
                 raise InputError(message, ("devices", unit.name))
             names.append(unit.name)
     return names
+
+
+def _ties(case: Case, name: str) -> str:
+    """A fingerprint of what an injection's powers are held to."""
+    case = case.bound()
+    rows = [one for one in filter(len, case.model.rows) if one.origins.origin(0).name.startswith(f"{name}.")]
+    powers = [power.offset for unit in case.fleet if unit.name == name for power in unit.quantities.values()]
+    return fingerprint([(one.matrix, one.upper) for one in rows], powers)
 
 
 def _content(whole: Whole) -> list[object]:

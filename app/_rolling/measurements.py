@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 
 from flexwright._rolling.planner import Course, Position
+from flexwright._rolling.plant import Plant, can_be_simulated, commanded, is_power
 from flexwright._rolling.windows import Whole
 from flexwright.dsl._base.arrays import Floats
-from flexwright.dsl._base.errors import InputError, suggestion, under
+from flexwright.dsl._base.errors import InputError, listing, suggestion, under
 from flexwright.dsl._scheduling.device_data import DeviceData, by_unit
+from flexwright.dsl._scheduling.devices.injection import Injection
+from flexwright.dsl._scheduling.fleet import Installed
+from flexwright.dsl._scheduling.options import SolveOptions
 from flexwright.dsl._scheduling.thermal.parts import Part
 
 _SUBSTATION = "substation.p_kw"
@@ -33,16 +37,58 @@ def read_measurements(whole: Whole, measured: Any) -> dict[str, Floats]:
     return found
 
 
-def as_measured(course: Course, done: slice, measured: Mapping[str, Floats]) -> Course:
-    """A power is the mean over the steps that are done. Anything else is a state, at the end of the last."""
-    for name, values in measured.items():
-        device, _, key = name.rpartition(".")
-        if name == _SUBSTATION:
-            course = course.with_outcome(done, {}, values)
-        else:
-            steps = done if key.endswith(("_kw", "_kvar")) else slice(done.stop - 1, done.stop)
+def as_measured(
+    course: Course, at: Position, count: int, measured: Mapping[str, Floats], options: SolveOptions
+) -> Course:
+    """A power is the mean over the steps that are done. Anything else is a state, at the end of the last.
+
+    States that are not measured follow from the powers, and the substation's power moves as the devices' do.
+    """
+    done, planned, by_device = course.within(at.step, count), course.quantities, _by_device(measured)
+    fleet = course.window.case.fleet
+    stores = [unit for unit in fleet if unit.has_state and can_be_simulated(unit)]
+    driven = {unit.name for unit in stores if _is_driven(unit, by_device.get(unit.name, {}))}
+    if moved := driven | course.strayed:
+        plant = Plant(Whole.of(course.window), moved, options, course.steps.start)
+        course, _ = plant.simulated(course, at, done, by_device)
+    for device, own in by_device.items():
+        for key, values in own.items():
+            steps = done if is_power(key) else slice(done.stop - 1, done.stop)
             course = course.with_outcome(steps, {device: {key: values}}, None)
-    return course
+    drawn_kw = course.substation_kw[:, done]
+    for unit in fleet:
+        more_kw = (course.quantities[unit.name]["p_kw"] - planned[unit.name]["p_kw"])[:, done].sum(axis=-1)
+        drawn_kw = drawn_kw + (-more_kw if more_kw.any() and _generates(unit, len(course.point)) else more_kw)
+    course = course.with_outcome(done, {}, measured.get(_SUBSTATION, drawn_kw))
+    return replace(course, strayed=course.strayed | {unit.name for unit in stores if unit.name in by_device})
+
+
+def _by_device(measured: Mapping[str, Floats]) -> dict[str, dict[str, Floats]]:
+    found: dict[str, dict[str, Floats]] = {}
+    for name, values in measured.items():
+        if name != _SUBSTATION:
+            device, _, key = name.rpartition(".")
+            found.setdefault(device, {})[key] = values
+    return found
+
+
+def _is_driven(unit: Installed, measured: Mapping[str, Floats]) -> bool:
+    """Whether a measured power moves its states. A total cannot, since nothing says how it was divided."""
+    parts = [key for key in commanded(unit) if key.endswith("_kw")]
+    if any(key in measured for key in parts):
+        return True
+    if measured and all(key.endswith("_kw") for key in measured):
+        message = f"this does not tell the device's state. Measure that too, or {listing(parts)}."
+        raise InputError(message, ("measured", f"{unit.name}.{next(iter(measured))}"))
+    return False
+
+
+def _generates(unit: Installed, width: int) -> bool:
+    """Whether its `p_kw` counts what it injects, and not what it draws."""
+    probe, behaviour = np.linspace(1, 2, width), unit.behaviour
+    if agreement := (behaviour.injection_kw.at(probe) * behaviour.quantities["p_kw"].at(probe)).sum():
+        return bool(agreement > 0)
+    return behaviour.forecast is not None or isinstance(unit.device, Injection)
 
 
 def _initial_of(data: DeviceData, quantity: str) -> str | None:
@@ -59,6 +105,9 @@ def as_initial(whole: Whole, at: Position, measured: Mapping[str, Floats]) -> Po
     """With no plan behind it, `energy_kwh` sets `initial_kwh`, and so on."""
     carried, peak_kw = {name: dict(own) for name, own in at.carried.items()}, at.peak_kw
     data = {unit.name: unit.data for unit in whole.case.fleet}
+    lacking = {unit.name for unit in whole.case.fleet if unit.has_state}
+    lacking -= {device for device, own in _by_device(measured).items() if not all(map(is_power, own))}
+    lacks_peak = bool(whole.market.demand_per_kw) and _SUBSTATION not in measured
     for name, values in measured.items():
         device, _, key = name.rpartition(".")
         if name == _SUBSTATION:
@@ -67,5 +116,8 @@ def as_initial(whole: Whole, at: Position, measured: Mapping[str, Floats]) -> Po
             carried.setdefault(device, {})[initial] = np.array(values)
         elif at.step == 0:
             message = "no step has been done yet, so this has no value. Give only the states, such as energy_kwh."
+            raise InputError(message, ("measured", name))
+        elif is_power(key) and (device in lacking or lacks_peak):
+            message = f"there was no plan for this to correct. Give the device's states and {_SUBSTATION} with it."
             raise InputError(message, ("measured", name))
     return replace(at, carried=carried, peak_kw=peak_kw)

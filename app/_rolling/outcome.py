@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from flexwright._checking.judge import BAND, Judge, Judgement
+from flexwright._checking.judge import Judge, Judgement
 from flexwright._checking.plain_control import plain_control
 from flexwright._formulation.case import Case
 from flexwright._results.labelling import Labelling
 from flexwright._results.record import ResultRecord
 from flexwright._results.sessions import sessions_at
 from flexwright._rolling.checkpoint import Progress
-from flexwright._rolling.planner import Planned, Planner
+from flexwright._rolling.followers import Followers
+from flexwright._rolling.planner import Course, Planned, Planner
+from flexwright._rolling.violations import broken_steps
 from flexwright._rolling.windows import Whole
 from flexwright._solving.claims import by_name
 from flexwright._solving.feeder_results import feeder_charts, feeder_tables
@@ -23,11 +25,10 @@ from flexwright._solving.given_schedule import as_equalities
 from flexwright._solving.result_assembly import STAGES, meter_charts, schedule_notes, schedule_of
 from flexwright._solving.solve import solve_case
 from flexwright.dsl._algebra.blocks import Rows
-from flexwright.dsl._base.arrays import Floats, Mask, joined
-from flexwright.dsl._base.errors import FlexwrightError, SolverError
+from flexwright.dsl._base.arrays import Floats, joined
+from flexwright.dsl._base.errors import FlexwrightError, SolverError, listing
 from flexwright.dsl._base.progress import Stopwatch, log, quietly
 from flexwright.dsl._scheduling.market import BASELINE
-from flexwright.grid._grid import BREACH_TOLERANCE
 
 _UNFELT_C = 1e-3
 
@@ -38,18 +39,14 @@ def stopped_result(planner: Planner, planned: Planned) -> ResultRecord:
     return replace(planned.record, notes=[planned.note, *planned.record.notes[2:]], seconds=_seconds(planner))
 
 
-def realised_result(planner: Planner, actual: Whole, progress: Progress, last: ResultRecord) -> ResultRecord:
-    """`last` is the last plan's result, for what all plans have in common."""
+def realised_result(planner: Planner, actual: Whole, progress: Progress, course: Course) -> ResultRecord:
+    """The last `course` has what all plans have in common."""
     declared = replace(actual.case, forecast_error=None, risk=None, learned=planner.whole.case.learned)
     case, options = declared.with_errors(), planner.options
     log.info("Judging what was realised")
     with planner.watch.stage("verify"):
         judge = Judge(case, options, time.monotonic() + options.time_limit_s)
-        given, rounding = as_equalities(case, progress.decisions, 0.0)
-        own = _own_decisions(judge, progress.position.past)
-        judgement = judge.of_schedule(
-            Rows.join([given, own], case.model.width), np.append(rounding, np.zeros(len(own)))
-        )
+        judgement = _judged(judge, progress, course.followers)
         if (point := judgement.point) is None:
             raise SolverError(f"the realised schedule could not be judged. {judgement.verification().summary}")
         plain = plain_control(judge, judgement)
@@ -57,7 +54,7 @@ def realised_result(planner: Planner, actual: Whole, progress: Progress, last: R
     with quietly():
         foresight = _foresight(planner, declared)
     schedule, sign = schedule_of(case, point, options.seed), -1.0 if case.model.maximize else 1.0
-    is_broken, check = _broken_steps(judgement, planner.steps), judgement.check
+    is_broken, check = broken_steps(judgement, actual), judgement.check
     charts: dict[str, Any] = {"substation_kw": judgement.substation_kw, "broken_steps": is_broken.astype(int)}
     charts |= meter_charts(case)
     if check and check.flows.converged.all():
@@ -77,7 +74,7 @@ def realised_result(planner: Planner, actual: Whole, progress: Progress, last: R
         **_discomfort(case, point),
     }
     return replace(
-        last,
+        course.record,
         status="feasible" if has_cost else "no_solution",
         objective=sign * judgement.cost + 0.0 if has_cost else None,
         bound=None,
@@ -89,7 +86,12 @@ def realised_result(planner: Planner, actual: Whole, progress: Progress, last: R
         variables={key: value.at(point) + 0.0 for key, value in case.variables.items()},
         verification=judgement.verification(),
         decomposition=None,
-        notes=[*progress.notes, *schedule_notes(case, schedule, point, judgement.substation_kw), *judgement.remarks],
+        notes=[
+            *_collapse_notes(judgement),
+            *progress.notes,
+            *schedule_notes(case, schedule, point, judgement.substation_kw),
+            *judgement.remarks,
+        ],
         backtest=figures,
         _schedule=schedule,
         _tables=feeder_tables(check, None) if check else {},
@@ -107,15 +109,35 @@ def _seconds(planner: Planner) -> dict[str, float]:
     return {stage: planner.watch.seconds[stage] for stage in STAGES}
 
 
-def _own_decisions(judge: Judge, past: Floats) -> Rows:
-    """The user's variables keep what each plan chose, or the judge would choose them with hindsight."""
-    model = judge.case.model
-    columns = joined([variable.matrix.indices for variable in judge.case.variables.values()], np.int64)
-    is_decided = model.columns().origins.steps() >= 0
-    if judge.case.flow_columns():
-        is_decided &= ~judge.resting_on_the_flow()
-    columns = columns[is_decided[columns]]
-    return model.as_rows(model.columns().origins[columns], model.column(columns) == past[columns])
+def _judged(judge: Judge, progress: Progress, followers: Followers | None) -> Judgement:
+    """The user's variables are given too, or the judge would choose them with hindsight."""
+    case, model = judge.case, judge.case.model
+    given, rounding = as_equalities(case, progress.decisions, 0.0)
+    if followers is None or not case.variables:
+        return judge.of_schedule(given, rounding)
+    columns = joined([variable.matrix.indices for variable in case.variables.values()], np.int64)
+
+    def with_own(values: Floats) -> Judgement:
+        own = model.as_rows(model.columns().origins[columns], model.column(columns) == values[columns])
+        return judge.of_schedule(Rows.join([given, own], model.width), np.append(rounding, np.zeros(len(own))))
+
+    values = progress.position.past.copy()
+    if case.flow_columns() and (point := with_own(values).point) is not None:  # only the judge has the voltages
+        flows = np.concatenate(case.flow_columns())
+        values[flows] = np.where(np.isfinite(point[flows]), point[flows], values[flows])
+    values = followers.settled(values, np.ones(len(values), bool))
+    followers.require_clear(values)
+    return with_own(values)
+
+
+def _collapse_notes(judgement: Judgement) -> list[str]:
+    if judgement.check is None or (has_flow := judgement.check.flows.converged.all(axis=0)).all():
+        return []
+    steps = np.flatnonzero(~has_flow).tolist()
+    return [
+        f"The run has no cost, since AC power flow has no solution in step{'s' * (len(steps) > 1)} {listing(steps)}: "
+        "the feeder cannot carry what was realised there. Check those actuals, and their units."
+    ]
 
 
 def _foresight(planner: Planner, declared: Case) -> ResultRecord | None:
@@ -126,19 +148,6 @@ def _foresight(planner: Planner, declared: Case) -> ResultRecord | None:
     cost = record.verification.cost
     sign = -1.0 if declared.model.maximize else 1.0
     return record if cost is None else replace(record, objective=sign * cost)
-
-
-def _broken_steps(judgement: Judgement, steps: int) -> Mask:
-    """Those in which the baseline breaks a limit of the feeder, of a device or of the user's."""
-    is_broken = np.zeros(steps, bool)
-    if (check := judgement.check) is not None:
-        is_broken = (check.excess[BASELINE] > BREACH_TOLERANCE).any(axis=(1, 2)) | ~check.flows.converged[BASELINE]
-    for breach in judgement.breaches:
-        origin, names = breach.origin, [axis.name for axis in breach.origin.axes]
-        index = np.unravel_index(breach.entry, origin.shape) if origin.shape else ()
-        if "step" in names and origin.name != BAND and (names.index("step") == 0 or index[0] == BASELINE):
-            is_broken[index[names.index("step")]] = True
-    return is_broken
 
 
 def _discomfort(case: Case, point: Floats) -> dict[str, float]:

@@ -1,11 +1,13 @@
 """Brings the user's own variables, constraints and costs into a window.
 
 They are written over the whole horizon. In a window, earlier steps are constants at the values that they came to, and
-whatever names a later step waits for a later window. A variable with no steps is decided anew each time.
+whatever names a later step waits for a later window. A decision with no steps stays as it is
+once a step that rests on it is done.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,18 +15,22 @@ from scipy import sparse
 
 from flexwright._formulation.declarations import Declarations, is_plain
 from flexwright._formulation.gauges import declare_gauge
+from flexwright._rolling.followers import Followers
 from flexwright._rolling.windows import Whole
 from flexwright.dsl._algebra.binding import bound
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import Expression, as_expression
 from flexwright.dsl._algebra.model import Call, ConvexTerm, Model
 from flexwright.dsl._algebra.origins import Origin, Origins
-from flexwright.dsl._base.arrays import Floats, Ints, Sparse, padded, row_maximum, selector, widen
+from flexwright.dsl._base.arrays import Floats, Ints, Sparse, padded, row_maximum, row_of_entry, selector, widen
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.devices.injection import Injection
 
 _NO_STEP = -1
 _LISTS = ("rows", "costs", "calls", "convex_terms")
+
+Outcome = Mapping[str, Mapping[str, Floats]]
+"""Quantities by device and name, over a window's steps."""
 
 
 @dataclass(eq=False)
@@ -71,6 +77,36 @@ class OwnAlgebra:
             self._step[columns] = np.arange(columns.shape[1]).reshape(-1, *[1] * (columns.ndim - 2))
         if not self.is_empty:
             self._require_within(window_steps)
+            self.followers = Followers(model := self._bound(None, slice(0)), whole.case.variables, self._step)
+            self._first_use = self._first_uses(model)
+
+    def _first_uses(self, model: Model) -> Floats:
+        """For a decision with no steps, the earliest step that shares a row or a term with it. Otherwise infinite."""
+        first, matrices = np.full(self.width, np.inf), [rows.matrix for rows in filter(len, model.rows)]
+        for _, inputs in model.inputs_of_terms():
+            copies = sparse.kron(sparse.identity(len(inputs)), np.ones((1, inputs.size // len(inputs))))
+            matrices.append(sparse.csr_array(copies @ abs(inputs.matrix)))
+        is_stepless = self._step < 0
+        for matrix in matrices:
+            earliest = -row_maximum(matrix, np.where(is_stepless, -np.inf, -self._step)[matrix.indices])
+            np.fmin.at(first, matrix.indices, earliest[row_of_entry(matrix)])
+        return np.where(is_stepless & ~self.followers.mask & ~model.term_mask(), first, np.inf)
+
+    @property
+    def no_past(self) -> Floats:
+        """A column with no steps is NaN until it is decided."""
+        return np.zeros(0) if self.is_empty else np.where(self._step < 0, np.nan, 0.0)
+
+    def followers_in(self, window: Declarations, steps: slice, outcome: Outcome) -> Followers:
+        """On a window's data, with the devices' fixed quantities as they came out."""
+        return Followers(self._bound(window, steps, outcome), self._whole.case.variables, self._step)
+
+    def after(self, past: Floats, done: slice, values: Floats, followers: Followers) -> Floats:
+        """The past once these steps are done. `values` are the plan's, with the devices' as they came out."""
+        is_due = (done.start <= self._step) & (self._step < done.stop)
+        values = followers.settled(np.where((self._step >= 0) & ~is_due, past, values), is_due)
+        is_decided = (self._first_use < done.stop) | (done.stop == self._whole.market.horizon.steps)
+        return np.where(is_due | is_decided, values, past)
 
     @property
     def width(self) -> int:
@@ -87,13 +123,16 @@ class OwnAlgebra:
         found = {key: value.matrix.indices.reshape(value.shape) for key, value in data.items() if is_plain(value)}
         return found | {one.key: one.columns for one in model.deferred if one.key in data and not one.is_data}
 
-    def _bound(self, window: Declarations | None, steps: slice) -> Model:
+    def _bound(self, window: Declarations | None, steps: slice, outcome: Outcome | None = None) -> Model:
         """With the window's data where it has any."""
         model, data = self._own.copy(), dict(self._own.data)
         model.deferred = [one for one in model.deferred if one.key not in self.quantities]
         for key in {one.key for one in model.deferred if one.key} if window else ():
             assert window is not None
             values, fresh = data[key].offset.copy(), window.case.model.data[key].offset
+            device, _, quantity = key.rpartition(".")
+            if outcome and device in outcome:
+                fresh = outcome[device][quantity].reshape(fresh.shape)
             if "." in key:
                 values[:, steps] = fresh
             else:
@@ -128,10 +167,10 @@ class OwnAlgebra:
         for key, columns in self.quantities.items():
             link.tie(columns[:, steps], case.model.data[key])
         self._tie_flows(window, link, steps)
-        self._tie_variables(window, link, steps, model)
+        self._tie_variables(window, link, steps, model, past)
         for term in model.terms():
             _write_term(link, term, steps)
-        is_stepless, wordings = self._step < 0, dict(model.wordings)
+        is_stepless, wordings = np.isnan(past), dict(model.wordings)
         for rows in filter(len, model.rows):
             latest, has_stepless = link.latest(rows.matrix), abs(rows.matrix) @ is_stepless[: rows.matrix.shape[1]] > 0
             rows = rows[(latest < steps.stop) & ((latest >= steps.start) | (latest < 0) | has_stepless)]
@@ -157,7 +196,7 @@ class OwnAlgebra:
             case.gauges = case.gauges | {name: declare_gauge(case.model, window.market, case.grid.network, name)}
             link.tie(gauged.columns[:, steps], case.model.column(case.gauges[name].columns))
 
-    def _tie_variables(self, window: Declarations, link: Link, steps: slice, bound_model: Model) -> None:
+    def _tie_variables(self, window: Declarations, link: Link, steps: slice, bound_model: Model, past: Floats) -> None:
         whole, columns = self._whole, bound_model.columns()
         for name, variable in whole.case.variables.items():
             at = variable.matrix.indices.reshape(variable.shape)
@@ -167,6 +206,9 @@ class OwnAlgebra:
             if whole.runs_over_steps(at.shape):
                 at, ends = at[steps], [end[steps] for end in ends]
                 origin = replace(origin, shape=at.shape, axes=(window.market.horizon.axis, *origin.axes[1:]))
+            else:
+                made = np.where(columns.integer[at], past[at].round(), past[at])
+                ends = [np.where(np.isnan(made), end, made) for end in ends]
             window.case.variables[name] = link.model.variable(origin, *ends, integer=bool(columns.integer[at].any()))
             link.tie(at, window.case.variables[name])
 

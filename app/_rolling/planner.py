@@ -12,6 +12,7 @@ from flexwright._checking.validation import plan_validations
 from flexwright._formulation.declarations import Declarations
 from flexwright._formulation.updates import update
 from flexwright._results.record import ResultRecord
+from flexwright._rolling.followers import Followers
 from flexwright._rolling.own_algebra import Link, OwnAlgebra
 from flexwright._rolling.shifting import shifted
 from flexwright._rolling.windows import Carried, Whole
@@ -50,7 +51,9 @@ class Course:
     start: Start | None
     quantities: Quantities
     substation_kw: Floats  # (scenarios, steps)
-    carried: Carried = field(default_factory=dict)  # by the devices that were simulated on actuals
+    carried: Carried = field(default_factory=dict)  # by the devices that were simulated
+    strayed: frozenset[str] = frozenset()  # devices whose states were measured, and so are no longer the plan's
+    followers: Followers | None = None  # on the actuals, where those are known
 
     def within(self, first: int, count: int) -> slice:
         """Steps of the horizon, as steps of this plan."""
@@ -95,7 +98,7 @@ class Planner:
 
     @property
     def first_position(self) -> Position:
-        return Position(0, self.whole.market.peak_so_far_kw, np.zeros(0 if self.own.is_empty else self.own.width))
+        return Position(0, self.whole.market.peak_so_far_kw, self.own.no_past)
 
     def plan(self, at: Position, last: Course | None, forecasts: Mapping[str, Any]) -> Planned:
         """Where there is no new plan, or only one that breaks limits, the rest of the `last` takes its place."""
@@ -147,7 +150,8 @@ class Planner:
             values[own] = course.quantities[name][quantity][:, done].reshape(own.shape)
         if (substation_kw := self.whole.case.substation_kw) is not None:
             values[substation_kw[:, at.step : step].matrix.indices] = course.substation_kw[:, done].ravel()
-        return np.where((at.step <= course.link.step) & (course.link.step < step), values, at.past)
+        followers = course.followers or self.own.followers_in(course.window, course.steps, course.quantities)
+        return self.own.after(at.past, slice(at.step, step), values, followers)
 
 
 def read_rolling(declared: RollingOptions, window: int | None, every: int | None) -> RollingOptions:

@@ -62,6 +62,9 @@ class Whole:
         if only is None:
             self._add_feeder(case, steps)
             case.forecast_error, case.risk = whole.forecast_error, whole.risk
+            if whole.risk is not None and whole.risk.scope == "horizon":  # or each plan would spend all of it
+                share = market.horizon.steps / self.market.horizon.steps
+                case.risk = whole.risk.changed(epsilon=whole.risk.epsilon * share)
         for name in self.declarations.parameters:
             values = whole.model.data[name].offset
             set_parameter(window, name, values[steps] if self.runs_over_steps(values.shape) else values)

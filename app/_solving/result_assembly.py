@@ -151,7 +151,7 @@ def schedule_of(case: Case, point: Floats, seed: int) -> Schedule:
 def schedule_notes(case: Case, schedule: Schedule, point: Floats, substation_kw: Floats) -> list[str]:
     return [
         *curve_notes(case.model, point),
-        *_comfort_notes(schedule),
+        *_comfort_notes(schedule, case.market.horizon._first_step if case.market else 0),
         *_device_notes(case, point),
         *_demand_notes(case, substation_kw, point),
         *_assumptions(case),
@@ -181,7 +181,7 @@ def _demand_notes(case: Case, substation_kw: Floats, point: Floats) -> Iterator[
     if (market := case.market) is None or not market.demand_per_kw or not np.isfinite(substation_kw).all():
         return
     peak_kw, so_far_kw = substation_kw[BASELINE].max(), market.peak_so_far_kw
-    step = np.isclose(substation_kw[BASELINE], peak_kw).argmax()
+    step = market.horizon._first_step + np.isclose(substation_kw[BASELINE], peak_kw).argmax()
     words = f"The peak draw is {peak_kw:,.2f} kW, first in step {step}"
     words += f", against {so_far_kw:,.2f} kW so far." if so_far_kw else "."
     if case.meter.covered_kw is not None:
@@ -195,13 +195,13 @@ def _device_notes(case: Case, point: Floats) -> Iterator[str]:
             yield from (f"{unit.name} {words}" for words in unit.behaviour.notes(lambda value: value.at(point)))
 
 
-def _comfort_notes(schedule: Schedule | None) -> Iterator[str]:
+def _comfort_notes(schedule: Schedule | None, first_step: int) -> Iterator[str]:
     quantities = [(one, *item) for one in (schedule.devices if schedule else ()) for item in one.quantities.items()]
     for device, name, breach_c in quantities:
         if schedule and name.endswith("comfort_breach_c") and breach_c.any():
             owner = f"{device.name}.{name}".removesuffix("comfort_breach_c")[:-1]  # with the node, if it is one's
             _, step, unit = np.unravel_index(breach_c.argmax(), breach_c.shape)
-            worst = f"{breach_c.max():.3g} °C in step {step}" + f" at bus {device.buses[unit]}" * bool(
+            worst = f"{breach_c.max():.3g} °C in step {first_step + step}" + f" at bus {device.buses[unit]}" * bool(
                 device.buses[unit]
             )
             steps, total = breach_c.any(axis=(0, 2)).sum(), schedule.step_h * breach_c.max(axis=0).sum()

@@ -120,6 +120,7 @@ class Behaviour:
     totals: Sequence[str] = ()  # decisions that equal a sum of others
     sessions: Callable[[Callable[[Expression], Floats]], Mapping[str, list[Any]]] | None = None  # likewise, by column
     error: InjectionError | None = None
+    saturate: Callable[[Floats], Floats] | None = None  # as much of a wanted `p_kw` as its store allows
 
 
 class Device(Placed):

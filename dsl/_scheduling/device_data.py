@@ -29,15 +29,16 @@ class DeviceData:
     carried: Mapping[str, Floats] = field(default_factory=dict)  # from the steps before a rolling window
     derived: dict[str, Any] = field(default_factory=dict)  # what the device has made of its files, for all windows
     events: Mapping[str, Any] = field(default_factory=dict)  # tables as read, by parameter; they outlast an update
+    defaults: dict[str, Floats] = field(default_factory=dict)  # that rest on the first state; windows keep them
 
     def changed(self, changes: Mapping[str, Any]) -> DeviceData:
         kept = {slot: values for slot, values in self.values.items() if slot[0] not in changes}
-        return replace(self, values=kept, changes=changes, derived={} if changes else self.derived)
+        return replace(self, values=kept, changes=changes, derived={} if changes else self.derived, defaults={})
 
     def window(self, steps: slice, carried: Mapping[str, Floats]) -> DeviceData:
         """For a part of the horizon. What is carried under a number's name replaces that number."""
         values = {slot: own if len(own) == 1 else own[steps] for slot, own in self.values.items()}
-        values |= {(name, None): own[None] for name, own in carried.items()}
+        values |= {(name, None): own[None] for name, own in {**self.defaults, **carried}.items()}
         return DeviceData(self.table, self.buses, values, carried=carried, derived=self.derived, events=self.events)
 
     def has(self, name: str) -> bool:

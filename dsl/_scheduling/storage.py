@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._scheduling.market import BASELINE
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,16 @@ class Storage:
         is_below = np.logical_and.accumulate(self.fullest_kwh < lower_kwh) & (self.initial_kwh < self.min_kwh)
         is_above = np.logical_and.accumulate(emptiest_kwh > upper_kwh)
         return np.where(is_below, self.fullest_kwh, lower_kwh), np.where(is_above, emptiest_kwh, upper_kwh)
+
+    def saturated_kwh(self, wanted_kwh: Floats) -> Floats:
+        """What is stored of `(scenarios, steps, units)` if it stops at its limits. All start from the baseline's."""
+        stored_kwh, energy_kwh = np.empty(wanted_kwh.shape), self.initial_kwh
+        for step in range(wanted_kwh.shape[1]):
+            idle_kwh = self.kept * energy_kwh
+            room_kwh = np.minimum(self.min_kwh - idle_kwh, 0), np.maximum(self.capacity_kwh - idle_kwh, 0)
+            stored_kwh[:, step] = wanted_kwh[:, step].clip(*room_kwh)
+            energy_kwh = idle_kwh + stored_kwh[BASELINE, step]
+        return stored_kwh
 
     def plainly_stored_kwh(self, final_kwh: Floats) -> tuple[Floats, Floats]:
         """What each step stores if it only keeps the limits and charges evenly to `final_kwh`; and the last energy."""

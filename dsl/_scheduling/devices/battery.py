@@ -71,9 +71,9 @@ class Battery(Device):
         site.checked()
         min_kwh = snapped(min_kwh, most=capacity_kwh)
         initial_kwh = snapped(initial_kwh, min_kwh, capacity_kwh)
-        final_kwh = snapped(
-            initial_kwh.clip(min_kwh, capacity_kwh) if final_kwh is None else final_kwh, 0, capacity_kwh
-        )
+        if final_kwh is None:
+            final_kwh = site._data.defaults["final_kwh"] = initial_kwh.clip(min_kwh, capacity_kwh)
+        final_kwh = snapped(final_kwh, 0, capacity_kwh)
         for name, level_kwh in (("min_kwh", min_kwh), ("final_kwh", final_kwh)):
             site.insist(name, level_kwh <= capacity_kwh, "is more than capacity_kwh", "Lower it.")
         flows_kwh = step_h * max_charge_kw * efficiency, step_h * max_discharge_kw / efficiency
@@ -98,8 +98,14 @@ class Battery(Device):
             wear = 0.0 if wear_per_kwh is None else (delivered_kw * step_h * wear_per_kwh).sum()
             return wear if value_per_kwh is None else wear - ((last_kwh - initial_kwh) * value_per_kwh).sum()
 
+        def drawn_kw(kwh: Floats) -> Floats:
+            return np.asarray(np.where(kwh > 0, kwh / efficiency, kwh * efficiency) / step_h)
+
+        def saturate(kw: Floats) -> Floats:
+            return drawn_kw(storage.saturated_kwh(step_h * np.where(kw > 0, kw * efficiency, kw / efficiency)))
+
         plain_kwh, plain_last_kwh = storage.plainly_stored_kwh(target_kwh)
-        plain_kw = np.where(plain_kwh > 0, plain_kwh / efficiency, plain_kwh * efficiency) / step_h
+        plain_kw = drawn_kw(plain_kwh)
         cost = plain_cost = None
         if wear_per_kwh is not None or value_per_kwh is not None:
             cost = costs(None if discharge_kw is None else discharge_kw[BASELINE], state_kwh[-1])
@@ -114,8 +120,9 @@ class Battery(Device):
             cost,
             limits={"energy_kwh": (min_kwh, capacity_kwh)},
             unmanaged=Unmanaged(-plain_kw, plain_cost),
-            carry=lambda done, _: {"initial_kwh": done["energy_kwh"][-1], "final_kwh": final_kwh},
-            notes=lambda _: _notes(storage, final_kwh - target_kwh, site.buses),
+            carry=lambda done, _: {"initial_kwh": done["energy_kwh"][-1]},
+            saturate=saturate,
+            notes=lambda _: _notes(storage, final_kwh - target_kwh, site.buses, site.horizon._first_step),
         )
 
     def _require_limits(self, site: Site, storage: Storage, energy_kwh: Expression) -> None:
@@ -135,7 +142,7 @@ class Battery(Device):
 
 def _require_final(site: Site, storage: Storage, last_kwh: Expression, final_kwh: Floats) -> Floats:
     """Returns what is asked. A state that nobody chose, outside the limits or carried over, is asked what it can do."""
-    is_excused = storage.starts_outside | (site._carried("final_kwh") is not None)
+    is_excused = storage.starts_outside | (site._carried("initial_kwh") is not None)
     if is_excused.any():
         final_kwh = np.where(is_excused, np.minimum(final_kwh, storage.fullest_kwh[-1]), final_kwh)
 
@@ -150,7 +157,7 @@ def _require_final(site: Site, storage: Storage, last_kwh: Expression, final_kwh
     return final_kwh
 
 
-def _notes(storage: Storage, short_kwh: Floats, buses: list[str]) -> Iterator[str]:
+def _notes(storage: Storage, short_kwh: Floats, buses: list[str], first_step: int) -> Iterator[str]:
     """Each speaks of the worst unit."""
 
     def place(unit: np.integer) -> str:
@@ -161,7 +168,8 @@ def _notes(storage: Storage, short_kwh: Floats, buses: list[str]) -> Iterator[st
         lower_kwh, upper_kwh = storage.limits_kwh
         is_outside = ((lower_kwh < storage.min_kwh) | (upper_kwh > storage.capacity_kwh))[:, unit]
         side = "above capacity_kwh" if excess_kwh[unit] > 0 else "below min_kwh"
-        when = "not back within the horizon" if is_outside.all() else f"back by the end of step {is_outside.sum()}"
+        step = first_step + is_outside.sum()
+        when = "not back within the horizon" if is_outside.all() else f"back by the end of step {step}"
         yield f"starts {abs(excess_kwh[unit]):.4g} kWh {side}{place(unit)}. As fast as it can go, it is {when}."
     if short_kwh[unit := short_kwh.argmax()] > 1e-6 * storage.capacity_kwh[unit]:
         yield f"ends {short_kwh[unit]:.4g} kWh short of final_kwh{place(unit)}, even at full power."

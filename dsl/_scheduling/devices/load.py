@@ -2,7 +2,7 @@
 
 from flexwright.dsl._algebra.expression import as_expression
 from flexwright.dsl._base.section import Number
-from flexwright.dsl._data.series import Series, buses_in
+from flexwright.dsl._data.series import Series, buses_in, forecast_of
 from flexwright.dsl._scheduling.device import Behaviour, Device, InjectionError, Unmanaged
 from flexwright.dsl._scheduling.forecast_error import ForecastError
 from flexwright.dsl._scheduling.site import Site
@@ -25,7 +25,7 @@ class Load(Device):
     forecast_error: ForecastError | None = None
 
     def _implied_buses(self) -> list[str]:
-        return buses_in(self.p_kw)
+        return buses_in(forecast_of(self.p_kw))
 
     def build(self, site: Site) -> Behaviour:
         p_kw, q_per_p = site.series("p_kw"), site.number("q_per_p")

@@ -113,7 +113,7 @@ class Tank(Device):
 
         def notes(value_of: Callable[[Expression], Floats]) -> Iterator[str]:
             is_cool = (tapped_kw > 0) & (value_of(temperature_c)[BASELINE] < tap_c - _UNFELT_C)
-            if len(steps := np.flatnonzero(is_cool.any(axis=1))):
+            if len(steps := np.flatnonzero(is_cool.any(axis=1)) + site.horizon._first_step):
                 yield f"falls below tap_c during a draw in step {steps[0]}; the draw's full heat is still counted."
 
         def carry(done: Mapping[str, Floats], _: object) -> dict[str, Floats]:
