@@ -1,7 +1,7 @@
 """Tells the user's decisions, which stay as made, from the variables that only keep account of what happens.
 
-A follower `x_j` is given by its rows: `x_j = (b - Σ_{k≠j} a_k x_k) / a_j` of an equality, or the tightest such value among
-inequalities that all push it one way. A variable that cannot be told to be one is a decision.
+A follower `x_j` is given by its rows: `x_j = (b - Σ_{k≠j} a_k x_k) / a_j` of an equality, or the tightest such value
+among inequalities that all push it one way. A variable that cannot be told to be one is a decision.
 """
 
 from __future__ import annotations
@@ -53,21 +53,26 @@ class Followers:
 
     def _in_row(self, entries: Mask) -> Ints:
         """For each entry, how many of these its row has."""
-        return np.bincount(self._row[entries], minlength=len(self._rows))[self._row]
+        return np.asarray(np.bincount(self._row[entries], minlength=len(self._rows))[self._row])
 
     def _definitions(self, is_open: Mask) -> tuple[Mask, Mask]:
         """An equality gives its one open variable, or else the one that it carries on from an earlier step."""
-        column, array = self._column, self._array[self._column]
+        column, is_stepless = self._column, self._step[self._column] < 0
+        pair = self._row * (len(self._names) + 1) + self._array[column] + 1  # a row, and an array in it
+        _, which, counts = np.unique(pair, return_inverse=True, return_counts=True)
+        is_chained = self._columns_of(self._is_equality & (counts[which] > 1))  # as a state with one entry more is
         uses = np.bincount(column[self._is_equality], minlength=len(is_open))
-        is_shared = (self._step < 0) & (uses > 1)  # such as a level that every step is measured against
-        left = self._is_equality & self._is_current & (is_open & ~is_shared)[column]
-        pair = self._row * (len(self._names) + 1) + array + 1
-        is_carried, defining = np.isin(pair, pair[~self._is_current]), np.zeros(len(column), bool)
-        is_carried &= self._in_row(left & (self._step[column] < 0)) == 0
+        is_level = (self._step < 0) & (uses > 1) & ~is_chained  # that every step is measured against
+        left = self._is_equality & self._is_current & (is_open & ~is_level)[column]
+        block = self._rows.origins.array[self._row] * (len(self._names) + 1) + self._array[column] + 1
+        looks_back = np.isin(block, block[~self._is_current])  # by constraint, since its first row has no step before
+        defining = np.zeros(len(column), bool)
         while True:
             found = left & (self._in_row(left) == 1)
             if not found.any():
-                found = left & is_carried & (self._in_row(left & is_carried) == 1)
+                is_carried = left & (looks_back | np.isin(pair, pair[is_stepless & ~left]))
+                is_carried &= is_stepless | (self._in_row(left & is_stepless) == 0)
+                found = is_carried & (self._in_row(is_carried) == 1)
             if not found.any():
                 return defining, left
             _, firsts = np.unique(column[found], return_index=True)
@@ -130,6 +135,6 @@ class Followers:
         for row in self._row[is_moved][:1]:
             names = [self._names[at] for at in np.unique(self._array[column[self._unclear & (self._row == row)]])]
             raise rows.origins.origin(int(row)).refusal(
-                f"the actuals move this, and a backtest cannot tell which of {listing(names)} is decided beforehand and "
-                "which follows. Write what follows as an expression, such as maximum(substation.p_kw - level, 0)."
+                f"the actuals move this, and a backtest cannot tell which of {listing(names)} is decided beforehand "
+                "and which follows. Write what follows as an expression, such as maximum(substation.p_kw - level, 0)."
             )

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from flexwright._checking.validation import plan_validations
 from flexwright._formulation.declarations import Declarations
 from flexwright._formulation.updates import update

@@ -75,7 +75,8 @@ class Plant:
         case = self.actual.window(self._steps(at, done), at.carried, at.peak_kw, self.surprised).case
         case.market = case.market and replace(case.market, demand_per_kw=0.0, import_kw=None, export_kw=None)
         case = case.bound()
-        error_kw, commands = sum(_error_kw(unit, planned[unit.name], done) for unit in case.fleet), {}
+        error_kw = sum(_error_kw(unit, planned[unit.name], done) for unit in case.fleet)
+        commands: dict[tuple[str, str], Floats] = {}
         for unit in case.fleet:
             own = _commands(case.model, unit, planned[unit.name], course, done, error_kw)
             for key, values in measured.get(unit.name, {}).items():

@@ -16,7 +16,7 @@ def broken_steps(judgement: Judgement, whole: Whole) -> Mask:
     """A row counts in the latest step that it touches. What touches none counts in the horizon's last."""
     is_broken = np.zeros(whole.market.horizon.steps, bool)
     if (check := judgement.check) is not None:
-        is_broken = (check.excess > BREACH_TOLERANCE).any(axis=(0, 2, 3)) | ~check.flows.converged.all(axis=0)
+        is_broken |= (check.excess > BREACH_TOLERANCE).any(axis=(0, 2, 3)) | ~check.flows.converged.all(axis=0)
     latest: dict[tuple[Origin, int], int] = {}
     origins = {breach.origin for breach in judgement.breaches}
     for model in (judgement.case.model, whole.case.model) if origins else ():  # only the second still names its data

@@ -82,6 +82,18 @@ def test_a_running_total_is_carried_at_the_actuals(on_feeder):
     assert result.objective == pytest.approx(0.5 * 14 + 6, abs=0.02)
 
 
+@pytest.mark.parametrize("size", [4, 5])
+def test_a_state_follows_and_what_steers_it_stays(size):
+    problem, drawn_kw = surprised([6, 1, 2, 3])
+    debt, repaid = problem.variable("debt", size), problem.variable("repaid", 4, lower=0, upper=1)
+    if size == 5:
+        problem.require("first", debt[0] == 0)
+    problem.require("carry", debt[-4:] == (debt[:-1] if size == 5 else debt.shift(0)) + drawn_kw - repaid)
+    problem.minimize(debt[-1] - repaid.sum())
+    found = problem.backtest().variables
+    assert (found["repaid"], found["debt"][-4:]) == (pytest.approx([1] * 4), pytest.approx([5, 5, 6, 8]))
+
+
 def test_a_running_total_takes_measured_powers():
     problem, drawn_kw = surprised([2, 2, 2])
     total = problem.variable("total", 3)
