@@ -49,7 +49,8 @@ def column_units(
 
     sizes = _ranges(lower, upper)
     declared = _ranges(columns.lower, columns.upper)
-    sizes = np.where(np.isnan(sizes) | (sizes < _PINNED * most_asked), declared, sizes)
+    scales = np.where(np.isnan(most_asked), np.minimum(declared, 1.0), most_asked)
+    sizes = np.where(np.isnan(sizes) | (sizes < _PINNED * scales), declared, sizes)
     most_asked[_is_rounding(most_asked, sizes, columns)] = np.nan
     sizes = np.where(sizes > _LOOSE * most_asked, np.sqrt(sizes * most_asked), sizes)
     _follow_inputs(sizes, calls)
