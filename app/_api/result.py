@@ -155,7 +155,10 @@ class Result(ResultRecord):
         if self._solved is None:
             raise InputError(f"this result ({self.status}) holds no point to evaluate. Use `variables` or `schedule`.")
         case, point, substation_kw, data = self._solved
-        declared = case.model.copy()
+        declared, source = case.model, as_expression(expression).model
+        if source is not None and source.lineage[-1] in declared.lineage and source.width > declared.width:
+            declared = source  # a backtest keeps a copy, which lacks the terms that were written since
+        declared = declared.copy()
         declared.data = declared.data | data  # an update may have followed the solve
         binder = Binder(declared)
         model, own = binder.model, binder.expression(declared.own(expression))
