@@ -88,6 +88,8 @@ class Planner:
         self.name, self.whole, self.options, self.repairs = name, whole, options, repairs
         self.steps = whole.market.horizon.steps
         self.window, self.every = min(rolling.window or self.steps, self.steps), rolling.every
+        if self.every < self.steps:
+            whole.refuse_calls_across_plans()
         self.own = OwnAlgebra(whole, self.window)
         self.watch = Stopwatch()
         if whole.case.learned is not None:  # once, for every window

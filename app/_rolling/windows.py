@@ -13,6 +13,7 @@ from flexwright._formulation.parameters import set_parameter
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, under
+from flexwright.dsl._scheduling.devices.ev import Ev
 from flexwright.dsl._scheduling.devices.injection import POWERS, Injection
 from flexwright.dsl._scheduling.fleet import Installed, install_tap_changer
 from flexwright.dsl._scheduling.market import Market
@@ -46,6 +47,16 @@ class Whole:
     @property
     def market(self) -> Market:
         return self.declarations.market
+
+    def refuse_calls_across_plans(self) -> None:
+        """A plan knows the states that came about, and not those of a call that began before it."""
+        storing = [unit.name for unit in self.case.fleet if unit.has_state or isinstance(unit.device, Ev)]
+        if self.market.sustain_steps > 1 and storing:
+            raise InputError(
+                "a rolling run cannot follow a call from one plan into the next, so it would sell capacity that "
+                f"{storing[0]} cannot deliver. Set this to 1, with steps as long as a call, or solve in one piece.",
+                ("regulation", "sustain_steps"),
+            )
 
     def runs_over_steps(self, shape: tuple[int, ...]) -> bool:
         return shape[:1] == (self.market.horizon.steps,)
