@@ -13,6 +13,7 @@ from flexwright.dsl._data.stays import Stays
 from flexwright.dsl._scheduling.site import Site
 
 _SLACK = 1e-9  # of a step
+_METER_ERROR = 0.15  # a run whose energy is within this share of the plan's has gone as planned
 
 
 def on_steps(profile: Floats, steps: float) -> Floats:
@@ -40,10 +41,21 @@ def runs_of(site: Site, window: Stays, length: int) -> Iterator[Run]:
     horizon, carried = site.horizon, site._carried("runs")
     start_s, step_s = horizon.edges_s()[0], horizon.step.total_seconds()
     _, opens_s, closes_s = window.touching(horizon)
+    earlier = np.empty((0, 4)) if carried is None else np.reshape(carried, (-1, 4))
     progress = {(unit, *ends): 0 for ends in zip(opens_s, closes_s, strict=True) for unit in range(len(site.buses))}
-    for unit, opened_s, closed_s, done in () if carried is None else np.reshape(carried, (-1, 4)):
-        if (int(unit), opened_s, closed_s) in progress or 0 < done < length:
+    last_finished: dict[int, tuple[float, float]] = {}  # its window is over, but a later plan may extend it
+    for unit, opened_s, closed_s, done in earlier[earlier[:, 3] > 0]:
+        shared_s = np.minimum(closes_s, closed_s) - np.maximum(opens_s, opened_s)
+        if (is_same := shared_s > np.minimum(closes_s - opens_s, closed_s - opened_s) / 2).any():
+            at = (shared_s * is_same).argmax()
+            key = int(unit), opens_s[at], closes_s[at]
+            progress[key] = max(progress[key], int(done))
+        elif done < length:
             progress[int(unit), opened_s, closed_s] = int(done)
+        else:
+            last_finished[int(unit)] = max((opened_s, closed_s), last_finished.get(int(unit), (-np.inf, -np.inf)))
+    for unit, (opened_s, closed_s) in last_finished.items():
+        yield Run(unit, opened_s, closed_s, first=0, stop=0, steps_done=length)
     for (unit, opened_s, closed_s), done in progress.items():
         first = int(np.ceil((opened_s - start_s) / step_s - _SLACK))
         stop = int(np.floor((closed_s - start_s) / step_s + _SLACK))
@@ -64,15 +76,16 @@ def runs_of(site: Site, window: Stays, length: int) -> Iterator[Run]:
 def carried_runs(
     runs: list[Run], profile_kw: Floats, done_kw: Floats, planned_kw: Floats, began: Ints
 ) -> Mapping[str, Floats]:
-    """How far each run has come: as planned, or where the meter disagrees, as far as its energy says.
+    """How far each run has come: as planned, or where the meter disagrees, as far as its energy and the time allow.
 
     `profile_kw` is `(length, units)`. `began` counts each run's planned steps among those that are done.
     """
     rows = []
     for run, planned_steps in zip(runs, began, strict=True):
         done, own = run.steps_done + planned_steps, (slice(run.first, max(min(run.stop, len(done_kw)), 0)), run.unit)
-        if not np.allclose(done_kw[own], planned_kw[own], rtol=0.05, atol=0.01 * profile_kw[:, run.unit].max()):
-            energies = np.append(0.0, np.cumsum(profile_kw[run.steps_done :, run.unit]))
+        left_kw, standby_kw = profile_kw[run.steps_done :, run.unit], 0.01 * profile_kw[:, run.unit].max()
+        if not np.isclose(done_kw[own].sum(), planned_kw[own].sum(), rtol=_METER_ERROR, atol=standby_kw):
+            energies = np.append(0.0, np.cumsum(left_kw[: len(done_kw[own])]))
             done = run.steps_done + abs(energies - done_kw[own].sum()).argmin()
         rows.append([run.unit, run.opens_s, run.closes_s, done])
     return {"runs": np.array(rows, float).reshape(-1, 4)}

@@ -81,8 +81,8 @@ class Slots:
         whole = self._site._origin
         return Origin(f"{whole.name}.{name}", (len(self._events.labels),), (self._events,), whole.place)
 
-    def variable_of_events(self, name: str, upper: Any) -> Expression:
-        return self._site._model.variable(self.of_events(name), 0.0, upper)
+    def variable_of_events(self, name: str, lower: Any, upper: Any) -> Expression:
+        return self._site._model.variable(self.of_events(name), lower, upper)
 
     def require_of_events(self, name: str, comparison: Comparison, limit: tuple[str, Wording] | None = None) -> None:
         """`limit` has the parameter that sets it, and the words for its breach."""

@@ -107,7 +107,7 @@ class _LongerCalls:
         matrix, row, columns = rows.matrix, row_of_entry(rows.matrix), rows.matrix.indices
         is_called = self._scenario[columns] > BASELINE
         scenario, step = (
-            row_maximum(matrix, np.where(is_called, x[columns], 0.0)).clip(0).astype(np.int64)[row]
+            row_maximum(matrix, np.where(is_called, x[columns], 0.0))[row].clip(0).astype(np.int64)
             for x in (self._scenario, self._step)
         )
         if (((scenario > BASELINE) & self._is_fed[columns]) | self._is_fed_by_a_call[columns]).any():

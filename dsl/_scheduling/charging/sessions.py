@@ -19,6 +19,16 @@ _MATCHES = ([0, 1, 2, 3], [0, 1, 3], [0, 1, 2], [0, 1], [0, 2, 3])
 
 
 @dataclass(frozen=True, eq=False)
+class Past:
+    """What the steps before the horizon leave to each session, as `(sessions,)`."""
+
+    taken_kwh: Floats
+    forgone_kwh: Floats  # the shortfall that the regulation sold so far has counted on
+    has_stopped: Floats  # 1 if it went below `min_kw` to get full, and so rests
+    unlisted: Floats  # the carried rows of cars that are still there, but not in this table
+
+
+@dataclass(frozen=True, eq=False)
 class Sessions:
     """Arrays are `(sessions,)`. Those in `numbers` are NaN where nothing gives them."""
 
@@ -73,17 +83,20 @@ class Sessions:
     def hours_after(self, moment_s: float) -> Floats:
         return np.asarray((self.departure_s - moment_s).clip(0) / HOUR_S)
 
-    def taken_before_kwh(self, site: Site) -> tuple[Floats, Floats]:
+    def past(self, site: Site) -> Past:
         """What an earlier window carried; else the even share of the stay before the whole horizon.
 
-        Also the carried rows of cars that are still there, but not in this table.
+        A carried row has the `identities`, and then the first three fields of `Past`. A session whose row has changed
+        keeps only what it has taken.
         """
         horizon = site.horizon
         began_s = horizon.edges_s()[0] - horizon._first_step * horizon.step.total_seconds()
         share = (began_s - self.arrival_s).clip(0) / np.maximum(self.departure_s - self.arrival_s, 1e-9)
         taken_kwh: Floats = share * self.numbers["energy_kwh"]
-        carried = site._carried("under_way")
+        carried, ties = site._carried("under_way"), site._carried("ties")
         earlier = np.empty((0, 5)) if carried is None else np.reshape(carried, (-1, 5))
+        earlier = np.hstack([earlier, np.zeros((len(earlier), 2)) if ties is None else np.reshape(ties, (-1, 2))])
+        forgone_kwh, has_stopped = np.zeros((2, len(self)))
         identities, is_new, is_left = self.identities, np.ones(len(self), bool), np.ones(len(earlier), bool)
         for columns in _MATCHES:
             waiting = defaultdict[tuple[float, ...], list[int]](list)
@@ -92,5 +105,7 @@ class Sessions:
             for session in np.flatnonzero(is_new) if waiting else ():
                 if alike := waiting.get(tuple(identities[session, columns])):
                     match = alike.pop(0)
-                    taken_kwh[session], is_new[session], is_left[match] = earlier[match, -1], False, False
-        return taken_kwh, earlier[is_left & (earlier[:, 2] > horizon.edges_s()[0])]
+                    taken_kwh[session], is_new[session], is_left[match] = earlier[match, 4], False, False
+                    if columns == _MATCHES[0]:
+                        forgone_kwh[session], has_stopped[session] = earlier[match, 5:]
+        return Past(taken_kwh, forgone_kwh, has_stopped, earlier[is_left & (earlier[:, 2] > horizon.edges_s()[0])])

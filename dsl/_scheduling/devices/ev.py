@@ -95,7 +95,7 @@ class Ev(Device):
 
         due_kwh, short_kwh = cars.due_kwh, as_expression(np.zeros(len(sessions)))
         if price is not None:
-            short_kwh = slots.variable_of_events("short_kwh", (due_kwh - cars.before_kwh.clip(max=0)).clip(0))
+            short_kwh = slots.variable_of_events("short_kwh", cars.least_short_kwh, cars.most_short_kwh)
             costs.append((price[sessions.unit] * short_kwh).sum())
             plain_cost = float(price[sessions.unit] @ cars.short_kwh(cars.at_once_kw()))
         elif site.horizon._first_step:  # a car that has fallen behind gets what it still can, and a note
@@ -106,7 +106,7 @@ class Ev(Device):
 
         has_options = cars.discharge_kw.any() or cars.min_kw.any() or (cars.ceiling_kwh < cars.most_kwh).any()
         if len(slots) and (shape[0] > 1 or has_options):
-            state_kwh = _taken_so_far(cars, step_h * gained_kw, due_kwh - short_kwh, step_h)
+            state_kwh = _taken_so_far(cars, step_h * gained_kw, due_kwh - short_kwh)
             if cars.min_kw.any():
                 _keep_least_power(cars, charge_kw, discharge_kw, state_kwh, step_h)
         parts_kw = [cars.by_cell @ own_kw for own_kw in slot_kw]
@@ -118,23 +118,20 @@ class Ev(Device):
             {"p_kw": p_kw},
             cost=sum(costs[1:], costs[0]) if costs else None,
             unmanaged=Unmanaged(-cars.per_unit(cars.at_once_kw()), plain_cost if costs else None),
-            carry=lambda done, value_of: cars.carried(done["p_kw"], value_of(planned_kw)),
+            carry=lambda done, value_of: cars.carried(done["p_kw"], value_of(slot_kw)),
             notes=lambda value_of: cars.notes(value_of(planned_kw)),
             sessions=lambda value_of: cars.outcome(value_of(planned_kw)),
         )
 
 
-def _taken_so_far(cars: Charging, gained_kwh: Expression, due_kwh: Expression, step_h: float) -> Expression:
+def _taken_so_far(cars: Charging, gained_kwh: Expression, due_kwh: Expression) -> Expression:
     """After any step a battery is within its limits; after a call for regulation, the car can also still be served."""
     slots, own = cars.slots, cars.slots.event
     state_kwh = slots.variable("taken_kwh", (len(slots),), cars.floor_kwh[own], cars.ceiling_kwh[own])
     after_kwh = slots.before(state_kwh, cars.before_kwh) + gained_kwh
     slots.require("dynamics", state_kwh == after_kwh[BASELINE])
     if len(called_kwh := slots.called("called_kwh", state_kwh, after_kwh)):
-        up_kwh, down_kwh = (
-            step_h * (slots.total(most_kw)[own] - slots.so_far(most_kw))
-            for most_kw in (cars.max_kw, cars.discharge_kw / cars.round_trip)
-        )
+        up_kwh, down_kwh = cars.later_kwh(cars.max_kw), cars.later_kwh(cars.discharge_kw / cars.round_trip)
         ceiling_kwh = np.minimum(cars.ceiling_kwh[own], cars.most_kwh[own] + down_kwh)
         slots.require("room", between(cars.floor_kwh[own], called_kwh, ceiling_kwh), BASELINE + 1)
         # No more than a car can reach, so that one which cannot be served is named by its own constraint.
@@ -149,10 +146,10 @@ def _keep_least_power(
     """A car that gets full stops within the step, so that step's mean power may be less. It rests from then on."""
     slots = cars.slots
     is_on = slots.variable("on", charge_kw.shape, 0.0, 1.0, integer=True)
-    full_kwh = np.minimum(cars.most_kwh, cars.ceiling_kwh)
+    full_kwh = cars.full_kwh
     can_be_full = step_h * slots.so_far(cars.max_kw) >= (full_kwh - cars.before_kwh)[slots.event] - 1e-6
     is_full = slots.variable("full", (len(slots),), 0.0, 1.0 * can_be_full, integer=True)
-    was_full = slots.before(is_full, np.zeros(len(cars.sessions)))
+    was_full = slots.before(is_full, 1.0 * cars.is_resting)
     slots.require("most_power", charge_kw <= cars.max_kw * is_on)
     slots.require("least_power", charge_kw[BASELINE] >= cars.min_kw * (is_on[BASELINE] - is_full))
     if len(is_on) > 1:

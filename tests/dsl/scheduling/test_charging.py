@@ -240,3 +240,146 @@ def test_a_call_cannot_overfill_a_car(sustain_steps, earned):
     )
     problem.add("washer", fw.Appliance(window=("08:00", "12:00"), profile_kw=[2, 1]))
     assert problem.solve().objective == pytest.approx(-earned)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_interruptible_run_stands_beside_sustained_calls():
+    regulation = fw.Regulation(up_per_kw_h=1, down_per_kw_h=1, sustain_steps=2)
+    device = fw.Appliance(window=("08:00", "12:00"), profile_kw=[2, 1], interruptible=True)
+    problem, _ = site(device, regulation=regulation)
+    assert problem.solve().objective == pytest.approx(2 * 0.1 + 0.2)
+    assert problem.backtest().objective == pytest.approx(2 * 0.1 + 0.2)
+
+
+@pytest.mark.parametrize(
+    "device", [fw.Battery(capacity_kwh=4, max_kw=4), fw.Ev(sessions=stays(("08:00", "12:00", 5)), max_kw=4)]
+)
+@pytest.mark.parametrize("roll", [fw.Rolling, fw.Problem.backtest])
+def test_calls_that_would_span_plans_are_refused(device, roll):
+    problem, _ = site(device, regulation=fw.Regulation(up_per_kw_h=1, down_per_kw_h=0, sustain_steps=2))
+    with pytest.raises(fw.InputError, match=r"sustain_steps.*Set this to 1"):
+        roll(problem)
+
+
+def rolled_kw(problem, it, **keys):
+    result = problem.backtest(**keys)
+    assert result.verification.worst_breaches == []
+    assert result.backtest["fallback_steps"] == []
+    return result.value(it.p_kw)
+
+
+FEEDING = {"discharge_kw": 4, "capacity_kwh": 50, "arrival_kwh": 20}
+
+
+def test_a_rolled_car_gets_back_what_it_fed_in():
+    device = fw.Ev(sessions=stays(("08:00", "10:00", 2)), max_kw=4, shortfall_per_kwh=0.05, **FEEDING)
+    assert rolled_kw(*site(device)) == pytest.approx([-4, 4, 0, 0], abs=1e-5)
+
+
+def test_a_rolled_car_that_stopped_below_its_least_power_rests():
+    """The first plan fills it. A later one would gain by feeding back in the dear hour."""
+    device = fw.Ev(sessions=stays(("08:00", "12:00", 1)), max_kw=4, min_kw=3, **FEEDING)
+    assert rolled_kw(*site(device, [-0.1, 0.0, 0.9, 0.1]), window=1) == pytest.approx([1, 0, 0, 0], abs=1e-5)
+
+
+def test_a_rolled_car_keeps_to_the_shortfall_that_its_regulation_counted_on():
+    """A call in the second hour would leave it 10 of its 11 kWh."""
+    regulation = fw.Regulation(up_per_kw_h=[0, 0.1, 0.2], down_per_kw_h=[0.2, 0.3, 0])
+    device = fw.Ev(sessions=stays(("08:00", "11:00", 11)), max_kw=5, shortfall_per_kwh=0.25)
+    problem, it = site(device, [0, 0, 0.2], regulation=regulation)
+    assert rolled_kw(problem, it) == pytest.approx([5, 5, 0], abs=1e-5)
+    assert problem.backtest().objective == pytest.approx(0.25 - 5 * 0.1)
+
+
+def test_rounding_does_not_make_a_window_with_a_full_car_infeasible():
+    rows = ("10:52", "12:22", 4.15), ("09:26", "13:42", 12.56), ("08:03", "10:29", 3.42)
+    regulation = fw.Regulation(up_per_kw_h=0.06, down_per_kw_h=0.04)
+    problem, it = site(fw.Ev(sessions=stays(*rows), max_kw=7.4), [*PRICES, 0.15, 0.5], regulation=regulation)
+    assert rolled_kw(problem, it).sum() == pytest.approx(4.15 + 12.56 + 3.42)
+
+
+@pytest.mark.parametrize(
+    ("after", "window", "energy_kwh"),
+    [(1, ("08:00", "13:00"), 0), (1, ("07:00", "11:00"), 0), (3, ("08:00", "13:00"), 0), (1, ("10:00", "13:00"), 2)],
+)
+def test_a_finished_run_stays_finished_unless_the_window_is_another(after, window, energy_kwh):
+    device = fw.Appliance(window=("08:00", "10:00"), profile_kw=[2])
+    rolling = fw.Rolling(site(device, prices=[1, 2, 3, 4, 5, 6])[0])
+    for _ in range(after):
+        rolling.next()
+    assert rolling.next(forecasts={"it.window": window}).schedule.value.sum() == pytest.approx(energy_kwh)
+    assert rolling.next().schedule.value.sum() == pytest.approx(0)
+
+
+@pytest.mark.parametrize("measured_kw", [1.5, 2.2, 3.1])
+def test_a_reading_does_not_skip_a_stage(measured_kw):
+    rolling = fw.Rolling(site(fw.Appliance(window=("08:00", "12:00"), profile_kw=[2, 0.3, 0.8]), [0, 1, 1, 1])[0])
+    rolling.next()
+    assert list(rolling.next({"it.p_kw": measured_kw}).schedule.value) == pytest.approx([0.3, 0.8, 0])
+
+
+APART = "Start Date,Start Time,End Date,End Time,kWh\n2026-05-13,09:30,2026-05-13,11:15,7\n"
+APART += "2026-05-14,09:30,2026-05-14,11:15,12"
+
+
+def from_file(folder, text, columns=None, **keys):
+    (folder / "export.csv").write_text(text + "\n")
+    return fw.Ev(sessions={"file": folder / "export.csv", **keys}, columns=columns or {}, max_kw=10)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("date,arrival,departure,energy_kwh\n2026-05-13,09:30,11:15,7\n2026-05-14,09:30,11:15,12", {}),
+        ("date,arrival,departure,energy_kwh\n2026-05-13,22:00,07:00,7\n2026-05-14,09:30,11:15,12", {}),
+        ("On,start,end,kWh\n2026-05-13,09:30,11:15,7\n2026-05-14,09:30,11:15,12", {"columns": {"date": "On"}}),
+        ("date,start,end,kWh,timezone\n2026-05-14,07:30,09:15,12,UTC", {}),
+        ("date,start,end,kWh\n14.05.26,0930,1115,12", {"time_format": "%d.%m.%y %H%M"}),
+        ("date,start,end,kWh\n2026-05-14,0930,1115,12", {"time_format": "%H%M"}),
+        ("start,end,kWh,timezone\n09:30,11:15,12,Europe/Berlin", {}),
+        ("start,end,Energy (k Wh)\n09:30,11:15,12", {}),
+        (APART, {}),
+        (APART, {"columns": {"arrival": "Start Time", "departure": "End Time"}}),
+        (APART, {"columns": {"arrival": "Start Date", "departure": "End Date"}}),
+        ("start,end,TotalEnergy,MaxPower\n,,Wh,W\n09:30,11:15,12000,10000", {}),
+        ("start,end,TotalEnergy,unit\n09:30,11:15,12000,Wh", {}),
+    ],
+)
+def test_all_that_speaks_of_time_or_units_is_used(tmp_path, text, keys):
+    assert power_kw(from_file(tmp_path, text, **keys), timezone="Europe/Berlin") == pytest.approx([0, 5, 4.5, 2.5])
+
+
+def test_whole_hours_and_a_name_without_its_underscore(tmp_path):
+    device = from_file(tmp_path, "arrival,departure,energy_kwh,maxkw\n9,11,6,4", time_format="%H")
+    assert power_kw(device) == pytest.approx([0, 4, 2, 0])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("start,end,kWh,timezone\n07:00,09:00,8,UTC", "Remove their zone, from the column timezone"),
+        ("start (UTC),end (UTC),kWh\n07:00,09:00,8", "Remove their zone, from the header"),
+        ("start (UTC),end,kWh\n2026-05-14 07:00,2026-05-14 11:00,8", "UTC or in Europe/Berlin"),
+        ("start,end,kWh\n9,11,8", "%H"),
+        ("On,start,end,kWh\n2026-05-13,09:00,11:00,8", "columns: {date: On}"),
+        ("weekday,start,end,kWh\nMonday,09:00,11:00,8", "the column weekday"),
+        ("start,from,end,to,kWh\n2026-05-14,09:00,2026-05-15,11:00,8", "dates without times"),
+        ("start,end,energy_kwh\n,,Wh\n09:00,11:00,8", "different units"),
+        ("Energies in Wh\nstart,end,TotalEnergy\n09:00,11:00,8\n09:00,11:00,8", "speaks of Wh"),
+        ("start,end,kWh,MaxPower (A)\n09:00,11:00,8,16", "Convert it to max_kw"),
+        ("start,end,kWh,max_w\n09:00,11:00,8,4000", "columns: {max_kw: max_w}"),
+        ("start,end,kWh,shortfall_per_kwh\n09:00,11:00,8,1", "set shortfall_per_kwh on the device"),
+    ],
+)
+def test_what_cannot_be_used_is_asked_about(tmp_path, text, words):
+    with pytest.raises(fw.InputError, match=words):
+        site(from_file(tmp_path, text), timezone="Europe/Berlin")
+
+
+@pytest.mark.parametrize("day", ["", "2026-03-29 "])
+def test_a_stay_that_begins_in_the_hour_that_the_clocks_skip(tmp_path, day):
+    horizon = fw.Horizon(steps=3, step="1h", start="2026-03-29 01:00", timezone="Europe/Berlin")
+    problem = fw.Problem(horizon, tariff=fw.Tariff(buy_per_kwh=1))
+    problem.add("it", from_file(tmp_path, f"start,end,kWh\n{day}02:30,{day}03:15,2"))
+    session = problem.solve().sessions.iloc[0]
+    assert (session.arrival, session.delivered_kwh) == (pd.Timestamp("2026-03-29 03:00+02:00"), pytest.approx(2))
