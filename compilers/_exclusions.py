@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexwright.compilers._passes import Guarantee, Ledger, PassRecord
+from flexwright.compilers._passes import Ledger, PassRecord
 from flexwright.dsl._algebra.model import Exclusion, Model
 from flexwright.dsl._algebra.origins import Origins
 from flexwright.dsl._base.arrays import Floats, Mask
@@ -13,27 +13,27 @@ _OVERLAP = 1e-6  # of the upper bound; less is the solver's rounding
 
 
 def lower_exclusions(model: Model, ledger: Ledger) -> None:
-    """Write `first <= upper[first] chosen` and `second <= upper[second] (1 - chosen)` for the enforced pairs."""
+    """Write `first <= upper[first] chosen` and `second <= upper[second] (1 - chosen)` for the enforced pairs.
+
+    In an export that is all of them, since nothing checks its solutions.
+    """
     upper = model.columns().upper
     for pair in model.exclusions:
-        origins = Origins.of(pair.origin)[pair.enforced]
-        first, second = pair.first[pair.enforced], pair.second[pair.enforced]
+        is_enforced = pair.enforced | (not ledger.lazy)
+        origins = Origins.of(pair.origin)[is_enforced]
+        first, second = pair.first[is_enforced], pair.second[is_enforced]
         if not np.isfinite(upper[first] + upper[second]).all():
             raise pair.origin.refusal("exclusive variables need upper bounds. Give both one.")
         if len(origins):
             chosen = model.variable(origins, 0, 1, integer=True)
             model.require(origins.part("first"), model.column(first) <= upper[first] * chosen)
             model.require(origins.part("second"), model.column(second) <= upper[second] * (1 - chosen))
-        complete = ledger.lazy or pair.enforced.all()
-        detail = "Binaries stand where wasting energy pays. " + (
-            "Every solution is checked, and more are added if it needs them."
-            if complete
-            else "Elsewhere an exported model lets both be positive; `solve` would check and forbid it."
+        detail = (
+            "Binaries stand where wasting energy pays. Every solution is checked, and more are added if it needs them."
+            if ledger.lazy
+            else "Every pair has a binary."
         )
-        guarantee: Guarantee = "exact" if complete else "relaxed"
-        ledger.records.append(
-            PassRecord("exclusion", pair.origin.name, guarantee, detail, len(pair.first), len(origins))
-        )
+        ledger.records.append(PassRecord("exclusion", pair.origin.name, "exact", detail, len(pair.first), len(origins)))
 
 
 def _conflicts(pair: Exclusion, point: Floats) -> Mask:

@@ -50,7 +50,9 @@ def column_units(
     sizes = _ranges(lower, upper)
     declared = _ranges(columns.lower, columns.upper)
     scales = np.where(np.isnan(most_asked), np.minimum(declared, 1.0), most_asked)
-    sizes = np.where(np.isnan(sizes) | (sizes < _PINNED * scales), declared, sizes)
+    rounding = _PINNED * np.fmax(scales, _beside_forced_terms(rows.matrix, lower, upper))
+    declared[declared < rounding] = np.nan  # these bounds may have been narrowed by the rows too
+    sizes = np.where(np.isnan(sizes) | (sizes < rounding), declared, sizes)
     most_asked[_is_rounding(most_asked, sizes, columns)] = np.nan
     sizes = np.where(sizes > _LOOSE * most_asked, np.sqrt(sizes * most_asked), sizes)
     _follow_inputs(sizes, calls)
@@ -93,6 +95,14 @@ def _is_rounding(asked: Floats, ranges: Floats, columns: Columns) -> Mask:
     of_arrays = np.ones(len(columns.origins.arrays))
     np.fmax.at(of_arrays, columns.origins.array, asked)
     return np.asarray(asked < _ROUNDING * np.minimum(ranges, of_arrays[columns.origins.array]))
+
+
+def _beside_forced_terms(matrix: Sparse, lower: Floats, upper: Floats) -> Floats:
+    """A term that its bounds keep away from zero asks for a size, as a row's constant does."""
+    coefficients, sizes = abs(matrix.data), np.full(len(lower), np.nan)
+    forced = row_maximum(matrix, coefficients * np.maximum(lower, -upper).clip(0)[matrix.indices])
+    np.fmax.at(sizes, matrix.indices, _finite_size(forced)[row_of_entry(matrix)] / coefficients)
+    return sizes
 
 
 def _follow_inputs(sizes: Floats, calls: Sequence[Call]) -> None:

@@ -154,7 +154,8 @@ class Judge:
     def resting_on_the_flow(self) -> Mask:
         """What the power flow gives, and the user's variables and terms that are tied to that, such as a peak.
 
-        A variable under a risk keeps its value, since that has the margin which tuning found.
+        A variable under a risk keeps its value, since that has the margin which tuning found. The peak that is
+        paid for is not tuned, so it follows.
         """
         case, model = self.case, self.case.model
         is_term, may_follow = model.term_mask(), np.zeros(model.width, bool)
@@ -163,6 +164,8 @@ class Judge:
         may_follow[joined(enforced + [products.decision for products in model.products], np.int64)] = False
         may_follow &= ~model.columns().integer  # another choice is another schedule, and would hide a breach
         is_reached = np.isin(np.arange(model.width), np.concatenate(case.flow_columns()))
+        if case.meter.covered_kw is not None:
+            is_reached[case.meter.covered_kw.matrix.indices] = True
         while True:
             is_next = np.zeros(model.width, bool)
             for rows in model.rows:

@@ -10,9 +10,9 @@ import numpy as np
 
 from flexwright._checking.ac_check import AcCheck
 from flexwright._checking.judge import Judge, Judgement
-from flexwright._formulation.meter import DEMAND
+from flexwright._formulation.meter import DEMAND_KEY
 from flexwright._search.audit import SOURCE_TOLERANCE
-from flexwright.dsl._algebra.expression import stack
+from flexwright.dsl._algebra.expression import concatenate
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._base.arrays import joined
 
@@ -32,11 +32,16 @@ def plain_control(judge: Judge, scheduled: Judgement) -> dict[str, Any] | None:
     unit_kva = np.concatenate([np.broadcast_to(one.injection_kva, unit.origin.shape) for unit, one in plain], axis=-1)
     injections = case.injections
     known_costs = sum(one.cost is not None for _, one in plain) + bool(market.demand_per_kw)
-    if case.constraints or case.variables or len(case.model.costs) > known_costs:
-        powers = stack([injections.kw - unit_kva.real, injections.kvar - unit_kva.imag])
+    has_margin = case.meter.covered_kw is not None
+    if case.constraints or case.variables or len(case.model.costs) > known_costs or has_margin:
+        zeros = [injections.kw - unit_kva.real, injections.kvar - unit_kva.imag]
+        if has_margin:  # no generator makes up for the errors
+            zeros += [unit.quantities["participation"] for unit in case.fleet if "participation" in unit.quantities]
+        powers = concatenate(zeros, axis=-1)
         given = case.model.as_rows(Origin("plain control", powers.shape), powers == 0)
         model = case.model.copy()
-        model.chances, model.uncertain_limits, model.soft_limits = [], [], []
+        model.chances, model.uncertain_limits = [], []
+        model.soft_limits = [limit for limit in model.soft_limits if limit[0] == DEMAND_KEY]
         judged = replace(judge, case=replace(case, model=model)).of_schedule(given, np.zeros(len(given)))
         cost, secure = judged.cost if judged.point is not None else np.nan, judged.verification().secure
     else:  # the devices know their own costs, so the states need not be found
@@ -49,7 +54,7 @@ def plain_control(judge: Judge, scheduled: Judgement) -> dict[str, Any] | None:
         cost += market.demand_cost(substation_kw)
         if (market.excess_kw(substation_kw) > SOURCE_TOLERANCE * np.maximum(abs(substation_kw), 1.0)).any():
             secure = False
-    if case.meter.covered_kw is not None:  # both days pay the same margin for errors
-        cost += dict(scheduled.costs).get(DEMAND, np.nan) - market.demand_cost(scheduled.substation_kw)
+    if not all(one.keeps_limits for _, one in plain):
+        secure = False
     saving = cost - scheduled.cost
     return {"cost": cost, "saving": saving, "secure": secure} if np.isfinite(saving) else None

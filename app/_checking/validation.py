@@ -44,8 +44,12 @@ class Validation:
         return simulate(self.case, self.chance, self.grid, point, draws, is_rough=draws is self.tuning)
 
     def is_adjusted(self, repairs: bool) -> bool:
-        """Whether its margins follow the draws: by tuning, or by repair where AC power flow shows too high a rate."""
-        return self.is_tuned or (repairs and self.grid is not None and self.chance.is_enforced)
+        """Whether its margins follow the draws: by tuning, or by repair where AC power flow shows too high a rate.
+
+        A margin that is a cost does not, so that one schedule has one price, whoever made it.
+        """
+        is_a_limit = self.chance.is_enforced and self.chance.as_written is None
+        return self.is_tuned or (repairs and self.grid is not None and is_a_limit)
 
     def doubt(self, attempt: int) -> float:
         return (1 - self.chance.risk.confidence) * (DOUBT_SHARES[attempt] if self.is_tuned else 1.0)

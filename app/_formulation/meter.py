@@ -17,6 +17,9 @@ from flexwright.dsl._scheduling.market import BASELINE, Market
 DEMAND = "demand"
 """The name of the demand charge among the costs."""
 
+DEMAND_KEY = ("tariff", "demand_per_kw")
+"""The key of its margin among the soft limits."""
+
 
 @dataclass(frozen=True, eq=False)
 class Meter:
@@ -55,7 +58,7 @@ class Meter:
             actual_kw = model.own(substation_kw)[BASELINE] - sum(errors_kw[1:], errors_kw[0])
             origin = Origin("tariff.peak_kw.under_errors", actual_kw.shape, (market.horizon.axis,))
             rows = model.as_rows(origin, actual_kw <= self.covered_kw)
-            model.soft_limits.append((("tariff", "demand_per_kw"), rows, rows))
+            model.soft_limits.append((DEMAND_KEY, rows, rows))
 
 
 def _too_small(name: str, limit_kw: Floats, index: tuple[int, ...], excess_kw: float) -> str:

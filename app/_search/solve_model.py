@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -21,7 +22,7 @@ from flexwright.compilers._networks.apart import set_networks_apart
 from flexwright.compilers._pipeline import Compiled, Lowered, fit, lower
 from flexwright.compilers._program import CONVEX, Feature, Program
 from flexwright.dsl._algebra.model import Model
-from flexwright.dsl._base.errors import InputError, SolverError, under
+from flexwright.dsl._base.errors import FlexwrightError, InputError, SolverError, under
 from flexwright.dsl._base.progress import Stopwatch, log
 from flexwright.dsl._scheduling.options import SolveOptions
 
@@ -77,8 +78,8 @@ def require_features(program: Program, takes: Collection[frozenset[Feature]], na
         return
     able = [other for other in BACKENDS.names() if any(missing <= c for c in load_backend(other, None).takes)]
     culprits = np.concatenate([program.sos1_pairs[:, 0], np.flatnonzero(program.columns.integer), [0]])
-    raise program.columns.origins.origin(int(culprits[0])).refusal(
-        f"this needs {' and '.join(sorted(missing))}, which {name} does not take. Use {', '.join(able)}."
+    raise program.columns.origins.origin(int(culprits[0])).lack(
+        f"{' and '.join(sorted(missing))}, which {name} does not take. Use {', '.join(able)}."
     )
 
 
@@ -144,8 +145,15 @@ def _solve_whole(
 ) -> Solved:
     holds_back = True
     while True:
+        try:
+            with watch.stage("compile"):
+                lowered = lower(model, options, lazy=True, holds_back=holds_back)
+        except InputError:
+            if model.calls and (proof := _infeasible_without_functions(model, options, deadline, watch)):
+                return proof
+            raise
         with watch.stage("compile"):
-            name, backend, compiled = fit_backend(lower(model, options, lazy=True, holds_back=holds_back), options)
+            name, backend, compiled = fit_backend(lowered, options)
         columns = compiled.program.columns
         counts = f"{len(columns):,}", f"{columns.integer.sum():,}"
         log.info("Solving for %s variables, %s of them integer, on %s", *counts, name)
@@ -161,6 +169,19 @@ def _solve_whole(
             solved = Solved(compiled, name, solution)
             return _noting_unused(solved, options, "the built-in `arrow` method") if name == "arrow" else solved
         holds_back, start = False, None  # only the whole problem can be unbounded
+
+
+def _infeasible_without_functions(
+    model: Model, options: SolveOptions, deadline: float, watch: Stopwatch
+) -> Solved | None:
+    """Rows that contradict each other give no bounds to a function's inputs. They do give a verdict."""
+    relaxed = model.copy()
+    relaxed.calls, relaxed.chances = [], []
+    relaxed.drop_costs()
+    with contextlib.suppress(FlexwrightError):
+        solved = _solve_whole(relaxed, options, deadline, watch, None)
+        return solved if solved.solution.status == "infeasible" else None
+    return None
 
 
 def _without_ties(

@@ -5,6 +5,7 @@ A point comes from anywhere, and the judge decides on it. A bound and "infeasibl
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from flexwright._solving.diagnosis import diagnose
 from flexwright._solving.run import Run, Verified
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._base.errors import FlexwrightError
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,4 +118,18 @@ def settle_infeasibility(run: Run, state: Verified, declared: Model) -> None:
         if not is_proved and not all(stand_in.keeps_bound for stand_in in stand_ins):
             solution.status = "no_solution"
             solution.note = f"There is no schedule for {stand_ins[0].words}. Your problem itself may still have one."
+    if solution.status == "infeasible" and run.case.learned and run.case.grid is None and not _fails_alone(run):
+        solution.status = "no_solution"
+        solution.note = "The learned networks allow no schedule. The feeder itself may still have one."
     state.notes += diagnose(model, run.options)
+
+
+def _fails_alone(run: Run) -> bool:
+    """Whether the devices and the user's own constraints have no point, whatever the feeder."""
+    alone = run.case.model.copy()
+    alone.chances = []
+    alone.drop_costs()
+    options = run.options._for_a_side_question(effort="fast", decompose="none")
+    with contextlib.suppress(FlexwrightError):  # such as a function of the substation's power, which now has no bound
+        return solve_model(alone, options, run.judge.deadline).solution.status == "infeasible"
+    return False

@@ -9,6 +9,7 @@ import numpy as np
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.case import Case
 from flexwright._formulation.probes import with_probes
+from flexwright._formulation.returns import Lagging
 from flexwright._results.duals import Duals
 from flexwright._results.labelling import axes_of
 from flexwright._search.pricing import NamedValues, price
@@ -36,6 +37,7 @@ class Pricing:
     cost: float
     cost_tolerance: float
     stand_in: str
+    lag_kwh: float
 
     @staticmethod
     def of(declared: Case, run: Run, state: Verified, stand_in: str) -> Pricing:
@@ -66,6 +68,7 @@ class Pricing:
             solution.cost,
             _SAME_COST * solution.scale + solution.resolution,
             stand_in,
+            state.lag_kwh,
         )
 
     def __call__(self) -> Duals:
@@ -95,6 +98,8 @@ class Pricing:
         return np.nan_to_num(self.point.over(model.columns().origins))
 
     def _formulated(self, case: Case) -> Model:
+        if self.lag_kwh and (lagging := Lagging.of(case)):
+            case = lagging.within(self.lag_kwh)
         vectors = zip(case.model.random_vectors, self.distributions, strict=True)
         case.model.random_vectors = [replace(vector, distribution=fitted) for vector, fitted in vectors]
         expansion = replace(self.adjustments.expansion, point=self._point_of(case.model))

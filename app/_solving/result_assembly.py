@@ -154,18 +154,24 @@ def schedule_notes(case: Case, schedule: Schedule, point: Floats, substation_kw:
         *_comfort_notes(schedule, case.market.horizon._first_step if case.market else 0),
         *_device_notes(case, point),
         *_demand_notes(case, substation_kw, point),
-        *_assumptions(case),
+        *_assumptions(case, schedule),
     ]
 
 
-def _assumptions(case: Case) -> Iterator[str]:
+def _assumptions(case: Case, schedule: Schedule) -> Iterator[str]:
     if case.market is not None and len(case.market.scenarios) > 1:
         span, longer = "one step at a time", "Calls in successive steps"
         if (steps := case.market.sustain_steps) > 1:
             span, longer = f"up to {steps} steps in a row", "Longer calls, or one before the state has recovered,"
+        charged = "what a call costs is not charged."
+        if any(name.endswith("comfort_breach_c") for device in schedule.devices for name in device.quantities):
+            charged = (
+                "a call's energy is not charged. Discomfort is: in each step, for the coldest and for the warmest "
+                "that a call could make it."
+            )
         yield (
             f"Regulation capacity can be delivered for {span}, starting from the baseline's state. "
-            f"{longer} may break comfort or storage limits, and what a call costs is not charged."
+            f"{longer} may break comfort or storage limits, and {charged}"
         )
 
 
@@ -186,6 +192,14 @@ def _demand_notes(case: Case, substation_kw: Floats, point: Floats) -> Iterator[
     words += f", against {so_far_kw:,.2f} kW so far." if so_far_kw else "."
     if case.meter.covered_kw is not None:
         words += f" With its margin for errors, {max(peak_kw, *case.meter.covered_kw.at(point)):,.2f} kW is charged."
+        plants_kw = [unit.behaviour.injection_kw[BASELINE].at(point) for unit in case.fleet if unit.behaviour.forecast]
+        dark_kw = max(so_far_kw, (substation_kw[BASELINE] + sum(kw.sum(-1) for kw in plants_kw)).max())
+        has_only_plants = not any(unit.behaviour.error for unit in case.fleet)
+        if has_only_plants and case.meter.covered_kw.at(point)[0] > 1.001 * dark_kw:
+            words += (
+                " That is more than the draw with no output from the plants, since a margin does not cut a normal "
+                "error off at zero output. Give the errors as `samples`, with `risk.method: cvar`."
+            )
     yield words
 
 

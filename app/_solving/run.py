@@ -33,6 +33,7 @@ class Verified:
     certificates: list[Certificate] = field(default_factory=list)
     is_converged: bool = False  # under `model: ac`
     prices_per_kwh: Floats | None = None  # (steps, buses): what one more kWh of load would cost; under `model: ac`
+    lag_kwh: float = 0.0  # that batteries were allowed, in their return to their limits
 
     @property
     def true_point(self) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from flexwright._checking.validation import Validation, plan_validations
 from flexwright._formulation.case import Case
+from flexwright._formulation.returns import Lagging
 from flexwright._results.record import ResultRecord
 from flexwright._solving.ac_descent import optimise_under_ac
 from flexwright._solving.claims import settle_infeasibility
@@ -19,6 +20,8 @@ from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.progress import Stopwatch, log
 from flexwright.dsl._scheduling.options import SolveOptions
 
+_LAG_ROOMS = (1e-7, 1e-3)  # of the least lag, so that it can be met a second time
+
 
 def solve_case(
     name: str, declared: Case, options: SolveOptions, repairs: bool, watch: Stopwatch, start: Start | None = None
@@ -27,17 +30,50 @@ def solve_case(
     with watch.stage("compile"):
         case, validations = plan_validations(whole := declared.with_errors(), options.seed)
     case, _ = with_trained_networks(case, options, watch)
-    run = Run(case, options, repairs, watch, start)
-    if case.feeder is None or case.grid is None or case.is_ac or case.feeder.model == "none":
-        state = _solved(run, validations)
-    elif repairs and not case.feeder.model_fields_set & {"model", "learned"}:
-        run, state = _under_ac_if_possible(run, validations)
-    else:
-        run, state = _with_a_second_opinion(run, _solved(run, validations), validations)
+    run, state = _on_the_feeder(Run(case, options, repairs, watch, start), validations)
+    is_unrepaired = repairs and state.judgement is not None and not state.judgement.is_secure
+    if (is_unrepaired or state.attempt.solution.status in ("infeasible", "no_solution")) and not run.interrupted:
+        slower = _with_a_slower_return(run.for_case(case), validations)
+        if slower and (_has_a_schedule(slower[1]) or not is_unrepaired):
+            run, state = slower
     if state.attempt.solution.status == "infeasible":
         with watch.stage("verify"):
             settle_infeasibility(run, state, whole.model)
     return gather_result(name, declared, run, state), run.start_for_next(state, declared.model.width)
+
+
+def _on_the_feeder(run: Run, validations: list[Validation]) -> tuple[Run, Verified]:
+    case = run.case
+    if case.feeder is None or case.grid is None or case.is_ac:
+        return run, _solved(run, validations)
+    if run.repairs and not case.feeder.model_fields_set & {"model", "learned"}:
+        return _under_ac_if_possible(run, validations)
+    state = _solved(run, validations)
+    if case.feeder.model == "none" and (case.substation_kw is None or state.attempt.solution.status != "infeasible"):
+        return run, state  # only a limit on the substation's power can be kept thanks to the losses
+    return _with_a_second_opinion(run, state, validations)
+
+
+def _with_a_slower_return(run: Run, validations: list[Validation]) -> tuple[Run, Verified] | None:
+    """For batteries that start outside their limits. None if there are none, or if slowing them is of no help."""
+    if (lagging := Lagging.of(run.case)) is None:
+        return None
+    log.info("Looking for the fastest way back within the batteries' limits")
+    run.start = None
+    first, least = _on_the_feeder(run.for_case(lagging.for_the_least()), validations)
+    if (point := least.attempt.solution.point) is None:
+        return first, least
+    if (total_kwh := float(lagging.total_kwh.at(point))) <= _LAG_ROOMS[0]:
+        return None
+    for room in _LAG_ROOMS:
+        lag_kwh = total_kwh * (1 + room)
+        second, state = _on_the_feeder(run.for_case(lagging.within(lag_kwh)), validations)
+        if state.attempt.solution.point is not None:
+            state.lag_kwh = lag_kwh
+            state.notes.append("The other limits do not let every battery return to its own at full power.")
+            return second, state
+    _withdraw(state, "The batteries can return to their limits, but no cheapest way was found. Raise the time limit.")
+    return second, state
 
 
 def _solved(run: Run, validations: list[Validation]) -> Verified:

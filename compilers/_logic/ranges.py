@@ -64,6 +64,8 @@ class Ranges:
             if (missing := np.flatnonzero(wanted & np.isinf(ends))).size:
                 row = self._call.inputs.matrix[[missing[0]]]
                 column, is_upper = self._culprit(row.indices, (row.data > 0) == is_upper)
+                if words := self._model.columns().origins.origin(column).if_unbounded:
+                    raise self._call.origin.lack(words)
                 raise self._call.origin.refusal(
                     f"this needs a bound, and {self._model.columns().origins.label(column)} has no "
                     f"{'upper' if is_upper else 'lower'} bound. Give that variable one{remedy}."

@@ -172,6 +172,8 @@ def _require_finite(model: Model, call: Call, lower: Floats, upper: Floats) -> b
         entry = int(unbounded.argmax())
         columns = call.inputs.matrix[[entry]].indices
         column = int(columns[np.isinf(upper[columns] - lower[columns]).argmax()])
+        if words := model.columns().origins.origin(column).if_unbounded:
+            raise call.origin.lack(words)
         raise call.origin.refusal(
             f"input {entry % call.inputs.shape[1]} has no finite bound, because "
             f"{model.columns().origins.label(column)} has none. Give that variable a lower and an upper bound."

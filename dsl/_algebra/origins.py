@@ -31,6 +31,8 @@ class Origin:
     shape: Shape
     axes: tuple[Axis, ...] = ()
     place: str = ""
+    cause: tuple[str, str] | None = None  # the user's key and words for what makes an array of ours need binaries
+    if_unbounded: str = ""  # what to say of a variable of ours, to which the user cannot give a bound
 
     @property
     def size(self) -> int:
@@ -64,6 +66,11 @@ class Origin:
 
     def refusal(self, message: str) -> InputError:
         return InputError(message, (self.name,), self.place)
+
+    def lack(self, needed: str) -> InputError:
+        """The refusal for want of something, in the user's words."""
+        key, words = self.cause or (self.name, "this")
+        return InputError(f"{words} needs {needed}", (key,), self.place)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.registry import Registry
 from flexwright.dsl._data.series import Series, check_series
 from flexwright.dsl._scheduling.site import Site
+from flexwright.dsl._scheduling.storage import Storage
 from flexwright.dsl._scheduling.units import Placed
 
 DEVICES = Registry(
@@ -91,6 +92,7 @@ class Unmanaged:
 
     injection_kva: Any
     cost: float | None = None  # left out where the device has no cost, or its states must tell
+    keeps_limits: bool = True  # the device's own hard ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +123,7 @@ class Behaviour:
     sessions: Callable[[Callable[[Expression], Floats]], Mapping[str, list[Any]]] | None = None  # likewise, by column
     error: InjectionError | None = None
     saturate: Callable[[Floats], Floats] | None = None  # as much of a wanted `p_kw` as its store allows
+    storage: Storage | None = None  # of a battery, whose return to its limits may have to be slowed
 
 
 class Device(Placed):

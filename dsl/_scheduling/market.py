@@ -117,6 +117,10 @@ class Market:
         keys = [(section, name) for section, names in _PRICES.items() for name in names]
         return {key: values for key in keys if (values := getattr(self, key[1])) is not None}
 
+    def without_prices(self) -> Market:
+        zeros: dict[str, Any] = {name: np.zeros_like(values) for (_, name), values in self.prices().items()}
+        return replace(self, **zeros)
+
     def changeable(self) -> list[tuple[str, str]]:
         """The section and key of all that `changed` takes."""
         limits = [("connection", name) for name in Connection.model_fields]
@@ -159,6 +163,7 @@ class Market:
         """Price `substation_kw`, of shape `(scenarios, steps)`."""
         baseline_kw = substation_kw[BASELINE]
         imports = Origin("tariff.import_kw", baseline_kw.shape, (self.horizon.axis,), model.locate(("tariff",)))
+        imports = replace(imports, cause=("tariff.sell_per_kwh", "a sell price above the buy price"))
         import_kw = positive_part(baseline_kw, imports) if (self.buy_per_kwh != self.sell_per_kwh).any() else 0.0
         metered = Metered(substation_kw, import_kw if isinstance(import_kw, Expression) else None)
         self.add_costs(model, metered)

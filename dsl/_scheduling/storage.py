@@ -15,6 +15,11 @@ import numpy as np
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._scheduling.market import BASELINE
 
+LIMITS, FINAL = "capacity", "final"
+"""The names of a battery's constraints on its energy in each step, and on its last."""
+
+_ROOM = 1e-11  # of the capacity, so that a path with no choice survives the 12 digits of a solver's file
+
 
 @dataclass(frozen=True, eq=False)
 class Storage:
@@ -30,6 +35,14 @@ class Storage:
     @property
     def starts_outside(self) -> np.ndarray:
         return (self.initial_kwh < self.min_kwh) | (self.initial_kwh > self.capacity_kwh)
+
+    def can_store(self, stored_kwh: Floats) -> bool:
+        excess_kwh = np.maximum(stored_kwh - self.inflow_kwh, -stored_kwh - self.outflow_kwh)
+        return bool((excess_kwh <= self.rounding_kwh).all())
+
+    @property
+    def rounding_kwh(self) -> Floats:
+        return 1e-5 * self.capacity_kwh
 
     def _path_kwh(self, stored_kwh: Floats, most_kwh: Floats | float = np.inf) -> Floats:
         path_kwh, energy_kwh = np.empty(self.inflow_kwh.shape), self.initial_kwh
@@ -50,7 +63,9 @@ class Storage:
         emptiest_kwh = self._path_kwh(-self.outflow_kwh)
         is_below = np.logical_and.accumulate(self.fullest_kwh < lower_kwh) & (self.initial_kwh < self.min_kwh)
         is_above = np.logical_and.accumulate(emptiest_kwh > upper_kwh)
-        return np.where(is_below, self.fullest_kwh, lower_kwh), np.where(is_above, emptiest_kwh, upper_kwh)
+        room_kwh = _ROOM * self.capacity_kwh
+        lower_kwh = np.where(is_below, self.fullest_kwh - room_kwh, lower_kwh)
+        return lower_kwh, np.where(is_above, emptiest_kwh + room_kwh, upper_kwh)
 
     def saturated_kwh(self, wanted_kwh: Floats) -> Floats:
         """What is stored of `(scenarios, steps, units)` if it stops at its limits. All start from the baseline's."""

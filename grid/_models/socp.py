@@ -18,6 +18,7 @@ from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._models.formulation import Formulation, Margins, model_error, voltage_wording
 
 _TIGHT = 1e-5  # invented losses in one step, as a share of the greatest flow
+_NO_BOUND = "a bound on the feeder's power, and `model: socp` gives none. Set feeder.model to ac or lindistflow."
 
 
 def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injections, margins: Margins) -> Formulation:
@@ -35,7 +36,7 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
     network = grid.network
     fed = np.flatnonzero(~network.is_slack)
     axes = (*market.axes, Axis("bus", np.take(network.buses, fed).tolist()))
-    origin = Origin("feeder", (*market.shape, len(fed)), axes, model.locate(("feeder",)))
+    origin = Origin("feeder", (*market.shape, len(fed)), axes, model.locate(("feeder",)), if_unbounded=_NO_BOUND)
     margin = np.broadcast_to(margins, (*market.shape, 3, len(network)))[..., fed]
     at_child, at_parent = selector(fed, len(network)), selector(network.parent[fed], len(network))
     impedance = network.impedance_pu[fed]

@@ -140,6 +140,14 @@ def test_the_schedule_stays_where_the_history_has_been():
     assert "edge of the region" in result.notes[0]
 
 
+def test_learned_limits_alone_prove_nothing_of_the_feeder():
+    meters = known().simulate_meters(rows=2000)
+    stiff = metered(meters, **{"devices.wind.curtailable": False})
+    assert stiff.solve().status == "no_solution"
+    stiff.require("never", stiff.variable("spare", lower=0) <= -1)
+    assert stiff.solve().status == "infeasible"
+
+
 def test_each_switching_state_has_its_own_networks():
     meters = known().simulate_meters(2000)
     weak = meters["history"].apply(lambda column: column * (1.5 if column.name.startswith("i_ka") else 1))

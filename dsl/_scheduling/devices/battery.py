@@ -14,7 +14,7 @@ from flexwright.dsl._scheduling.device import Behaviour, Device, Unmanaged
 from flexwright.dsl._scheduling.inverter import reactive_power
 from flexwright.dsl._scheduling.market import BASELINE
 from flexwright.dsl._scheduling.site import Site
-from flexwright.dsl._scheduling.storage import Storage
+from flexwright.dsl._scheduling.storage import FINAL, LIMITS, Storage
 
 
 class Battery(Device):
@@ -22,7 +22,8 @@ class Battery(Device):
 
         energy[t] = (1 - self_discharge)^Δt energy[t - 1] + Δt (efficiency · charge[t] - discharge[t] / efficiency)
 
-    One that starts below `min_kwh` or above `capacity_kwh` returns at full power, and the result has a note.
+    One that starts below `min_kwh` or above `capacity_kwh` returns at full power, or else as fast as the other limits
+    allow. The result has a note.
 
     Args:
         bus: A bus's name, or a list for one unit at each. Required on a feeder, unless `table` has the buses.
@@ -76,7 +77,9 @@ class Battery(Device):
         final_kwh = snapped(final_kwh, 0, capacity_kwh)
         for name, level_kwh in (("min_kwh", min_kwh), ("final_kwh", final_kwh)):
             site.insist(name, level_kwh <= capacity_kwh, "is more than capacity_kwh", "Lower it.")
-        flows_kwh = step_h * max_charge_kw * efficiency, step_h * max_discharge_kw / efficiency
+        rating_kva = np.inf if max_kva is None else max_kva
+        most_in_kw, most_out_kw = (np.minimum(kw, rating_kva) for kw in (max_charge_kw, max_discharge_kw))
+        flows_kwh = step_h * most_in_kw * efficiency, step_h * most_out_kw / efficiency
         storage = Storage(initial_kwh, min_kwh, capacity_kwh, (1 - self_discharge_per_h) ** step_h, *flows_kwh)
 
         if (efficiency == 1).all() and wear_per_kwh is None:
@@ -119,10 +122,13 @@ class Battery(Device):
             quantities,
             cost,
             limits={"energy_kwh": (min_kwh, capacity_kwh)},
-            unmanaged=Unmanaged(-plain_kw, plain_cost),
+            unmanaged=Unmanaged(-plain_kw, plain_cost, storage.can_store(plain_kwh)),
             carry=lambda done, _: {"initial_kwh": done["energy_kwh"][-1]},
             saturate=saturate,
-            notes=lambda _: _notes(storage, final_kwh - target_kwh, site.buses, site.horizon._first_step),
+            notes=lambda value_of: _notes(
+                storage, value_of(state_kwh), final_kwh, site.buses, site.horizon._first_step
+            ),
+            storage=storage,
         )
 
     def _require_limits(self, site: Site, storage: Storage, energy_kwh: Expression) -> None:
@@ -137,7 +143,7 @@ class Battery(Device):
 
         lower_kwh, upper_kwh = storage.limits_kwh
         parameter = "min_kwh" if "min_kwh" in self.model_fields_set else None  # a battery's size alone is no choice
-        site.require("capacity", between(lower_kwh, energy_kwh, upper_kwh), parameter=parameter, wording=out_of_reach)
+        site.require(LIMITS, between(lower_kwh, energy_kwh, upper_kwh), parameter=parameter, wording=out_of_reach)
 
 
 def _require_final(site: Site, storage: Storage, last_kwh: Expression, final_kwh: Floats) -> Floats:
@@ -153,11 +159,11 @@ def _require_final(site: Site, storage: Storage, last_kwh: Expression, final_kwh
             f"{-excess_kwh:.4g} kWh short. Lower final_kwh to {final_kwh[unit] + excess_kwh:.4g}, or raise max_kw."
         )
 
-    site.require("final", last_kwh >= final_kwh, parameter="final_kwh", wording=too_little)
+    site.require(FINAL, last_kwh >= final_kwh, parameter="final_kwh", wording=too_little)
     return final_kwh
 
 
-def _notes(storage: Storage, short_kwh: Floats, buses: list[str], first_step: int) -> Iterator[str]:
+def _notes(storage: Storage, energy_kwh: Floats, final_kwh: Floats, buses: list[str], first_step: int) -> Iterator[str]:
     """Each speaks of the worst unit."""
 
     def place(unit: np.integer) -> str:
@@ -165,11 +171,14 @@ def _notes(storage: Storage, short_kwh: Floats, buses: list[str], first_step: in
 
     excess_kwh = storage.initial_kwh - storage.initial_kwh.clip(storage.min_kwh, storage.capacity_kwh)
     if excess_kwh[unit := abs(excess_kwh).argmax()]:
-        lower_kwh, upper_kwh = storage.limits_kwh
-        is_outside = ((lower_kwh < storage.min_kwh) | (upper_kwh > storage.capacity_kwh))[:, unit]
+        outside_kwh = abs(energy_kwh - energy_kwh.clip(storage.min_kwh, storage.capacity_kwh))
+        back = np.flatnonzero((outside_kwh > storage.rounding_kwh)[:, unit]).max(initial=-1) + 1
         side = "above capacity_kwh" if excess_kwh[unit] > 0 else "below min_kwh"
-        step = first_step + is_outside.sum()
-        when = "not back within the horizon" if is_outside.all() else f"back by the end of step {step}"
+        when = (
+            "not back within the horizon" if back == len(energy_kwh) else f"back by the end of step {first_step + back}"
+        )
         yield f"starts {abs(excess_kwh[unit]):.4g} kWh {side}{place(unit)}. As fast as it can go, it is {when}."
-    if short_kwh[unit := short_kwh.argmax()] > 1e-6 * storage.capacity_kwh[unit]:
-        yield f"ends {short_kwh[unit]:.4g} kWh short of final_kwh{place(unit)}, even at full power."
+    short_kwh = final_kwh - energy_kwh[-1]
+    if short_kwh[unit := short_kwh.argmax()] > storage.rounding_kwh[unit]:
+        reason = ", even at full power" * bool(storage.fullest_kwh[-1, unit] < final_kwh[unit])
+        yield f"ends {short_kwh[unit]:.4g} kWh short of final_kwh{place(unit)}{reason}."

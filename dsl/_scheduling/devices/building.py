@@ -1,6 +1,7 @@
 """A building as thermal capacities behind resistances, with heat pumps."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -113,10 +114,9 @@ class Building(Device):
         }
         earlier = earlier_steps(site, self.dynamics, self.history or {}, drivers)
         if is_learned:
-            after_c, plain_kw = self._learned(site, zones, drivers | earlier)
-            plain_cost = None
+            after_c, plain = self._learned(site, zones, drivers | earlier)
         else:
-            after_c, (plain_kw, plain_cost) = zones.after_c(), zones.plain_control()
+            after_c, plain = zones.after_c(), zones.plain_control()
         temperatures_c = zones.advance(after_c)
         drifts_c = zones.drifts_c() if has_errors else {}
         for part, comfort in zones.comforts.items():
@@ -138,7 +138,7 @@ class Building(Device):
             quantities=zones.decisions | {part.named("temperature_c"): x for part, x in temperatures_c.items()},
             cost=sum(costs[1:], costs[0]) if costs else None,
             limits={part.named("temperature_c"): comfort.band_c for part, comfort in zones.comforts.items()},
-            unmanaged=None if plain_kw is None else Unmanaged(-(1 + 1j * q_per_p) * plain_kw, plain_cost),
+            unmanaged=plain and replace(plain, injection_kva=(1 + 1j * q_per_p) * plain.injection_kva),
             derived=breaches if costs else None,
             deviations=[(zones.states_c[part], drift_c) for part, drift_c in drifts_c.items()],
             decisions=list(zones.decisions),
@@ -155,7 +155,7 @@ class Building(Device):
             remedy = "Choose heating or cooling, or give cop and cooling_cop instead."
             raise InputError(f"`dynamics` and `thermal_kw` cannot tell which way p_kw works. {remedy}", ("mode",))
 
-    def _learned(self, site: Site, zones: Zones, drivers: dict[str, Any]) -> tuple[list[Expression], Floats | None]:
+    def _learned(self, site: Site, zones: Zones, drivers: dict[str, Any]) -> tuple[list[Expression], Unmanaged | None]:
         """The next temperature by `dynamics` or `thermal_kw`, and a thermostat's power on it."""
         sign = 1 if self.mode == "heating" else -1
         if self.dynamics is not None:
@@ -163,6 +163,8 @@ class Building(Device):
         else:
             (after_c,) = zones.after_c([sign * site.evaluate("thermal_kw", **drivers)])
         edge_c = zones.comforts[WHOLE].band_c[sign < 0]
-        return [after_c], simulated_kw(
-            site._model, zones.pumps[WHOLE], zones.states_c[WHOLE], after_c[BASELINE], edge_c
-        )
+        plain = simulated_kw(site._model, zones.pumps[WHOLE], zones.states_c[WHOLE], after_c[BASELINE], edge_c)
+        if plain is None:
+            return [after_c], None
+        plain_kw, plain_c = plain
+        return [after_c], Unmanaged(-plain_kw, keeps_limits=zones.comforts[WHOLE].allows(plain_c))

@@ -12,7 +12,7 @@ from flexwright.dsl._data.series import Series
 from flexwright.dsl._scheduling.device import Behaviour, Device, Function, SeriesOrFunction, Unmanaged, is_function
 from flexwright.dsl._scheduling.market import BASELINE
 from flexwright.dsl._scheduling.site import Site
-from flexwright.dsl._scheduling.thermal.comfort import Comfort
+from flexwright.dsl._scheduling.thermal.comfort import UNFELT_C, Comfort
 from flexwright.dsl._scheduling.thermal.heat_pump import HEATING, HeatPump
 from flexwright.dsl._scheduling.thermal.parts import WHOLE
 from flexwright.dsl._scheduling.thermal.rc_network import RcNetwork
@@ -20,7 +20,6 @@ from flexwright.dsl._scheduling.thermal.switching import Flag
 from flexwright.dsl._scheduling.thermal.thermostat import Thermostat, controlled, simulated_kw
 
 WATER_KWH_PER_L_C = 4.186 / 3600
-_UNFELT_C = 1e-3
 
 
 class Tank(Device):
@@ -99,10 +98,16 @@ class Tank(Device):
         if site.given("final_c"):
             set_c[-1] = np.maximum(set_c[-1], site.number("final_c"))
         if cop is None:
-            plain_kw = simulated_kw(site._model, pump, state_c, after_c[BASELINE], set_c)
+            plain = simulated_kw(site._model, pump, state_c, after_c[BASELINE], set_c)
         else:
             thermostat = Thermostat(pump, 0, (set_c, upper_c), {HEATING: cop}, np.ones((1, len(initial_c))))
-            plain_kw, _ = controlled(network, initial_c[None], idle_kw[None], [thermostat])
+            plain_kw, (plain_c,) = controlled(network, initial_c[None], idle_kw[None], [thermostat])
+            plain = plain_kw, plain_c
+        unmanaged = None
+        if plain is not None:
+            plain_kw, plain_c = plain
+            ends_warm = not site.given("final_c") or bool((plain_c[-1] >= site.number("final_c") - UNFELT_C).all())
+            unmanaged = Unmanaged(-(1 + 1j * q_per_p) * plain_kw, keeps_limits=ends_warm and comfort.allows(plain_c))
 
         temperature_c = site.advance("dynamics", state_c, after_c)
         comfort.keep(temperature_c)
@@ -112,7 +117,7 @@ class Tank(Device):
             _require_final(site, temperature_c)
 
         def notes(value_of: Callable[[Expression], Floats]) -> Iterator[str]:
-            is_cool = (tapped_kw > 0) & (value_of(temperature_c)[BASELINE] < tap_c - _UNFELT_C)
+            is_cool = (tapped_kw > 0) & (value_of(temperature_c)[BASELINE] < tap_c - UNFELT_C)
             if len(steps := np.flatnonzero(is_cool.any(axis=1)) + site.horizon._first_step):
                 yield f"falls below tap_c during a draw in step {steps[0]}; the draw's full heat is still counted."
 
@@ -125,7 +130,7 @@ class Tank(Device):
             quantities={**pump.quantities, "temperature_c": temperature_c},
             cost=comfort.cost,
             limits={"temperature_c": comfort.band_c},
-            unmanaged=None if plain_kw is None else Unmanaged(-(1 + 1j * q_per_p) * plain_kw),
+            unmanaged=unmanaged,
             derived=lambda value_of, _: comfort.breaches(value_of),
             decisions=list(pump.quantities),
             carry=carry,

@@ -11,6 +11,8 @@ from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._scheduling.site import Site
 from flexwright.dsl._scheduling.thermal.parts import Part
 
+UNFELT_C = 1e-3
+
 
 class Comfort:
     """It is soft if the part has a `discomfort_per_c_h`. Arrays are `(steps, units)`."""
@@ -69,6 +71,9 @@ class Comfort:
 
     def _outside_c(self, actual_c: Floats) -> Floats:
         return np.asarray(abs(actual_c - actual_c.clip(*self.band_c)))
+
+    def allows(self, actual_c: Floats) -> bool:
+        return self.is_soft or bool((self._outside_c(actual_c) <= UNFELT_C).all())
 
     def cost_of(self, actual_c: Floats) -> float:
         return 0.0 if self._price is None else float((self._price * self._outside_c(actual_c)).sum())

@@ -78,10 +78,11 @@ def controlled(
 
 def simulated_kw(
     model: Model, pump: HeatPump, state_c: Expression, after_c: Expression, edge_c: Floats
-) -> Floats | None:
+) -> tuple[Floats, Floats] | None:
     """In each step the least power that keeps `after_c` within the edge, or else the most. All are `(steps, units)`.
 
-    The pump works one way. There is none if the temperature depends on any other decision.
+    Returns the power and the temperature. The pump works one way. There are none if the temperature
+    depends on any other decision.
     """
     ((sign, max_kw),), relay = pump.max_kw.items(), Relay(pump.switch) if pump.switch else None
     switches = pump.switch.on.matrix.indices.reshape(max_kw.shape) if pump.switch else np.empty((len(max_kw), 0), int)
@@ -106,7 +107,7 @@ def simulated_kw(
             point[powers[step]] = relay.allowed_kw(step, point[powers[step]])
             relay.record(point[powers[step]])
         point[states[step]] = response.at(point, point[powers[step]][None])[0]
-    return point[powers] if np.isfinite(point[states]).all() else None
+    return (point[powers], point[states]) if np.isfinite(point[states]).all() else None
 
 
 class _Response:

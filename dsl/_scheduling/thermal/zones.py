@@ -10,6 +10,7 @@ import numpy as np
 
 from flexwright.dsl._algebra.expression import Expression, stack
 from flexwright.dsl._base.arrays import Floats
+from flexwright.dsl._scheduling.device import Unmanaged
 from flexwright.dsl._scheduling.site import Site
 from flexwright.dsl._scheduling.thermal.comfort import Comfort
 from flexwright.dsl._scheduling.thermal.heat_pump import HeatPump, Mode
@@ -90,14 +91,15 @@ class Zones:
             for (part, state_c), own_c in zip(self.states_c.items(), after_c, strict=True)
         }
 
-    def plain_control(self) -> tuple[Floats, float | None]:
-        """The thermostats' power, and their discomfort's cost where that power does not determine the temperatures."""
+    def plain_control(self) -> Unmanaged:
+        """At a power factor of 1. It has the discomfort's cost where the power does not determine the temperatures."""
         self._site.checked()
         p_kw, temperatures_c = controlled(self._network[0], self.initial_c, self._idle_kw, self._thermostats)
         soft = {part: one for part, one in self.comforts.items() if one.is_soft}
-        if not soft or sum(len(pump.powers_kw) for pump in self.pumps.values()) == 1:
-            return p_kw, None
-        return p_kw, sum(one.cost_of(temperatures_c[self._parts.index(part)]) for part, one in soft.items())
+        actual_c, cost = dict(zip(self._parts, temperatures_c, strict=True)), None
+        if soft and sum(len(pump.powers_kw) for pump in self.pumps.values()) > 1:
+            cost = sum(one.cost_of(actual_c[part]) for part, one in soft.items())
+        return Unmanaged(-p_kw, cost, all(one.allows(actual_c[part]) for part, one in self.comforts.items()))
 
     def drifts_c(self) -> dict[Part, Expression]:
         """How far errors carry each temperature from its plan, as `(steps, units)`, while power keeps to the schedule.
