@@ -39,8 +39,7 @@ def horizon(first: int, steps: int) -> dict[str, Any]:
     return {"horizon": {"steps": steps, "step": "15min", "start": TIMES[first].isoformat()}}
 
 
-def solved_anew(spec: Path, settings: dict[str, Any], first: int, last: Any) -> Any:
-    states = last.schedule.query(f"step == {first - 1}").set_index(["quantity", "bus"]).value
+def solved_anew(spec: Path, settings: dict[str, Any], first: int, states: pd.Series) -> Any:
     pd.DataFrame({"initial_c": states["temperature_c"]}).to_csv(spec.parent / "offices.csv")
     storage = {"devices.storage.initial_kwh": states["energy_kwh"].item(), "devices.storage.final_kwh": 500}
     changes = horizon(first, WINDOW) | storage | {"devices.offices.table": "offices.csv"}
@@ -51,17 +50,21 @@ def measure(settings: dict[str, Any], plans: int = PLANS) -> list[Any]:
     with tempfile.TemporaryDirectory() as folder:
         spec = write_week(Path(folder))
         rolling = fw.Rolling(fw.load(spec, settings | horizon(0, len(TIMES))), window=WINDOW)
-        last, total_s, fallbacks, pairs, resident_mb = rolling.next(), 0.0, 0, [], []
+        last, total_s, fallbacks, samples, resident_mb = rolling.next(), 0.0, 0, [], []
         for first in range(1, plans):
             plan, seconds = timed(rolling.next)
             total_s, fallbacks = total_s + seconds, fallbacks + plan.is_fallback
             if first % SAMPLED == 0:
-                result, anew_s = solved_anew(spec, settings, first, last)
-                pairs.append((seconds, anew_s, abs(result.objective / plan.result.objective - 1)))
+                states = last.schedule.query(f"step == {first - 1}").set_index(["quantity", "bus"]).value
+                samples.append((first, states, seconds, plan.result.objective))
             if first in (WINDOW - 1, plans - 1):
                 gc.collect()
                 resident_mb.append(round(psutil.Process().memory_info().rss / 2**20))
             last = plan
+        pairs = []
+        for first, states, seconds, objective in samples:  # afterwards, so that the memory is that of rolling alone
+            result, anew_s = solved_anew(spec, settings, first, states)
+            pairs.append((seconds, anew_s, abs(result.objective / objective - 1)))
     own_s, anew_s, differences = np.transpose(pairs)
     ratio = anew_s.mean() / own_s.mean()
     return [
