@@ -11,6 +11,7 @@ from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, selector
 
 _LONG_ROW = 64
 _MOST_IN_A_BLOCK, _MOST_IN_THE_BORDER, _MOST_VALUES = 400, 4000, 40_000_000
+_MOST_PIECES_A_ROW = 8
 _SHIFT = 1e-13  # of each diagonal entry, against rounding
 _REFINEMENTS, _NO_RESIDUAL = 2, 1e-8
 
@@ -29,7 +30,19 @@ def is_bordered(matrix: Sparse) -> bool:
     is_border, block = _blocks(matrix)
     sizes = np.bincount(block, minlength=1)
     is_small = sizes.max() <= _MOST_IN_A_BLOCK and len(sizes) * sizes.max() ** 2 <= _MOST_VALUES
-    return bool(is_small and 0 < is_border.sum() <= _MOST_IN_THE_BORDER)
+    if not (is_small and 0 < is_border.sum() <= _MOST_IN_THE_BORDER):
+        return False
+    # Cars come and go, so a step has another place in each of their blocks, and the pieces multiply.
+    coupling = (abs(matrix[is_border]) @ abs(matrix[~is_border]).T).tocoo()
+    pieces = np.unique(_places(block)[coupling.col] * coupling.shape[0] + coupling.row)
+    return len(pieces) <= _MOST_PIECES_A_ROW * coupling.shape[0]
+
+
+def _places(block: Ints) -> Ints:
+    """Of each row within its block."""
+    order, places = np.argsort(block, kind="stable"), np.empty(len(block), np.int64)
+    places[order] = np.arange(len(order)) - np.searchsorted(block[order], block[order])
+    return places
 
 
 class Bordered:
@@ -44,9 +57,7 @@ class Bordered:
     def __init__(self, matrix: Sparse) -> None:
         self._matrix, (self._is_border, self._block) = matrix, _blocks(matrix)
         self._short, self._long = matrix[~self._is_border], matrix[self._is_border]
-        order = np.argsort(self._block, kind="stable")
-        self._place = np.empty(len(order), np.int64)
-        self._place[order] = np.arange(len(order)) - np.searchsorted(self._block[order], self._block[order])
+        self._place = _places(self._block)
         self._shape = (int(self._block.max(initial=0)) + 1, int(self._place.max(initial=0)) + 1)
 
     def _inverses(self, weighted: Sparse) -> Floats:

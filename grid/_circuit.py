@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse
+from flexwright.grid._loads import Loads
 
 BASE_KVA = 1000.0
 
@@ -17,12 +18,31 @@ _DENSE_NODES = 200  # up to here a dense inverse is the faster way to many solut
 
 
 @dataclass(frozen=True, eq=False)
+class Conditions:
+    """What is given of operating points besides their injections and the sources' voltage. Both have their shape."""
+
+    load_scale: Floats
+    setting: Ints  # of the taps and capacitors
+
+    @staticmethod
+    def nominal() -> Conditions:
+        return Conditions(np.ones(()), np.zeros((), np.int64))
+
+    def __getitem__(self, points: Any) -> Conditions:
+        return Conditions(self.load_scale[points], self.setting[points])
+
+    def in_a_row(self, shape: tuple[int, ...]) -> Conditions:
+        return Conditions(np.broadcast_to(self.load_scale, shape).ravel(), np.broadcast_to(self.setting, shape).ravel())
+
+
+@dataclass(frozen=True, eq=False)
 class Circuit:
     """In per unit, with the voltages V of the nodes and the powers S injected at the terminals::
 
-        Y V = Cᵀ conj(S / C V)    at every node but the sources
+        Y V = Cᵀ conj(S / C V) - what the `loads` draw    at every node but the sources
 
-    A terminal lies between a node and earth, or between two nodes. The other matrices read quantities off V.
+    A terminal lies between a node and earth, or between two nodes. The other matrices read quantities off V. Taps and
+    switched capacitors add one of the `settings` to Y, and change none of those.
     """
 
     admittance: Sparse  # Y
@@ -35,9 +55,21 @@ class Circuit:
     drops: Sparse  # the voltage across each conductance
     conductance_pu: Floats
     is_loss: Mask  # whether a conductance is in a branch, as against a shunt load
+    loads: Loads | None = None  # without them, the fixed loads are of constant power, and part of S
+    settings: tuple[Sparse, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_impedance"}  # factors do not pickle
+        return {item.name: getattr(self, item.name) for item in fields(self)}  # factors do not pickle
+
+    @cached_property
+    def _settled(self) -> dict[int, Circuit]:
+        return {}
+
+    def in_setting(self, number: int) -> Circuit:
+        """With that one of the `settings` as part of Y."""
+        if self.settings and number not in self._settled:
+            self._settled[number] = replace(self, admittance=self.admittance + self.settings[number], settings=())
+        return self._settled.get(number, self)
 
     @cached_property
     def free(self) -> Ints:
@@ -88,6 +120,15 @@ class Circuit:
     def into_nodes(self, at_terminals: np.ndarray) -> np.ndarray:
         """Cᵀ I, along the last axis."""
         return at_terminals if self._is_single_phase else read(self.terminals.T, at_terminals)
+
+    def load_currents(self, voltage: np.ndarray, scaled_pu: np.ndarray) -> np.ndarray:
+        """Dᵀ conj(λ S₀ f(v) / U): what the `loads` draw from each node. `scaled_pu` is λ S₀."""
+        assert self.loads is not None
+        across = read(self.loads.terminals, voltage)
+        squared = across.real**2 + across.imag**2
+        across *= self.loads.share(np.sqrt(squared)) / squared
+        across *= scaled_pu.conj()
+        return read(self.loads.terminals.T, across)
 
 
 def read(matrix: Sparse, values: np.ndarray) -> np.ndarray:

@@ -1,14 +1,14 @@
-"""A balanced network: a tree from each slack bus, and the ties that close its loops."""
+"""What every network is to the rest of the product: buses in a tree from each slack bus, and branches between them."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, selector
 from flexwright.dsl._base.errors import InputError, suggestion
@@ -18,34 +18,56 @@ INNER_POINT = "(inner point"
 """Begins the name of a node that an import had to add, such as a transformer's star point."""
 
 
-@dataclass(frozen=True, eq=False)
-class Network:
-    """Parents come before their children. Branch `j` feeds bus `j`, and is empty at a slack bus; the ties follow.
-
-    A branch is an ideal transformer at its first end, which is the parent's, then a pi section. Per-unit values are on
-    `BASE_KVA` and each bus's nominal voltage.
-    """
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Network(ABC):
+    """A bus is a terminal of the circuit, so on a three-phase feeder it is one phase. Parents come before children."""
 
     buses: tuple[str, ...]
     parent: Ints  # -1 at a slack bus
-    vn_kv: Floats
     slack_pu: Floats
-    load_kva: np.ndarray  # complex, scaled by `load_scale`
-    generation_kva: np.ndarray  # complex, fixed
-    shunt_kva: np.ndarray  # complex, consumed at 1 pu
+    load_kva: np.ndarray  # complex, at 1 pu; scaled by `load_scale`
+    generation_kva: np.ndarray  # complex, at 1 pu; not scaled
     position: Floats  # (buses, 2), NaN where unknown
-    slack_rad: Floats
-    held_pu: Floats  # the voltage that a generator holds with its reactive power; NaN where none does
-    held_kvar: Floats  # (2, buses): the limits that the source gives for that power, which are only reported
     voltage_limits_pu: Floats  # (2, buses): the source's own; 0 and infinity where it has none
-    ties: Ints  # (2, ties): their first and second buses
-    impedance_pu: np.ndarray  # complex; this and the next four are by branch
-    charging_pu: np.ndarray  # complex admittance, half at each end
-    ratio: Floats
-    shift_rad: Floats  # by which the voltage behind the transformer lags
     rating_kva: Floats  # (2, branches): the current limit times nominal voltage, at each end
     aliases: dict[str, int]  # buses that closed switches merged into others
     notes: tuple[str, ...] = ()  # what the import left out
+
+    @property
+    @abstractmethod
+    def circuit(self) -> Circuit: ...
+
+    @property
+    @abstractmethod
+    def ends(self) -> Ints:
+        """`(2, branches)`: the bus at each end, with -1 at the first end of an empty branch."""
+
+    @property
+    @abstractmethod
+    def is_line(self) -> Mask:
+        """Of the branches, as against transformers and empty ones."""
+
+    @property
+    @abstractmethod
+    def kva_per_ka(self) -> Floats:
+        """`(2, branches)`: the power that a current carries at each end's nominal voltage."""
+
+    @property
+    @abstractmethod
+    def rated_ends(self) -> tuple[Ints, Sparse]:
+        """The branch of each end that can limit it, in order, and the matrix that reads its loading as a phasor."""
+
+    @property
+    @abstractmethod
+    def remoteness(self) -> Floats:
+        """Of each bus: a figure that grows along the way from the slack bus."""
+
+    @abstractmethod
+    def branch_labels(self) -> list[str]: ...
+
+    @abstractmethod
+    def why_not_radial(self) -> str:
+        """What the radial models cannot describe, if anything."""
 
     def __len__(self) -> int:
         return len(self.buses)
@@ -54,64 +76,32 @@ class Network:
     def is_slack(self) -> Mask:
         return self.parent < 0
 
-    @cached_property
-    def ends(self) -> Ints:
-        """`(2, branches)`: the bus at each end, with -1 at the first end of an empty branch."""
-        return np.hstack([[self.parent, np.arange(len(self))], self.ties])
+    @property
+    def shunt_kw(self) -> float:
+        """What the shunts consume at 1 pu, which is no loss."""
+        return 0.0
 
     @property
-    def nominal_shunt_kva(self) -> np.ndarray:
-        """What each bus's shunts, and its ends of the branches' charging, consume at 1 pu."""
-        half_kva = BASE_KVA * self.charging_pu.conj() / 2
-        return np.asarray(self.shunt_kva + sum(half_kva @ selector(end, len(self)) for end in self.ends))
+    def nominal_shunt_kw(self) -> float:
+        """With the branches' own shunts, where a model with no losses counts them."""
+        return 0.0
 
-    def why_not_radial(self) -> str:
-        """What the radial models cannot describe, if anything."""
-        if self.ties.size:
-            return f"the feeder is meshed: line {self.branch_labels()[len(self)]} closes a loop"
-        if (held := np.flatnonzero(np.isfinite(self.held_pu))).size:
-            return f"a generator holds the voltage of bus {self.buses[held[0]]}"
-        return ""
+    def with_slack(self, slack_pu: float) -> Self:
+        return replace(self, slack_pu=np.where(self.is_slack, slack_pu, 0.0))
 
-    @cached_property
-    def circuit(self) -> Circuit:
-        """With u = V_first / (ratio e^(j shift)), and c half the charging::
+    def with_line_rating(self, rating_ka: float) -> Self:
+        return replace(self, rating_kva=np.where(self.is_line, rating_ka * self.kva_per_ka, self.rating_kva))
 
-        I_first = ((u - V_second) / z + c u) / conj(ratio e^(j shift)),    I_second = (V_second - u) / z + c V_second
-        """
-        is_real, tap = self.ends[0] >= 0, self.ratio * np.exp(1j * self.shift_rad)
-        series, half = is_real / np.where(is_real, self.impedance_pu, 1.0), self.charging_pu / 2
-        diagonal, buses = sparse.diags_array, sparse.eye_array(len(self), format="csr")
-        first, second = (selector(np.where(is_real, end, -1), len(self)) for end in self.ends)
-        behind = diagonal(1 / tap) @ first
-        through = diagonal(series) @ (behind - second)
-        currents = diagonal(1 / tap.conj()) @ (through + diagonal(half) @ behind), diagonal(half) @ second - through
-        shunt_pu = self.shunt_kva.conj() / BASE_KVA
-        conductance_pu = np.concatenate([series.real, half.real, half.real, shunt_pu.real])
-        conducts, held = np.flatnonzero(conductance_pu), np.flatnonzero(np.isfinite(self.held_pu) & ~self.is_slack)
-        return Circuit(
-            admittance=sparse.csr_array(first.T @ currents[0] + second.T @ currents[1] + diagonal(shunt_pu)),
-            terminals=buses,
-            sources=np.flatnonzero(self.is_slack),
-            source_pu=(self.slack_pu * np.exp(1j * self.slack_rad))[self.is_slack],
-            held=held,
-            held_pu=self.held_pu[held],
-            currents=sparse.vstack(currents, format="csr"),
-            drops=sparse.vstack([behind - second, behind, second, buses], format="csr")[conducts],
-            conductance_pu=conductance_pu[conducts],
-            is_loss=conducts < 3 * len(series),
-        )
+    def fixed_injection_kva(self, load_scale: Floats) -> np.ndarray:
+        """From `(...)` to `(..., buses)`, at 1 pu."""
+        return np.asarray(self.generation_kva - load_scale[..., None] * self.load_kva)
 
-    @cached_property
-    def rated_ends(self) -> tuple[Ints, Sparse]:
-        """The branch of each end that can limit it, in order, and the matrix that reads its loading as a phasor."""
+    def _loading_gauges(self, matters: Mask) -> tuple[Ints, Sparse]:
+        """`rated_ends`, given which of the `(2, branches)` ends can be the worse one."""
         share_per_pu = BASE_KVA / self.rating_kva
-        # With no charging, the two currents are in the ratio of the transformer.
-        is_second_worse = share_per_pu[1] * self.ratio > share_per_pu[0]
-        matters = (np.array([~is_second_worse, is_second_worse]) | (self.charging_pu != 0)) & (share_per_pu > 0)
-        branch, end = np.nonzero(matters.T)
-        gauges = sparse.diags_array(share_per_pu[end, branch]) @ self.circuit.currents[end * len(self.ratio) + branch]
-        return branch, sparse.csr_array(gauges)
+        branch, end = np.nonzero((matters & (share_per_pu > 0)).T)
+        currents = self.circuit.currents[end * self.rating_kva.shape[1] + branch]
+        return branch, (currents * share_per_pu[end, branch, None]).tocsr()
 
     @cached_property
     def _index(self) -> dict[str, int]:
@@ -124,11 +114,8 @@ class Network:
         return np.array([self._index[name] for name in buses], np.int64)
 
     def placement(self, buses: Sequence[str]) -> Sparse:
-        """The `(units, buses)` matrix that adds up units at their buses."""
+        """The `(units, buses)` matrix that adds up units at their buses. Each row's sum is 1."""
         return selector(self.index(buses), len(self))
-
-    def branch_labels(self) -> list[str]:
-        return [f"{self.buses[first]}-{self.buses[second]}" for first, second in self.ends.T]
 
     @cached_property
     def _levels(self) -> list[tuple[Ints, Ints]]:

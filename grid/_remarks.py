@@ -7,6 +7,7 @@ import numpy as np
 from flexwright.dsl._base.arrays import Floats
 from flexwright.grid._circuit import BASE_KVA, read
 from flexwright.grid._grid import Grid
+from flexwright.grid._phased import PhasedNetwork
 from flexwright.grid._powerflow import Flows
 
 _TOLERANCE_PU = 1e-6
@@ -15,7 +16,8 @@ _TOLERANCE_KVAR = 0.01  # less than a meter shows
 
 def remarks(grid: Grid, flows: Flows) -> list[str]:
     """A remark for each kind of limit that is broken. The flows are `(..., steps, buses)`."""
-    return [*_on_voltages(grid, flows), *_on_reactive_power(grid, flows)]
+    on_its_kind = _on_transformers if isinstance(grid.network, PhasedNetwork) else _on_reactive_power
+    return [*_on_voltages(grid, flows), *on_its_kind(grid, flows)]
 
 
 def _on_voltages(grid: Grid, flows: Flows) -> list[str]:
@@ -35,7 +37,7 @@ def _on_voltages(grid: Grid, flows: Flows) -> list[str]:
 
 def _on_reactive_power(grid: Grid, flows: Flows) -> list[str]:
     """What holds a voltage supplies all that leaves its bus, less what was given there: Im(V conj(Y V) - S)."""
-    network, voltage = grid.network, flows.phasor_pu
+    network, voltage = grid.balanced, flows.phasor_pu
     if not np.isfinite(network.held_kvar).any():
         return []
     leaving_kva = BASE_KVA * voltage * read(network.circuit.admittance, voltage).conj()
@@ -47,6 +49,23 @@ def _on_reactive_power(grid: Grid, flows: Flows) -> list[str]:
         f"{network.buses[bus]} is {excess_kvar:,.2f} kvar {('below', 'above')[side]} its limit of "
         f"{network.held_kvar[side, bus]:,.2f} kvar in step {step}. The voltages shown rest on that power: "
         "change the generator's set point, or give it a fixed reactive power."
+    ]
+
+
+def _on_transformers(grid: Grid, flows: Flows) -> list[str]:
+    network = grid.phased
+    if not (branches := np.flatnonzero(np.isfinite(network.nameplate_kva))).size:
+        return []
+    loading = (
+        BASE_KVA * abs(read(network.circuit.currents[branches], flows.phasor_pu)) / network.nameplate_kva[branches]
+    )
+    if (worst := _worst(loading, np.array([[-np.inf], [1.0]]), _TOLERANCE_PU)) is None:
+        return []
+    _, step, at, excess = worst
+    return [
+        f"A transformer carries more than OpenDSS's default rating, which is no limit here. Worst: "
+        f"{network.branch_names[branches[at]]} is {100 * excess:.3g} % over it in step {step}. Set its `normhkva` in "
+        "the master to have it kept."
     ]
 
 

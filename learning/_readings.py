@@ -16,7 +16,6 @@ from flexwright.dsl._data.layout import plain
 from flexwright.dsl._data.table import Table, read_table
 from flexwright.dsl._scheduling.feeder import Feeder
 from flexwright.grid._grid import CURRENT, Grid
-from flexwright.grid._powerflow import power_flow
 
 _MOST_GAPS = 0.25  # of a row's readings
 _FILLING_ROUNDS = 3
@@ -53,14 +52,14 @@ class Readings:
 
 
 def simulate_readings(grid: Grid, buses: Ints, points: Floats) -> Readings:
-    """A point with no power flow solution gets NaN."""
+    """The grid has a step for each point. A point with no power flow solution gets NaN."""
     injection_kva = np.zeros((len(points), len(grid.network)), complex)
     injection_kva[:, buses] = points[:, : len(buses)] + 1j * points[:, len(buses) :]
-    flows = power_flow(grid.network, injection_kva)
-    excess = grid.excess(flows.voltage_pu, flows.loading).max(axis=-1)
+    flows = grid.power_flow(injection_kva)
+    excess = grid.excess_of(flows).max(axis=-1)
     labels = {"loss": flows.loss_kw}
-    if grid.has_voltage_limits:
-        labels["voltage"] = -excess[:, :CURRENT].max(axis=1)
+    if grid.has_voltage_limits or grid.max_unbalance:
+        labels["voltage"] = -np.delete(excess, CURRENT, axis=1).max(axis=1)
     if np.isfinite(grid.network.rating_kva).any():
         labels["current"] = -excess[:, CURRENT]
     return Readings(points, labels)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexwright.dsl._base.arrays import Floats, Ints, selector
+from flexwright.dsl._base.arrays import Floats, Ints, Sparse
 from flexwright.dsl._scheduling.feeder import TrainingOptions
 from flexwright.grid._grid import Grid
 from flexwright.learning._readings import Readings, simulate_readings
@@ -32,6 +32,7 @@ class PlantErrors:
 @dataclass(frozen=True, eq=False)
 class TrainingTask:
     buses: list[str]
+    placement: Sparse  # (units, buses)
     fixed_kva: np.ndarray  # (steps, buses)
     steps: Ints  # those that the networks will serve
     unit_ranges: InjectionRanges
@@ -50,8 +51,7 @@ class TrainingTask:
 
     def at_buses(self, unit_kva: np.ndarray, units: Ints | slice = slice(None)) -> Floats:
         """Injections `(points, units)` summed by bus, as `(points, 2 * buses)`: kW, then kvar."""
-        position = np.array([self.buses.index(bus) for bus in self.unit_ranges.buses], np.int64)[units]
-        total = unit_kva @ selector(position, len(self.buses))
+        total = unit_kva @ self.placement[units]
         return np.hstack([total.real, total.imag])
 
     def points(self, steps: Ints, unit_kva: np.ndarray, rng: np.random.Generator) -> Floats:
@@ -64,9 +64,8 @@ class TrainingTask:
         """Steps, and what the units inject in them."""
         distance, position = rng.random((2, len(self.unit_ranges.buses)))
         if self.grid is not None:
-            network, at = self.grid.network, self.grid.network.index(self.unit_ranges.buses)
-            distance = network.from_slack(network.impedance_pu.real[: len(network)])[at]
-            position = at / len(network)
+            network, at = self.grid.network, self.grid.network.placement(self.unit_ranges.buses)
+            distance, position = at @ network.remoteness, at @ np.arange(len(network)) / len(network)
         steps = rng.choice(self.steps, count)
         return steps, self.unit_ranges.draw(steps, rankings(distance, position, rng), rng)
 
@@ -79,6 +78,6 @@ class TrainingTask:
         share = rng.uniform(0, _REACH, (count, 1)) ** 2
         return steps[picked], unit_kva[picked] + share * (others - unit_kva[picked])
 
-    def simulate(self, points: Floats) -> Readings:
+    def simulate(self, steps: Ints, points: Floats) -> Readings:
         assert self.grid is not None
-        return simulate_readings(self.grid, self.grid.network.index(self.buses), points)
+        return simulate_readings(self.grid.at_steps(steps), self.grid.network.index(self.buses), points)

@@ -73,7 +73,7 @@ class _DistanceTrainers:
 
     def _simulated(self, steps: Ints, unit_kva: np.ndarray) -> Readings:
         log.info("Simulating %s operating points", f"{len(steps):,}")
-        readings = self._task.simulate(self._task.points(steps, unit_kva, self._rng))
+        readings = self._task.simulate(steps, self._task.points(steps, unit_kva, self._rng))
         solved = np.isfinite(readings.labels["loss"])
         if solved.mean() < _LEAST_SOLVED_SHARE:
             raise InputError(
@@ -155,11 +155,11 @@ class _QuantileTrainers:
     def __init__(self, task: TrainingTask, rng: np.random.Generator) -> None:
         assert task.errors is not None
         self._task, self._errors, self._rng = task, task.errors, rng
-        self._simulate: Callable[[Floats], Readings] = task.simulate
+        self._simulator: _Simulator | None = None
         self._simulator_margin = 0.0
         options = task.options
         if task.grid is None or options.simulator is not None:
-            self._simulate, self._simulator_margin = _fit_simulator(task, rng)
+            self._simulator, self._simulator_margin = _fit_simulator(task, rng)
         count = options.samples // _QUANTILE_DIVISOR
         distances, losses = self._augmented(*task.draw(count, rng), _DRAWS_A_POINT)
         count = options.samples // _QUANTILE_HELD_OUT_DIVISOR
@@ -188,7 +188,8 @@ class _QuantileTrainers:
             error_kw = errors.relative[draw, step] * scheduled_kw[rows, None] + errors.fixed_kw[draw, step]
             error_kva = error_kw * (1 + 1j * errors.q_per_p)
             bus_errors = task.at_buses(error_kva.reshape(-1, len(errors.units)), errors.units)
-            readings = self._simulate(np.repeat(nominal[rows], draws, axis=0) + bus_errors)
+            moved, own_steps = np.repeat(nominal[rows], draws, axis=0) + bus_errors, np.repeat(steps[rows], draws)
+            readings = self._simulator(moved) if self._simulator else task.simulate(own_steps, moved)
             distances.append(np.nan_to_num(readings.distance, nan=_COLLAPSE).reshape(-1, draws))
             losses_kw.append(readings.labels["loss"].reshape(-1, draws).mean(axis=1, keepdims=True))
         points, loss_kw = np.hstack([nominal, scheduled_kw]), np.vstack(losses_kw)

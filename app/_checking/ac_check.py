@@ -9,7 +9,7 @@ import numpy as np
 
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._scheduling.market import BASELINE, Market
-from flexwright.grid._grid import BREACH_TOLERANCE, CURRENT, LOW_VOLTAGE, Grid
+from flexwright.grid._grid import BREACH_TOLERANCE, CURRENT, LOW_VOLTAGE, UNBALANCE, Grid
 from flexwright.grid._powerflow import Flows
 
 
@@ -23,7 +23,7 @@ class AcCheck:
     @staticmethod
     def run(grid: Grid, market: Market, unit_kva: np.ndarray, buses: Sequence[str]) -> AcCheck:
         flows = grid.flows(unit_kva, buses)
-        return AcCheck(grid, market, flows, grid.excess(flows.voltage_pu, flows.loading))
+        return AcCheck(grid, market, flows, grid.excess_of(flows))
 
     @property
     def breaches(self) -> int:
@@ -37,6 +37,9 @@ class AcCheck:
         network, excess, when = (self.grid.network, self.excess[scenario, step, kind, bus], self._when(scenario, step))
         if kind == CURRENT:
             return f"line {network.branch_labels()[bus]} is {100 * excess:.3g} % over its rating in {when}"
+        if kind == UNBALANCE:
+            site, limit = self.grid.phased.three_phase_sites()[bus], self.grid.max_unbalance or 0.0
+            return f"bus {site} has an unbalance of {100 * (limit + excess):.4g} %, above {100 * limit:g} %, in {when}"
         side = "below the floor" if kind == LOW_VOLTAGE else "above the ceiling"
         return f"bus {network.buses[bus]} is {excess:.2g} pu {side} of {self.grid.voltage_pu[kind, bus]:g} pu in {when}"
 
@@ -45,10 +48,6 @@ class AcCheck:
         where = np.argwhere(self.excess > BREACH_TOLERANCE)
         found = [f"the power flow has no solution in {self._when(*at)}" for at in np.argwhere(~self.flows.converged)]
         return found + [self._describe(*at) for at in where[np.argsort(-self.excess[tuple(where.T)])[:count]]]
-
-    @property
-    def has_limits(self) -> bool:
-        return bool(self.grid.has_voltage_limits or np.isfinite(self.grid.network.rating_kva).any())
 
     def figures(self) -> dict[str, float]:
         """Those of a `Verification`, if every power flow has a solution."""

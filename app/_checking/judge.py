@@ -87,7 +87,7 @@ class Judgement:
         if worst:
             count = f"{check.breaches} limits are" if check.breaches > 1 else "1 limit is"
             return f"{count} broken under AC power flow. Worst: {worst[0]}."
-        if not check.has_limits:
+        if not check.grid.has_limits:
             return "AC power flow converges; the feeder has no limits."
         return f"No limit {'' if self.is_secure else 'of the feeder '}is broken under AC power flow."
 

@@ -68,7 +68,7 @@ class StepOutcome:
 def play_step(step: StepDraws) -> tuple[StepOutcome, Floats]:
     """The outcome for the feeder's limits, and the substation's power as `(draws, scenarios)`."""
     flows = step.grid.flows(step.unit_kva, step.buses, step.tolerance_pu)
-    excess = step.grid.excess(flows.voltage_pu, flows.loading).reshape(len(step.unit_kva), -1) - BREACH_TOLERANCE
+    excess = step.grid.excess_of(flows).reshape(len(step.unit_kva), -1) - BREACH_TOLERANCE
     return StepOutcome.of(excess[:, ~np.isneginf(excess).any(axis=0)], step.kept), flows.substation_kw
 
 

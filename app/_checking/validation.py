@@ -116,7 +116,9 @@ def _plan(case: Case, terms: RandomTerms, chance: Chance, may_tune: bool) -> _Pl
     vectors = [vector for vector in case.model.random_vectors if np.isin(vector.columns, used).any()]
     if not vectors or any(isinstance(vector.distribution, Polyhedron) for vector in vectors):
         return None
-    plan = _Plan(chance, grid, len(grid.load_kva) if grid and chance.key == LIMITS else len(groups), vectors, False)
+    plan = _Plan(
+        chance, grid, len(grid.conditions.load_scale) if grid and chance.key == LIMITS else len(groups), vectors, False
+    )
     one_by_one = risk.scope == "individual" or all(len(values) == 1 for values, _, _ in groups.values())
     is_exact = not plan.samples and one_by_one and grid is None  # the Gaussian cone then spends the budget exactly
     # A quantile network is always checked at its solution, where there are samples to spare.

@@ -259,7 +259,7 @@ class Case:
         if self.learned is not None and self.learned.sets:
             return formulate_learned(model, market, self.learned, injections, margins, self.risk_level(scales))
         if self.learned is not None:  # not trained yet
-            self.learned.require_sees(injections.buses)
+            self.learned.placement(injections.buses)  # refuses devices that it cannot see
             return Formulation(self.learned.lossless_substation_kw(injections))
         if self.feeder is None or self.grid is None:
             return Formulation(-injections.kw.sum(-1))

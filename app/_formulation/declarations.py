@@ -88,7 +88,9 @@ class Declarations:
             with reading_for("feeder"):
                 case.grid = grid = read_grid(feeder, horizon, self.network)
             case.gauges = on_network(case.gauges, grid.network)
-            self.loads = FixedLoads(grid.network.index, grid.network.load_kva, grid.load_kva)
+            self.loads = FixedLoads(
+                grid.network.placement, grid.network.load_kva, grid.load_kva, grid.network.circuit.loads is None
+            )
             is_open = not feeder.model_fields_set & {"model", "learned"}
             case.is_ac |= feeder.model == "ac" or (is_open and bool(why_only_ac(feeder, grid, horizon)))
             if (band_pu := slack_range_pu(feeder, horizon)) is not None and case.tap_changer is None:
@@ -123,7 +125,7 @@ class Declarations:
             if self.case.feeder is not None and "" in buses:
                 raise InputError("a device on a feeder needs a bus. Add one.")
             if self.case.grid is not None:
-                self.case.grid.network.index(buses)
+                self.case.grid.network.placement(buses)
 
     def add(self, name: str, device: Device, data: DeviceData | None = None) -> Quantities:
         unit, self.footprints[name] = self.built(name, device, data)

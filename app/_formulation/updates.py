@@ -19,7 +19,7 @@ from flexwright.dsl._base.errors import InputError, suggestion, under
 from flexwright.dsl._scheduling.fleet import Installed
 from flexwright.grid._readers.source import slack_range_pu
 
-_FEEDER_DATA = ("load_scale", "slack_pu", "voltage_pu", "max_current_ka")
+_FEEDER_DATA = ("load_scale", "slack_pu", "voltage_pu", "max_current_ka", "max_unbalance")
 _AGAIN = "Declare the problem again."
 
 Changes = dict[tuple[str, ...], dict[str, Any]]

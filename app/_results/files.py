@@ -31,6 +31,8 @@ _TABLE_FILES = {
     "losses_kw": "losses_kw.csv",
     "substation_kw": "substation_kw.csv",
     "prices_per_kwh": "nodal_prices_per_kwh.csv",  # a user's tariff may well have the shorter name
+    "unbalance": "unbalance.csv",
+    "control_positions": "control_positions.csv",
 }
 
 

@@ -126,7 +126,7 @@ def _content(whole: Whole) -> list[object]:
     probe = np.linspace(0.1, 0.9, model.width)  # a surrogate shows in its values
     model.evaluate_terms(probe)
     injections = [(power.matrix, power.offset) for power in (case.injections.kw, case.injections.kvar)]
-    feeder = grid and [grid.load_kva, grid.voltage_pu, grid.slack_pu, grid.network, case.feeder and case.feeder.model]
+    feeder = grid and [grid, case.feeder and case.feeder.model]
     errors = case.forecast_error and [vector.distribution for vector in case.with_errors().model.random_vectors]
     return [
         case.market,

@@ -103,7 +103,7 @@ def _settling_gap(earlier: Attempt | None) -> float:
 def recentred(state: Verified, adjustments: Adjustments) -> Adjustments:
     """For a linearisation at this schedule, which watches the limits that it broke."""
     expansion, check = adjustments.expansion, state.judgement and state.judgement.check
-    suspects = with_worst(expansion.suspects, check.excess, check.grid.network) if check else expansion.suspects
+    suspects = with_worst(expansion.suspects, check.excess, check.grid) if check else expansion.suspects
     point = state.attempt.solution.point
     return replace(adjustments, expansion=Expansion(point, cushion_pu=expansion.cushion_pu, suspects=suspects))
 

@@ -10,6 +10,7 @@ from flexwright._checking.ac_check import AcCheck
 from flexwright._results.step_table import StepTable
 from flexwright.dsl._base.arrays import Floats
 from flexwright.grid._gauges import bus_names, line_names
+from flexwright.grid._phased import PhasedNetwork
 
 _DECIMALS = 8  # more would be the power flow's tolerance, and double the files
 
@@ -28,6 +29,12 @@ def feeder_tables(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, St
     }
     if prices_per_kwh is not None:
         tables["prices_per_kwh"] = _table(buses, prices_per_kwh[None, :, at_buses])
+    if isinstance(network, PhasedNetwork):
+        if network.three_phase_buses.size:
+            tables["unbalance"] = _table(network.three_phase_sites(), abs(network.unbalance(flows.phasor_pu)))
+        if network.settings is not None:
+            positions = network.settings.positions[check.grid.conditions.setting]
+            tables["control_positions"] = _table(list(network.settings.names), positions[None].astype(float))
     return tables
 
 
@@ -47,7 +54,7 @@ def feeder_charts(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, An
         "step_voltage_pu": np.array([voltage_pu.min(axis=(0, 2)), voltage_pu.max(axis=(0, 2))]),
         "step_loading": flows.loading.max(axis=(0, 2)),
         "parent": network.parent,
-        "ties": network.ties,
+        "ties": network.ends[:, len(network) :] if not isinstance(network, PhasedNetwork) else np.empty((2, 0)),
         "position": network.position,
         "bus_voltage_pu": np.where(highest - 1 > 1 - lowest, highest, lowest).round(5),
         "bus_loading": flows.loading.max(axis=(0, 1)).round(4),  # by branch; stored results have this name

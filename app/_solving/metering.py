@@ -10,7 +10,6 @@ from flexwright._formulation.case import Case
 from flexwright._solving.training import training_task
 from flexwright.dsl._base.errors import InputError
 from flexwright.grid._models.learned import LearnedFeeder
-from flexwright.grid._powerflow import power_flow
 from flexwright.grid._readers.learned import with_only_active_buses
 
 _MOST_READINGS = 200_000_000
@@ -27,13 +26,15 @@ def simulate_meters(case: Case, rows: int, noise: float, gaps: float, seed: int)
     network, rng, steps = grid.network, np.random.default_rng(seed), len(grid.load_kva)
     if not (0 < rows * len(network) <= _MOST_READINGS and 0 <= noise < 1 and 0 <= gaps < 1):
         raise InputError(f"give 1 to {_MOST_READINGS // len(network):,} rows, and noise and gaps from 0 to below 1.")
-    whole = LearnedFeeder(list(network.buses), grid.fixed_injection_kva, np.zeros(steps), {"": np.arange(steps)}, True)
+    states = {"": np.arange(steps)}
+    whole = LearnedFeeder(list(network.buses), grid.fixed_injection_kva, np.zeros(steps), states, True, network=network)
     feeder = with_only_active_buses(whole, [bus for unit in case.fleet for bus in unit.buses])
     task = training_task(case, feeder, "", seed)
-    points, at = task.points(*task.draw(rows, rng), rng), network.index(feeder.buses)
+    drawn_steps, unit_kva = task.draw(rows, rng)
+    points, at = task.points(drawn_steps, unit_kva, rng), network.index(feeder.buses)
     injection_kva = np.zeros((rows, len(network)), complex)
     injection_kva[:, at] = points[:, : len(at)] + 1j * points[:, len(at) :]
-    flows, fed = power_flow(network, injection_kva), ~network.is_slack
+    flows, fed = grid.at_steps(drawn_steps).power_flow(injection_kva), ~network.is_slack
     is_line = network.ends[0] >= 0
 
     names = [f"{kind}_{bus}" for kind in ("p_kw", "q_kvar") for bus in feeder.buses]

@@ -54,21 +54,19 @@ def training_task(case: Case, feeder: LearnedFeeder, state: str, seed: int) -> T
     assert case.feeder is not None and case.market is not None
     declared, model = case.feeder.learned or Learned(), case.model.copy()
     injections = Injections.of(model, case.market, case.fleet)
-    feeder.require_sees(injections.buses)
+    placement = feeder.placement(injections.buses)
     with under("feeder", "learned", "history"):
         history = case.history.readings(case.feeder, declared.ratings_ka, state) if case.history else None
     limits, grid = trained_limits(case.feeder), None if history else case.grid
     errors = _plant_errors(case, injections, seed)
     if errors and not (
-        case.feeder.voltage_pu
-        or declared.ratings_ka
-        or case.feeder.max_current_ka
-        or (grid and np.isfinite(grid.network.rating_kva).any())
+        case.feeder.voltage_pu or declared.ratings_ka or case.feeder.max_current_ka or (grid and grid.has_limits)
     ):
         raise InputError("the feeder has no limit to put a risk on. Give voltage_pu or max_current_ka.", ("feeder",))
     unit_ranges = InjectionRanges.of(model, case.fleet, injections)
     return TrainingTask(
         feeder.buses,
+        placement,
         feeder.fixed_kva,
         feeder.state_steps[state],
         unit_ranges,

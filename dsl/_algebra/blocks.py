@@ -99,6 +99,12 @@ class Cones:
         rows = np.arange(self.offset.size).reshape(self.offset.shape)[items].ravel()
         return Cones(self.kind, self.matrix[rows], self.offset[items], self.origins[items])
 
+    @staticmethod
+    def join(parts: Sequence[Cones], width: int) -> Cones:
+        """Of one kind and dimension."""
+        matrix, origins = stack_rows([part.matrix for part in parts], width), [part.origins for part in parts]
+        return Cones(parts[0].kind, matrix, np.vstack([part.offset for part in parts]), Origins.join(origins))
+
     def members(self, point: Floats) -> Floats:
         """The members' values, as `(cones, dimension)`."""
         return np.asarray((self.matrix @ point[: self.matrix.shape[1]]).reshape(self.offset.shape) + self.offset)

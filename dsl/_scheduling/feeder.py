@@ -144,8 +144,8 @@ class Feeder(Section):
     """A feeder, its limits, and the model of it that the optimiser sees.
 
     Args:
-        source: "ieee13", "ieee33", "ieee37", "ieee123", "ieee8500", a folder of CSV files, a pandapower or MATPOWER
-            file, or a pandapower network. Required unless the model is learned.
+        source: "ieee13", "ieee33", "ieee37", "ieee123", "ieee8500", a folder of CSV files, an OpenDSS master, a
+            pandapower or MATPOWER file, or a pandapower network. Required unless the model is learned.
         model: "ac", "lindistflow", "socp", "learned", or "none" for no limits. Default: "learned" if that is given;
             else "ac" for a solve with repair, and "lindistflow" for the rest where it can describe the feeder.
         slack_pu: The substation's voltage, in pu: a series, or a (lower, upper) range of two for the optimiser to
@@ -155,6 +155,8 @@ class Feeder(Section):
             its file. Default: no limit.
         max_current_ka: The rating of every line, in kA. Default: the source's ratings.
         learned: The `Learned` networks, or what to train them on. Only `model` "learned" uses them. Default: none.
+        max_unbalance: On a three-phase feeder, the most negative-sequence voltage at any three-phase bus but the
+            slack, as a share of the positive-sequence one: 0.02 for 2 %. Default: no limit.
     """
 
     positional = ("source",)
@@ -166,6 +168,7 @@ class Feeder(Section):
     voltage_pu: Annotated[tuple[Positive, Positive] | None, WrapValidator(_or_the_sources, _Band)] = None
     max_current_ka: Positive | None = None
     learned: Learned | None = None
+    max_unbalance: Annotated[Positive, Field(lt=0.5)] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -178,6 +181,10 @@ class Feeder(Section):
             raise ValueError("voltage_pu must be [lower, upper], with the lower limit first.")
         if self.source is None and self.model != "learned":
             raise ValueError(f"give a `source`: a path, or one of {', '.join(BUILT_IN_FEEDERS)}.")
+        if self.max_unbalance and (self.source is None or (self.learned and self.learned.history is not None)):
+            raise ValueError(
+                "meter readings do not show unbalance. Remove max_unbalance, or learn from a `source` alone."
+            )
         if self.source is None and isinstance(self.voltage_pu, str):
             raise ValueError("there is no source to take voltage limits from. Give [lower, upper].")
         return self

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexwright.dsl._algebra.blocks import Cones
 from flexwright.dsl._algebra.expression import Expression, between, stack
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats, padded
@@ -14,7 +15,7 @@ from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import Market
 from flexwright.grid._grid import Grid
 from flexwright.grid._models.ac_gauges import Gauged, write_gauge
-from flexwright.grid._models.ac_limits import write_currents, write_voltages
+from flexwright.grid._models.ac_limits import write_currents, write_unbalance, write_voltages
 from flexwright.grid._models.ac_writer import PU_PER_SHARE, Expansion, Writer
 from flexwright.grid._models.formulation import Formulation
 from flexwright.grid._models.tangent import Inputs, Tangent
@@ -63,20 +64,22 @@ def formulate_ac(
     tangent = Tangent(model, grid, injections, inputs, centre)
     writer = Writer(model, market, grid, tangent, expansion)
     if np.isfinite(expansion.radius):
-        origin, reach = writer.origin("trust_region", "", range(len(inputs.bus))), expansion.radius * inputs.span
+        origin, reach = writer.origin("trust_region", "", range(len(inputs))), expansion.radius * inputs.span
         model.require(origin, between(centre - reach, inputs.values, centre + reach))
     substation_kw = writer.write_power(injections)
     write_voltages(writer)
     write_currents(writer)
+    write_unbalance(writer)
     for one in gauged:
         write_gauge(writer, one)
+    tangent.release()
     detail = "AC power flow is linearised, with the losses' curvature. It holds near one schedule only."
     model.has_dense_rows = inputs.are_crowded
     model.linearisations.append(("feeder", detail))
     return AcFormulation(
         substation_kw,
         uncertain_rows=writer.uncertain_rows,
-        uncertain_discs=writer.uncertain_discs,
+        uncertain_discs=Cones.join(writer.uncertain_discs, model.width) if writer.uncertain_discs else None,
         stands_for="AC power flow, locally",
         tangent=tangent,
         give_pu=stack(writer.gives_pu) if writer.gives_pu else None,

@@ -11,7 +11,6 @@ from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.grid._gauges import Gauge
 from flexwright.grid._models.ac_writer import PU_PER_SHARE, Writer
-from flexwright.grid._models.watched import as_slots
 from flexwright.grid._powerflow import Flows
 
 _MOST_SLOPES = 20_000_000
@@ -46,9 +45,9 @@ def write_gauge(writer: Writer, gauged: Gauged) -> None:
     """
     model, gauge, inputs = writer.model, gauged.gauge, writer.tangent.inputs
     is_used, is_capped = (mask.reshape(writer.points, -1) for mask in (gauged.is_used, gauged.is_capped))
-    if is_used.sum() * len(inputs.bus) > _MOST_SLOPES:
+    if is_used.sum() * len(inputs) > _MOST_SLOPES:
         raise gauged.origin.refusal(
-            f"{is_used.sum():,} entries are used, and each depends on {len(inputs.bus):,} decisions. That is too "
+            f"{is_used.sum():,} entries are used, and each depends on {len(inputs):,} decisions. That is too "
             "many. Pick fewer, and set plain limits in the feeder's `voltage_pu` and `max_current_ka`."
         )
     is_cone = is_used & is_capped & gauge.is_current & (not inputs.are_crowded)
@@ -81,7 +80,5 @@ def _linearised(
 
 def _change(writer: Writer, gauge: Gauge, chosen: Mask, ends: Ints, turns: np.ndarray) -> Expression:
     """Re(conj(turn) dU) for the `chosen`, flat. The three arrays are `(points, labels)`."""
-    slots, is_filled = as_slots(chosen)
-    rows = gauge.rows[np.take_along_axis(ends, slots, axis=1), slots]
-    change, _ = writer.changes(gauge.phasors, rows, np.take_along_axis(turns, slots, axis=1))
-    return change[is_filled.ravel()]
+    point, label = np.nonzero(chosen)
+    return writer.changes(point, gauge.phasors[gauge.rows[ends[chosen], label]], turns[chosen])[0]

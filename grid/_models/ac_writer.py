@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from flexwright.dsl._algebra.blocks import Cones, Rows
-from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
+from flexwright.dsl._algebra.expression import Expression, as_expression
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Axis, Origin, Origins
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, selector
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
-from flexwright.grid._circuit import BASE_KVA, read
+from flexwright.grid._circuit import BASE_KVA
 from flexwright.grid._grid import Grid
 from flexwright.grid._models.curvature import add_curvature
 from flexwright.grid._models.tangent import Tangent
@@ -55,13 +55,13 @@ class Writer:
     tangent: Tangent
     expansion: Expansion
     uncertain_rows: list[Rows] = field(default_factory=list)
-    uncertain_discs: Cones | None = None
+    uncertain_discs: list[Cones] = field(default_factory=list)
     probes: list[_Probe] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.network, self.points = self.grid.network, len(self.tangent.voltage)
-        self.size_kw = max(float(abs(self.tangent.flows.injection_kva).sum(axis=-1).max()), 1e-9)
-        self.size_kw += float(self.tangent.inputs.span[..., self.tangent.inputs.bus >= 0].max(initial=0.0))
+        self.size_kw = max(float(abs(self.tangent.flows.given_kva).sum(axis=-1).max()), 1e-9)
+        self.size_kw += float(self.tangent.inputs.span[..., ~self.tangent.inputs.is_slack].max(initial=0.0))
         self.give_pu: Expression | None = None
         if self.expansion.is_elastic:  # it may go below zero, which keeps the steps with room away from their limits
             self.give_pu = self.model.variable(Origin("feeder.give_pu", self.market.shape, self.market.axes), -NEAR_PU)
@@ -73,18 +73,16 @@ class Writer:
 
     def write_power(self, injections: Injections) -> Expression:
         """Price the losses, and return the substation's power."""
-        model, market, flows, circuit = self.model, self.market, self.tangent.flows, self.network.circuit
-        drops = read(circuit.drops, self.tangent.voltage)[:, None]
-        conductances = np.array([circuit.conductance_pu, circuit.conductance_pu * circuit.is_loss])
-        self._power_weights = 2 * BASE_KVA * read(circuit.drops.conj().T, conductances * drops)
-        change_kw, _ = self.tangent.change(self._power_weights)
-        dissipated_kw = flows.substation_kw + flows.injection_kva.real.sum(axis=-1)
+        model, market, flows = self.model, self.market, self.tangent.flows
+        self._power_weights = flows.power_weights()
+        every, weights = np.arange(self.points), self._power_weights.reshape(2 * self.points, -1)
+        change_kw = self.tangent.change(np.repeat(every, 2), weights)[0].reshape((*market.shape, 2))
+        dissipated_kw = flows.substation_kw + flows.given_kva.real.sum(axis=-1)
         fixed_kw = self.grid.fixed_injection_kva.real.sum(axis=-1)
         origin = Origin("feeder.substation", market.shape, market.axes)
         self._substation_probe = model.add_columns(origin.part("probe"), 0.0, 0.0)
         substation_kw: Expression = change_kw[..., 0] - injections.kw.sum(-1) + (dissipated_kw - fixed_kw)
         substation_kw += model.column(self._substation_probe)
-        every = np.arange(self.points)
         leeway_kw = self.leeway(Origins.of(origin), every, PU_PER_SHARE / self.size_kw, 2 * self.size_kw)
         substation_kw += leeway_kw.reshape(market.shape)
         if self.expansion.is_elastic:
@@ -95,20 +93,13 @@ class Writer:
         add_curvature(model, market, self.tangent, market.cost_per_lost_kw(flows.substation_kw))
         return substation_kw
 
-    def changes(self, gauges: Sparse, slots: Ints, turns: np.ndarray) -> tuple[Expression, Expression]:
-        """Re(conj(turn) · gauge · dV) for each of the `(points, slots)`, flat: by decisions, and by errors."""
-        parts = []
-        for batch in self.tangent.batches(slots.shape[1]):
-            rows = gauges[slots[:, batch].ravel()].conj().toarray().reshape(self.points, -1, gauges.shape[1])
-            parts.append(self.tangent.change(rows * turns[:, batch, None]))
-        decided, errors = (concatenate(list(kind), axis=-1).reshape(-1) for kind in zip(*parts, strict=True))
-        return decided, errors
+    def changes(self, point: Ints, gauges: Sparse, turns: np.ndarray) -> tuple[Expression, Expression]:
+        """Re(conj(turn) · gauge · dV) for each gauge, at its `point`: by decisions, and by errors."""
+        return self.tangent.change(point, (gauges.conj() * turns[:, None]).tocsr())
 
     def probe(self, origins: Origins, is_near: Mask, point: Ints, gauges: Sparse, turns: np.ndarray) -> Expression:
         """An entry for each of `origins`. Only a limit that is near, or under a risk, can have a price."""
-        probed = np.flatnonzero(
-            (is_near | bool(len(self.tangent.uncertain_buses))) & (self.expansion.point is not None)
-        )
+        probed = np.flatnonzero((is_near | self.tangent.has_errors) & (self.expansion.point is not None))
         columns = self.model.add_columns(origins[probed].part("probe"), 0.0, 0.0)
         self.probes.append(_Probe(columns, point[probed], gauges[probed].conj() * turns[probed, None]))
         probes: Expression = self.model.column(columns) @ selector(probed, len(origins))
@@ -137,6 +128,7 @@ class Writer:
         weights = np.einsum("pg,pgn->pn", per_kw.reshape(-1, 2), self._power_weights)
         for probe in self.probes:
             weights += (selector(probe.point, self.points).T * marginal_costs[probe.columns]) @ probe.weights
-        per_pu, _ = self.tangent.slopes.backwards(weights[:, None])
+        per_pu = np.vstack([slopes.backwards(weights[points, None])[0] for points, slopes in self.tangent.slopes])
+        self.tangent.release()
         per_load_kw = per_kw[..., :1] - per_pu.real.reshape(*market.shape, -1) / BASE_KVA
         return np.asarray(per_load_kw.sum(axis=0) / market.horizon.step_h)

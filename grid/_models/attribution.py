@@ -3,7 +3,7 @@
 import numpy as np
 
 from flexwright.dsl._base.arrays import Floats
-from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE
+from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, UNBALANCE
 
 # With fewer points, or less spread, a correlation is an accident.
 _LEAST_POINTS = 4
@@ -14,13 +14,16 @@ def margins_for_breaches(distance: Floats, excess: Floats) -> Floats:
     """Each kind of limit tightens the output that tracks it best.
 
     Where the limit is breached, margin = distance + slope · excess, with the slope of that output against the true
-    distance. `distance` and the result are `(scenarios, steps, outputs)`; `excess` is `(scenarios, steps, 3, buses)`.
+    distance. `distance` and the result are `(scenarios, steps, outputs)`; `excess` has the layout of a `Grid`.
     """
     worst = excess.max(axis=-1)
     margins = np.zeros(distance.shape)
     current, low, high = worst[..., CURRENT], worst[..., LOW_VOLTAGE], worst[..., HIGH_VOLTAGE]
     either_side = np.maximum(low, high)  # one output may guard both voltage limits
-    for true_excess, alternatives in ((current, []), (low, [either_side]), (high, [either_side])):
+    kinds = [(current, []), (low, [either_side]), (high, [either_side])]
+    if worst.shape[-1] > UNBALANCE:  # and unbalance as well
+        kinds.append((worst[..., UNBALANCE], [np.maximum(either_side, worst[..., UNBALANCE])]))
+    for true_excess, alternatives in kinds:
         if (true_excess > 0).any():
             fits = [_fit(-target, distance) for target in (true_excess, *alternatives)]
             _, output, slope = max(fits)

@@ -65,3 +65,11 @@ def current_wording(rating_kva: Floats) -> Wording:
         return f"carries at best {amount}. Raise the rating by that much."
 
     return wording
+
+
+def unbalance_wording(limit: float) -> Wording:
+    def wording(index: tuple[int, ...], excess: float) -> str:
+        reached = limit + excess
+        return f"is at best {100 * reached:.3g} %, above the limit of {100 * limit:g} %. Raise max_unbalance that far."
+
+    return wording

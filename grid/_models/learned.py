@@ -10,7 +10,7 @@ import numpy as np
 from flexwright.dsl._algebra.expression import Expression, as_expression, between, concatenate
 from flexwright.dsl._algebra.model import Model, plainly
 from flexwright.dsl._algebra.origins import Axis, Origin, Origins
-from flexwright.dsl._base.arrays import Floats, Ints, Mask, selector
+from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, selector
 from flexwright.dsl._base.errors import InputError, listing
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
@@ -18,6 +18,7 @@ from flexwright.dsl._surrogates.card import Card
 from flexwright.dsl._surrogates.surrogate import Surrogate
 from flexwright.grid._models.attribution import margins_for_breaches
 from flexwright.grid._models.formulation import Formulation, Margins
+from flexwright.grid._network import Network
 
 _KEY = ("feeder", "learned")
 _BINDING = 1e-6  # a solver meets a limit only to about this
@@ -41,14 +42,22 @@ class LearnedFeeder:
     has_ac_check: bool
     sets: dict[str, NetworkSet] = field(default_factory=dict)  # empty until trained
     is_given: bool = True  # whether the networks are the user's own, and so part of the problem
+    network: Network | None = None  # which knows the phases and the other names of a bus
 
-    def require_sees(self, buses: list[str]) -> None:
-        if unseen := [bus for bus in dict.fromkeys(buses) if bus not in self.buses]:
+    def placement(self, buses: list[str]) -> Sparse:
+        """The `(units, buses)` matrix that adds up units at the networks' inputs, if they can see them all."""
+        if self.network is None:
+            index = {bus: at for at, bus in enumerate(self.buses)}
+            placement = selector(np.array([index.get(bus, -1) for bus in buses], np.int64), len(index))
+        else:
+            placement = self.network.placement(buses)[:, self.network.index(self.buses)]
+        if unseen := list(dict.fromkeys(np.compress(~np.isclose(placement.sum(axis=1), 1), buses))):
             raise InputError(
                 f"the networks cannot see the devices at bus {listing(unseen)}. "
                 "Use networks, or meter data, that include them.",
                 _KEY,
             )
+        return placement
 
     def lossless_substation_kw(self, injections: Injections) -> Expression:
         fixed_kw: Floats = self.unseen_kw - self.fixed_kva.real.sum(axis=1)
@@ -72,8 +81,7 @@ def formulate_learned(
     margins: Margins,
     risk: RiskLevel | None,
 ) -> Formulation:
-    feeder.require_sees(injections.buses)
-    at_buses = selector(np.array([feeder.buses.index(bus) for bus in injections.buses], np.int64), len(feeder.buses))
+    at_buses = feeder.placement(injections.buses)
     inputs = concatenate(
         [injections.kw @ at_buses + feeder.fixed_kva.real, injections.kvar @ at_buses + feeder.fixed_kva.imag], -1
     )

@@ -14,11 +14,11 @@ from flexwright.dsl._algebra.random_terms import RandomTerms
 from flexwright.dsl._base.arrays import Floats, Sparse, selector
 from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.dsl._scheduling.market import BASELINE, Market
+from flexwright.grid._balanced import BalancedNetwork
 from flexwright.grid._circuit import BASE_KVA
 from flexwright.grid._grid import CURRENT, HIGH_VOLTAGE, LOW_VOLTAGE, Grid
 from flexwright.grid._models.formulation import Formulation, Margins, current_wording, model_error, voltage_wording
 from flexwright.grid._models.segments import find_segments
-from flexwright.grid._network import Network
 
 # Squared voltages are held in thousandths of a pu², or short lines would get coefficients that solvers drop.
 PER_SQUARED_PU = 1000.0
@@ -35,7 +35,7 @@ class Linearised:
     where v is the squared voltage. Methods take and return `(..., buses)`, in kVA and thousandths of a pu².
     """
 
-    def __init__(self, network: Network, slack_pu: Floats | None = None) -> None:
+    def __init__(self, network: BalancedNetwork, slack_pu: Floats | None = None) -> None:
         self.network = network
         self.gain = np.exp(network.from_slack(-2 * np.log(network.ratio)))  # of squared voltage, through taps
         own_pu = network.from_slack(network.slack_pu)
@@ -72,7 +72,7 @@ def formulate_lindistflow(
         (floor + m_low)² ≤ v ≤ (ceiling - m_high)²
         ‖(P, Q)‖ ≤ rating (1 - m_current)
     """
-    network, linear = grid.network, Linearised(grid.network, grid.slack_pu)
+    network, linear = grid.balanced, Linearised(grid.balanced, grid.slack_pu)
     fixed_kva = linear.flow_kva(grid.injection_kva(injections.constant_kva, injections.buses))
     decided = _DecidedFlows(model, market, linear, injections.decided())
     on_lines = selector(decided.segments.of_line, len(decided.segments)).T
@@ -135,7 +135,7 @@ def _magnitude_pu(squared_voltage: Floats) -> Floats:
 
 
 def lossless_substation_kw(grid: Grid, injections: Injections) -> Expression:
-    fixed_kw: Floats = (grid.network.nominal_shunt_kva - grid.fixed_injection_kva).real.sum(axis=-1)
+    fixed_kw: Floats = grid.network.nominal_shunt_kw - grid.fixed_injection_kva.real.sum(axis=-1)
     return -injections.kw.sum(-1) + fixed_kw
 
 

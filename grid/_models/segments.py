@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexwright.dsl._base.arrays import Ints
-from flexwright.grid._network import Network
+from flexwright.grid._balanced import BalancedNetwork
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Segments:
         return len(self.last_bus)
 
 
-def find_segments(network: Network, unit_buses: Ints) -> Segments:
+def find_segments(network: BalancedNetwork, unit_buses: Ints) -> Segments:
     """A segment ends at a bus that has a unit, or where the ways to the units fork."""
     units = np.bincount(unit_buses, minlength=len(network))
     carries = (network.downstream(units) > 0) & ~network.is_slack

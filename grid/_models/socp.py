@@ -33,7 +33,7 @@ def formulate_socp(model: Model, market: Market, grid: Grid, injections: Injecti
 
     Physics has equality in the last. Any slack in it is current, and so loss, that does not exist.
     """
-    network = grid.network
+    network = grid.balanced
     fed = np.flatnonzero(~network.is_slack)
     axes = (*market.axes, Axis("bus", np.take(network.buses, fed).tolist()))
     origin = Origin("feeder", (*market.shape, len(fed)), axes, model.locate(("feeder",)), if_unbounded=_NO_BOUND)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
-from flexwright.grid._network import Network
+from flexwright.grid._grid import Grid
 
 _FEW_SLOPES, _FEW_VALUES = 300_000, 4_000_000  # in all rows, and in solving for them: up to these, all are written
 REGIONS, _REGIONS_OF_SUSPECTS = 12, 24
@@ -39,14 +39,11 @@ def thinned(chosen: Mask, excesses: list[Floats], near: float) -> Mask:
     return kept & chosen
 
 
-def with_worst(suspects: Mask | None, excess: Floats, network: Network) -> Mask:
+def with_worst(suspects: Mask | None, excess: Floats, grid: Grid) -> Mask:
     """`suspects`, and the worst breach in each part of the feeder. All have the layout of an excess."""
-    flat = np.nan_to_num(excess, nan=-np.inf).reshape(-1, excess.shape[-1])
-    is_worst = nearest_by_region([flat], network.walk[network.ends[1]], _REGIONS_OF_SUSPECTS) & (flat > 0)
-    return np.asarray(is_worst.reshape(excess.shape) | (False if suspects is None else suspects))
-
-
-def as_slots(chosen: Mask) -> tuple[Ints, Mask]:
-    """Each point's chosen limits as `(points, slots)`, and which of the slots are in use."""
-    slots = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(axis=1).max(initial=0)]
-    return slots, np.take_along_axis(chosen, slots, axis=1)
+    flat = np.nan_to_num(excess, nan=-np.inf).reshape(-1, *excess.shape[-2:])
+    is_worst = np.zeros(flat.shape, bool)
+    for kind in range(flat.shape[1]):
+        if limits := len(places := grid.places(kind)):
+            is_worst[:, kind, :limits] = nearest_by_region([flat[:, kind, :limits]], places, _REGIONS_OF_SUSPECTS)
+    return np.asarray((is_worst & (flat > 0)).reshape(excess.shape) | (False if suspects is None else suspects))

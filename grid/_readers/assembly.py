@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flexwright.dsl._base.errors import InputError, listing
-from flexwright.grid._network import Network
+from flexwright.grid._balanced import BalancedNetwork
 
 
 @dataclass
@@ -121,7 +121,7 @@ def _tree_and_ties(
 
 def assemble(
     buses: Sequence[Bus], branches: Sequence[Branch], aliases: Mapping[str, str], notes: Sequence[str] = ()
-) -> Network:
+) -> BalancedNetwork:
     feeding, ties = _tree_and_ties(buses, branches, Branch.is_alike)
     if ties and all(np.isnan(bus.held_pu) for bus in buses):
         merged, loops = _tree_and_ties(buses, branches, Branch.is_parallel)
@@ -140,7 +140,7 @@ def assemble(
     by_name = {bus.name: bus for bus in buses}
     index = {name: at for at, name in enumerate(order)}
     nodes, edges = [by_name[name] for name in order], [*feeding.values(), *ties]
-    return Network(
+    return BalancedNetwork(
         buses=tuple(order),
         parent=np.array([index.get(edge.ends[0], -1) for edge in feeding.values()]),
         vn_kv=np.array([node.vn_kv for node in nodes], float),

@@ -19,7 +19,7 @@ def trained_limits(feeder: Feeder) -> dict[str, list[float]]:
     return {
         "voltage_pu": list(feeder.voltage_pu or ()),
         "max_current_ka": [feeder.max_current_ka] if feeder.max_current_ka else [],
-    }
+    } | ({"max_unbalance": [feeder.max_unbalance]} if feeder.max_unbalance else {})
 
 
 def read_learned(feeder: Feeder, horizon: Horizon, grid: Grid | None, metered_buses: list[str] | None) -> LearnedFeeder:
@@ -51,10 +51,8 @@ def read_learned(feeder: Feeder, horizon: Horizon, grid: Grid | None, metered_bu
     if grid:
         with under("buses"):
             fixed_kva = grid.fixed_injection_kva[:, grid.network.index(buses)]
-        unseen_kw = (
-            grid.network.shunt_kva.real.sum() + fixed_kva.real.sum(axis=1) - grid.fixed_injection_kva.real.sum(axis=1)
-        )
-        return LearnedFeeder(buses, fixed_kva, unseen_kw, state_steps, True, sets)
+        unseen_kw = grid.network.shunt_kw + fixed_kva.real.sum(axis=1) - grid.fixed_injection_kva.real.sum(axis=1)
+        return LearnedFeeder(buses, fixed_kva, unseen_kw, state_steps, True, sets, network=grid.network)
     fixed_kva = -_forecast_load_kva(feeder, learned, horizon, buses)
     return LearnedFeeder(buses, fixed_kva, np.zeros(horizon.steps), state_steps, False, sets)
 
@@ -72,7 +70,7 @@ def _forecast_load_kva(feeder: Feeder, learned: Learned, horizon: Horizon, buses
 
 def with_only_active_buses(feeder: LearnedFeeder, device_buses: list[str]) -> LearnedFeeder:
     """Networks that are trained by simulation need no input for a bus with neither a load nor a device."""
-    active = feeder.fixed_kva.any(axis=0) | np.isin(feeder.buses, device_buses)
+    active = feeder.fixed_kva.any(axis=0) | (feeder.placement(device_buses).sum(axis=0) > 0)
     return replace(feeder, buses=np.array(feeder.buses)[active].tolist(), fixed_kva=feeder.fixed_kva[:, active])
 
 
@@ -113,7 +111,12 @@ def _check_network(network: Surrogate, buses: list[str], feeder: Feeder) -> None
             f"{network.name} takes {network.input_size} inputs, but {len(buses)} buses give {2 * len(buses)}: "
             "kW, then kvar. List the buses it was trained on."
         )
-    guarded = {"voltage": ["voltage_pu"], "current": ["max_current_ka"], "loss": [], "expected_loss": []}
+    guarded = {
+        "voltage": ["voltage_pu", "max_unbalance"],
+        "current": ["max_current_ka"],
+        "loss": [],
+        "expected_loss": [],
+    }
     for name, limit in trained_limits(feeder).items():
         if card and limit and name in guarded.get(card.role, [name]) and card.limits.get(name) != limit:
             raise InputError(f"{network.name} was trained for another {name}: {card.limits.get(name)}. Train it again.")

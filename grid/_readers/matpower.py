@@ -11,7 +11,7 @@ import numpy as np
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import InputError, listing
 from flexwright.dsl._data.files import decode, read_bytes
-from flexwright.grid._network import Network
+from flexwright.grid._balanced import BalancedNetwork
 from flexwright.grid._readers import case_arrays as at
 from flexwright.grid._readers.assembly import Branch, Bus, assemble
 from flexwright.grid._readers.matlab import read_fields
@@ -26,7 +26,7 @@ _READ = (*_NEEDED_COLUMNS, "dcline")
 _DESCRIPTIVE = {"version", "areas", "bus_name", "branch_name", "gen_name", "gentype", "genfuel"}
 
 
-def read_matpower(path: Path) -> Network:
+def read_matpower(path: Path) -> BalancedNetwork:
     is_binary = path.suffix.lower() == ".mat"
     case = _from_mat(path) if is_binary else read_fields(decode(read_bytes(path)), _READ, path.name)
     _require_complete(case, path.name)

@@ -13,7 +13,8 @@ from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch
 
 from flexwright.dsl._base.errors import InputError, listing
-from flexwright.grid._network import INNER_POINT, Network
+from flexwright.grid._balanced import BalancedNetwork
+from flexwright.grid._network import INNER_POINT
 from flexwright.grid._readers import case_arrays as at
 from flexwright.grid._readers.assembly import Branch, Bus, assemble
 from flexwright.grid._readers.pandapower_options import notes_on_options, saved_options, set_options
@@ -41,7 +42,7 @@ _NO_RATING_KVA = 1e8  # networks mark an unlimited line with a huge current, suc
 _NO_CEILING_PU = 2.0  # what pandapower fills in at a bus that was given none
 
 
-def from_pandapower(original: Any) -> Network:
+def from_pandapower(original: Any) -> BalancedNetwork:
     _refuse_unsupported(original)
     net = copy.deepcopy(original)
     try:

@@ -13,21 +13,22 @@ from flexwright.dsl._base.errors import InputError, suggestion, under
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.series import step_values
 from flexwright.dsl._scheduling.feeder import BUILT_IN_FEEDERS, Feeder
+from flexwright.grid._circuit import Conditions
 from flexwright.grid._grid import Grid
 from flexwright.grid._network import INNER_POINT, Network
+from flexwright.grid._phased import PhasedNetwork
 from flexwright.grid._readers.matpower import read_matpower
 from flexwright.grid._readers.tables import read_feeder_folder
 
 
 def read_network(source: Any) -> Network:
-    """From a built-in name, a folder of tables, a MATPOWER case, or a pandapower file or object."""
+    """From a built-in name, a folder of tables, an OpenDSS master, a MATPOWER case, or a pandapower file or object."""
     if isinstance(source, str | Path):
         path = Path(__file__).parents[1] / "feeders" / source if isinstance(source, str) else source
         if _is_opendss(path):
-            raise InputError(
-                f"{path.name} is an OpenDSS model, which cannot be read. Write its balanced equivalent as buses.csv "
-                "and lines.csv in a folder, or as a pandapower network."
-            )
+            from flexwright.grid._readers.opendss.reader import read_opendss
+
+            return read_opendss(path)
         if path.is_dir():
             return read_feeder_folder(path)
         if path.suffix.lower() in (".m", ".mat"):
@@ -36,7 +37,7 @@ def read_network(source: Any) -> Network:
             raise InputError(f"there is no feeder at {path}. {suggestion(path.name, BUILT_IN_FEEDERS)}")
         if path.suffix.lower() not in (".json", ".xlsx"):
             raise InputError(
-                f"{path.name} is not .json, .xlsx, .m or .mat. A pickle can run code, so save it with to_json."
+                f"{path.name} is not .dss, .json, .xlsx, .m or .mat. A pickle can run code, so save it with to_json."
             )
         from flexwright.grid._readers.pandapower_files import load_network
 
@@ -47,9 +48,13 @@ def read_network(source: Any) -> Network:
 
 
 def _is_opendss(path: Path) -> bool:
-    files = list(path.iterdir()) if path.is_dir() else [path]
-    has_tables = any(file.stem.lower() == "buses" and file.suffix.lower() != ".dss" for file in files)
-    return not has_tables and any(file.suffix.lower() == ".dss" for file in files)
+    if not path.is_dir():
+        return path.suffix.lower() == ".dss"
+    scripts = sorted(file.name for file in path.iterdir() if file.suffix.lower() == ".dss")
+    if not scripts or any(file.stem.lower() == "buses" and file.name not in scripts for file in path.iterdir()):
+        return False
+    masters = [name for name in scripts if "master" in name.lower()] or scripts
+    raise InputError(f"{path.name} is a folder of OpenDSS files. Name its master, such as {path.name}/{masters[0]}.")
 
 
 def read_grid(feeder: Feeder, horizon: Horizon, network: Network | None = None) -> Grid:
@@ -58,28 +63,41 @@ def read_grid(feeder: Feeder, horizon: Horizon, network: Network | None = None) 
         network = network or read_network(feeder.source)
     slack_pu = None
     if isinstance(feeder.slack_pu, float):
-        network = replace(network, slack_pu=np.where(network.is_slack, feeder.slack_pu, 0.0))
+        network = network.with_slack(feeder.slack_pu)
     elif (band := slack_range_pu(feeder, horizon)) is not None:
         slack_pu = np.clip(network.slack_pu[0], *band)  # where plain control leaves it
     elif feeder.slack_pu is not None:
         with under("slack_pu"):
             slack_pu = _voltages_pu(feeder.slack_pu, horizon)
     if feeder.max_current_ka is not None:
-        end_kv = network.vn_kv[network.ends]
-        is_line = (network.ends[0] >= 0) & (end_kv[0] == end_kv[1])
-        rating_kva = np.sqrt(3) * end_kv * feeder.max_current_ka * 1000
-        network = replace(network, rating_kva=np.where(is_line, rating_kva, network.rating_kva))
+        network = network.with_line_rating(feeder.max_current_ka)
     with under("load_scale"):
-        load_kva = step_values(feeder.load_scale, horizon)[:, None] * network.load_kva
+        conditions = Conditions(np.array(step_values(feeder.load_scale, horizon)), np.zeros(horizon.steps, np.int64))
     voltage_pu = network.voltage_limits_pu
     if not (is_own := isinstance(feeder.voltage_pu, str)):
         voltage_pu = np.tile(np.array(feeder.voltage_pu or (0.0, np.inf))[:, None], len(network))
         voltage_pu[:, np.char.startswith(network.buses, INNER_POINT)] = [[0.0], [np.inf]]  # no bus of the user's
-    grid = Grid(network, load_kva, voltage_pu, slack_pu)
+    grid = Grid(network, conditions, voltage_pu, slack_pu, feeder.max_unbalance)
     if is_own and not grid.has_voltage_limits:
         raise InputError("the source has no voltage limits. Give [lower, upper].", ("voltage_pu",))
+    if feeder.max_unbalance and not (isinstance(network, PhasedNetwork) and network.three_phase_buses.size):
+        message = (
+            "the source has no three-phase bus whose phases can differ. Use an OpenDSS master, or remove this key."
+        )
+        raise InputError(message, ("max_unbalance",))
     _require_fitting_model(feeder, grid, horizon)
-    return grid
+    with under("load_scale"):
+        return _settled(grid, feeder)
+
+
+def _settled(grid: Grid, feeder: Feeder) -> Grid:
+    """With the taps and switched capacitors of each step."""
+    network, load_scale = grid.network, grid.conditions.load_scale
+    if not isinstance(network, PhasedNetwork) or network.controls is None:
+        return grid
+    slack_pu = np.full(len(load_scale), feeder.slack_pu) if isinstance(feeder.slack_pu, float) else grid.slack_pu
+    settings, setting = network.controls.settle(load_scale, slack_pu)
+    return replace(grid, network=replace(network, settings=settings), conditions=Conditions(load_scale, setting))
 
 
 def slack_range_pu(feeder: Feeder, horizon: Horizon) -> Floats | None:

@@ -11,8 +11,8 @@ from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._base.errors import InputError, listing, suggestion
 from flexwright.dsl._data.layout import without_unit
 from flexwright.dsl._data.table import Table, read_table
+from flexwright.grid._balanced import BalancedNetwork
 from flexwright.grid._circuit import BASE_KVA
-from flexwright.grid._network import Network
 from flexwright.grid._readers.assembly import Branch, Bus, assemble
 
 NO_RATING_KA = 99999  # what pandapower's cases give an unlimited line
@@ -37,7 +37,7 @@ _NEAR_MISS = 0.7  # of difflib's likeness
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
-def read_feeder_folder(folder: Path) -> Network:
+def read_feeder_folder(folder: Path) -> BalancedNetwork:
     table, line_table = read_table(_file(folder, "buses"), ["vn_kv"]), read_table(_file(folder, "lines"), ["from_bus"])
     notes = [*_unused(table, _BUS_COLUMNS, _BUS_OPTIONS), *_unused(line_table, _LINE_COLUMNS, _LINE_OPTIONS)]
     buses = _buses(table)

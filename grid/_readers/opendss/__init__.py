@@ -1,0 +1,1 @@
+"""Reads an OpenDSS master through the OpenDSS engine."""

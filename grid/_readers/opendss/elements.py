@@ -1,0 +1,81 @@
+"""The nodes, sources and linear elements of a solved OpenDSS circuit."""
+
+from __future__ import annotations
+
+from flexwright.grid._readers.opendss.script import DEFAULT_RATING_A
+import json
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from flexwright.dsl._base.errors import InputError, listing
+from flexwright.grid._readers.opendss.engine import active, admittance_s, as_complex, nodes_of
+from flexwright.grid._readers.phases.parts import Element, Node, Parts, Source
+
+_KM = (np.nan, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)  # by the engine's number for a unit
+_TRANSFORMERS = ("transformer", "autotrans")
+
+
+def read_nodes(dss: Any, parts: Parts) -> None:
+    base_kv = {}
+    for at, site in enumerate(dss.Circuit.AllBusNames()):
+        dss.Circuit.SetActiveBusi(at)
+        base_kv[site] = dss.Bus.kVBase()
+        if dss.Bus.Coorddefined():
+            parts.positions[site] = dss.Bus.X(), dss.Bus.Y()
+    if missing := [site for site, kv in base_kv.items() if not kv > 0]:
+        raise InputError(
+            f"there is no voltage base for bus {listing(missing, 3)}. End the master with "
+            "`Set VoltageBases=[...]`, listing each level's kV between phases, and then `CalcVoltageBases`."
+        )
+    for name in dss.Circuit.YNodeOrder():
+        site, _, number = name.lower().rpartition(".")
+        parts.nodes.append(Node(site, int(number), base_kv[site]))
+
+
+def read_sources(dss: Any) -> Iterator[Source]:
+    """E = V₁ - V₂ - Z I, where I flows into the source."""
+    for name in active(dss, "vsource"):
+        element = Element("vsource", name, nodes_of(dss), admittance_s(dss), phases := dss.CktElement.NumPhases())
+        first, second = as_complex(dss.CktElement.Voltages()).reshape(2, -1)
+        drop_v = np.linalg.solve(element.admittance_s[:phases, :phases], as_complex(dss.CktElement.Currents())[:phases])
+        if not (voltage_pu := float(dss.Properties.Value("pu"))) > 0:
+            raise InputError(f"vsource.{name} has no voltage. Set its `pu` above 0, or disable it.")
+        yield Source(element, first - second - drop_v, voltage_pu)
+
+
+def read_elements(dss: Any, parts: Parts, switched: Collection[str]) -> None:
+    lengths, parts.length_unit = _lengths(dss)
+    for kind in ("line", *_TRANSFORMERS, "capacitor", "reactor", "fault"):
+        for name in active(dss, kind):
+            own = (nodes_of(dss), admittance_s(dss), dss.CktElement.NumPhases())
+            facts: dict[str, Any] = {"is_switched": f"{kind}.{name}" in switched}
+            amperes = dss.CktElement.NormalAmps()
+            amperes = amperes if amperes > 0 else np.inf
+            if kind == "line":
+                facts |= {"length": lengths[name], "rating_a": np.inf if amperes == DEFAULT_RATING_A else amperes}
+            elif kind in _TRANSFORMERS:
+                facts["rating_a" if _has_own_rating(dss) else "nameplate_a"] = amperes
+            parts.elements.append(Element("transformer" if kind in _TRANSFORMERS else kind, name, *own, **facts))
+
+
+def _has_own_rating(dss: Any) -> bool:
+    """Whether the master gives the active transformer a rating, itself or through its code."""
+    given = {key.lower(): value for key, value in json.loads(dss.Element.ToJSON()).items()}
+    if given.keys() & {"normamps", "normhkva"} or not given.get("xfmrcode"):
+        return bool(given.keys() & {"normamps", "normhkva"})
+    dss.Circuit.SetActiveClass("xfmrcode")
+    dss.ActiveClass.Name(given["xfmrcode"])
+    return _has_own_rating(dss)
+
+
+def _lengths(dss: Any) -> tuple[dict[str, float], str]:
+    """In km, where a line with no unit, such as a switch, has none. If most have no unit, they stay as they are."""
+    given = {}
+    for name in active(dss, "line"):
+        dss.Lines.Name(name)
+        given[name] = dss.Lines.Length(), _KM[dss.Lines.Units()]
+    if 2 * sum(np.isnan(km) for _, km in given.values()) > len(given):
+        return {name: length for name, (length, _) in given.items()}, ""
+    return {name: float(np.nan_to_num(length * km)) for name, (length, km) in given.items()}, "km"

@@ -1,0 +1,204 @@
+"""Orders the phases into a tree from each source, and names them and the conductors between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from flexwright.dsl._base.arrays import Floats, Ints, Sparse, selector
+from flexwright.dsl._base.errors import InputError, listing
+from flexwright.grid._circuit import read
+from flexwright.grid._phased import PhasedNetwork, Settings
+from flexwright.grid._readers.phases.equations import Equations, Switchboard
+from flexwright.grid._readers.phases.parts import EARTH, Parts
+from flexwright.grid._readers.phases.supply import supplied
+from flexwright.grid._readers.phases.terminals import Terminal, find_terminals
+
+_NO_LENGTH = 1e-9  # so that a child is always further out than its parent
+_ODD_PU = 0.25  # further from 1 with no load, a voltage is probably on the wrong base
+_TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
+
+
+def assemble_phases(parts: Parts) -> tuple[PhasedNetwork, Switchboard]:
+    """The network has one setting: its switched elements as they are."""
+    parts = supplied(parts)
+    equations = Equations(parts)
+    try:
+        no_load_pu = equations.circuit.in_setting(0).no_load(None)[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        raise InputError("a part of the feeder floats, so its voltages to earth are open. Earth it.") from None
+    layout = _Layout.of(parts, find_terminals(parts, no_load_pu))
+    terminals, branches = layout.matrix(len(no_load_pu)), _branches(layout, equations)
+    sequences, three_phase_buses = _sequences(layout, no_load_pu)
+    circuit = replace(equations.circuit, terminals=terminals, currents=branches.pop("currents"), settings=())
+    load_kva, unscaled_kva = _nominal_loads(layout)
+    parent, sites = _parents(layout, equations.circuit.in_setting(0).admittance), layout.sites
+    nodes = [[parts.nodes[node] for node in one.nodes[: 1 + one.is_between_phases]] for one in layout.terminals]
+    buses = tuple(".".join([own[0].site, *(str(node.number) for node in own)]) for own in nodes)
+    neutral = [layout.terminals[own[0]] for own in layout.buses_at]
+    settings = equations.circuit.settings
+    network = PhasedNetwork(
+        buses=buses,
+        parent=parent,
+        slack_pu=np.where(parent < 0, parts.sources[0].voltage_pu, 0.0),
+        load_kva=load_kva,
+        generation_kva=-unscaled_kva,
+        position=np.array([parts.positions.get(site, (np.nan, np.nan)) for site in sites])[layout.site],
+        voltage_limits_pu=np.array([parts.voltage_limits_pu.get(site, (0.0, np.inf)) for site in sites])[layout.site].T,
+        aliases={},
+        notes=(*parts.notes, *_remarks(layout, buses, abs(read(terminals, no_load_pu)))),
+        equations=circuit,
+        nodes=tuple(map(str, parts.nodes)),
+        sites=tuple(sites),
+        site=layout.site,
+        phases=np.array([[own[0].number, own[1].number if own[1:] else 0] for own in nodes]).T,
+        neutral=np.array([0 if one.is_between_phases else layout.number(one.nodes[1]) for one in neutral]),
+        base_kv=np.array([own[0].base_kv / one.per_pu for own, one in zip(nodes, layout.terminals, strict=True)]),
+        distance=layout.distance,
+        distance_unit=parts.length_unit,
+        sequences=sequences,
+        three_phase_buses=three_phase_buses,
+        settings=Settings(settings, (), np.empty((1, 0), np.int64), ((),)) if settings else None,
+        **branches,
+    )
+    if network.is_slack.all():
+        raise InputError("nothing is connected to the source's bus. Check the buses of the first line or transformer.")
+    return network, equations.switchboard
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """The sites that have terminals, nearest to a source first. Each terminal is a bus of the network."""
+
+    parts: Parts
+    sites: list[str]
+    above: Ints  # of each site: the one that feeds it, or -1
+    distance: Floats
+    terminals: list[Terminal]
+    site: Ints  # of each terminal
+    buses_at: list[list[int]]  # by site
+    site_of_node: Ints  # -1 at a site with no terminals; the last entry serves EARTH
+
+    @staticmethod
+    def of(parts: Parts, found: dict[str, list[Terminal]]) -> _Layout:
+        from scipy.sparse.csgraph import dijkstra
+
+        names = list(found)
+        index = {name: at for at, name in enumerate(names)}
+        site_of = np.array([*(index.get(node.site, -1) for node in parts.nodes), -1])
+        lengths: dict[tuple[int, int], float] = {}
+        for element in parts.elements:
+            first, *others = site_of[element.nodes.max(axis=1)].tolist()
+            lengths |= {(first, other): element.length + _NO_LENGTH for other in others if min(first, other) >= 0}
+        ends = np.array([*lengths], np.int32).reshape(-1, 2).T
+        graph = sparse.csr_array(([*lengths.values()], tuple(ends)), (len(names),) * 2)
+        roots = [site_of[source.impedance.nodes[0].max()] for source in parts.sources]
+        distance, above, _ = dijkstra(graph, directed=False, indices=roots, return_predecessors=True, min_only=True)
+        order = np.argsort(distance, kind="stable")[: np.isfinite(distance).sum()]
+        place = np.full(len(names) + 1, -1)
+        place[order] = np.arange(len(order))
+        sites = [names[at] for at in order]
+        counts = np.array([len(found[site]) for site in sites])
+        return _Layout(
+            parts,
+            sites,
+            place[above[order].clip(-1)],
+            distance[order].round(6),
+            [terminal for site in sites for terminal in found[site]],
+            np.repeat(np.arange(len(sites)), counts),
+            [list(range(last - count, last)) for count, last in zip(counts, np.cumsum(counts), strict=True)],
+            place[site_of],
+        )
+
+    def number(self, node: int) -> int:
+        return 0 if node == EARTH else self.parts.nodes[node].number
+
+    def matrix(self, width: int) -> Sparse:
+        """C."""
+        first, second = np.array([one.nodes for one in self.terminals]).T
+        per_pu = np.array([one.per_pu for one in self.terminals])
+        return ((selector(first, width) - selector(second, width)) * per_pu[:, None]).tocsr()
+
+    def nearest_bus(self, node: int) -> int:
+        """The one that begins at a node, or else the first of its site; -1 if that has none."""
+        if (site := int(self.site_of_node[node])) < 0:
+            return -1
+        buses = self.buses_at[site]
+        return next((bus for bus in buses if self.terminals[bus].nodes[0] == node), buses[0])
+
+
+def _parents(layout: _Layout, admittance: Sparse) -> Ints:
+    """At the site that feeds each bus, the one that it is most strongly coupled to."""
+    first_bus = np.array([*(own[0] for own in layout.buses_at), -1])
+    parent, nodes = first_bus[layout.above[layout.site]], [one.nodes[0] for one in layout.terminals]
+    coupling = abs(admittance[nodes][:, nodes]).tocoo()
+    upwards = np.flatnonzero(layout.above[layout.site[coupling.row]] == layout.site[coupling.col])
+    for entry in upwards[np.argsort(coupling.data[upwards], kind="stable")]:
+        parent[coupling.row[entry]] = coupling.col[entry]
+    return np.asarray(parent)
+
+
+def _branches(layout: _Layout, equations: Equations) -> dict[str, Any]:
+    """Each conductor of a line, and each phase of a transformer's first winding: their fields, and their `currents`."""
+    names, ends, rows, end_kv, amperes, is_line = [], [], [], [], [], []
+    for element, own_rows in zip(layout.parts.elements, equations.rows, strict=True):
+        if element.kind not in ("line", "transformer"):
+            continue
+        second = int(element.kind == "line")  # a transformer is rated at its first winding alone
+        for conductor in range(element.nodes.shape[1] if second else element.phases):
+            nodes = element.nodes[:, conductor] if second else np.full(2, element.nodes[0, conductor])
+            if max(buses := [layout.nearest_bus(node) for node in nodes]) < 0:
+                continue
+            prefix = "" if second else "transformer."
+            names.append(f"{prefix}{element.name}.{layout.number(nodes[0]) or layout.number(nodes[1])}")
+            ends.append([bus if bus >= 0 else max(buses) for bus in buses])
+            rows.append(own_rows[[0, second], conductor])
+            end_kv.append(equations.terminal_kv(element)[[0, second]])
+            amperes.append([element.rating_a, element.rating_a if second else np.inf, element.nameplate_a])
+            is_line.append(bool(second))
+    base_kv, limits_a = np.reshape(end_kv, (-1, 2)).T, np.reshape(amperes, (-1, 3)).T
+    return {
+        "branch_names": tuple(names),
+        "branch_ends": np.array(ends, np.int64).reshape(-1, 2).T,
+        "branch_is_line": np.array(is_line, bool),
+        "end_kv": base_kv,
+        "rating_kva": limits_a[:2] * base_kv,
+        "nameplate_kva": limits_a[2] * base_kv[0],
+        "currents": equations.currents[np.array(rows, np.int64).reshape(-1, 2).T.ravel()],
+    }
+
+
+def _sequences(layout: _Layout, no_load_pu: np.ndarray) -> tuple[Sparse, Ints]:
+    """V₁ = (Va + a Vb + a² Vc) / 3 and V₂ = (Va + a² Vb + a Vc) / 3, with the phases in their order of rotation."""
+    buses = [own for site, own in enumerate(layout.buses_at) if len(own) == 3 and layout.above[site] >= 0]
+    nodes = np.array([[layout.terminals[bus].nodes[0] for bus in own] for own in buses], np.int64).reshape(-1, 3)
+    is_reversed = abs(no_load_pu[nodes] @ _TURNS) < abs(no_load_pu[nodes] @ _TURNS.conj())
+    positive = np.where(is_reversed[:, None], _TURNS.conj(), _TURNS) / 3
+    rows, weights = np.repeat(np.arange(2 * len(nodes)), 3), np.vstack([positive, positive.conj()])
+    matrix = sparse.csr_array((weights.ravel(), (rows, np.tile(nodes.ravel(), 2))), (2 * len(nodes), len(no_load_pu)))
+    return matrix, np.array([own[0] for own in buses], np.int64)
+
+
+def _nominal_loads(layout: _Layout) -> np.ndarray:
+    """`(2, buses)`: those that are scaled, and the others. One across no bus is shared by those it touches."""
+    nominal_kva = np.zeros((2, len(layout.terminals)), complex)
+    for load in layout.parts.loads:
+        if touched := {layout.nearest_bus(node) for node in load.nodes if 0 < layout.number(node) <= 3} - {-1}:
+            across = [bus for bus in touched if set(layout.terminals[bus].nodes) == set(load.nodes)] or [*touched]
+            nominal_kva[int(not load.is_scaled), across] += load.power_kva / len(across)
+    return nominal_kva
+
+
+def _remarks(layout: _Layout, buses: tuple[str, ...], no_load_pu: Floats) -> list[str]:
+    notes, used = [], {node for one in layout.terminals for node in one.nodes}
+    if dead := [str(node) for at, node in enumerate(layout.parts.nodes) if at not in used and node.number <= 3]:
+        notes.append(f"These phases have no voltage to speak of, so no limit applies to them: {listing(dead, 6)}.")
+    if (odd := np.flatnonzero(abs(no_load_pu - 1) > _ODD_PU)).size:
+        notes.append(
+            f"With no load, bus {buses[odd[0]]} is at {no_load_pu[odd[0]]:.3g} pu, and {odd.size - 1} more are as far "
+            "from 1. Check that the source has a voltage base for each level."
+        )
+    return notes

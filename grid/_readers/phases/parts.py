@@ -1,0 +1,83 @@
+"""What a reader hands over: nodes, and the elements, sources and loads between them. Units are SI."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flexwright.dsl._base.arrays import Ints
+
+EARTH = -1
+
+
+@dataclass(frozen=True)
+class Node:
+    site: str
+    number: int  # 1 to 3 for the phases; a neutral usually has 4
+    base_kv: float  # to earth
+
+    def __str__(self) -> str:
+        return f"{self.site}.{self.number}"
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """Anything linear: the currents into it are `admittance_s @ V`, conductor by conductor within each terminal."""
+
+    kind: str  # "line", "transformer", or any other word
+    name: str
+    nodes: Ints  # (terminals, conductors)
+    admittance_s: np.ndarray
+    phases: int
+    rating_a: float = np.inf  # of each conductor of a line, or of each phase at a transformer's first terminal
+    nameplate_a: float = np.inf  # likewise, but only reported
+    length: float = 0.0
+    is_switched: bool = False  # whether a control changes its admittance
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Voltages behind an impedance, which is an element with two terminals. The second is usually at earth."""
+
+    impedance: Element
+    voltage_v: np.ndarray  # complex, by conductor
+    voltage_pu: float  # what the user calls that
+
+
+@dataclass(frozen=True)
+class Curve:
+    """How power depends on voltage; the fields are those of `Loads`. The default is constant power."""
+
+    exponent: float = 0.0
+    low_pu: float = 0.0
+    min_pu: float = 0.0
+    max_pu: float = np.inf
+    low_current: float = 0.0
+    min_current: float = 0.0
+    high: float = 0.0
+    cutoff_pu: float = 0.0
+
+
+@dataclass(frozen=True)
+class Load:
+    """Between two nodes. Generation is a negative load."""
+
+    name: str
+    nodes: tuple[int, int]
+    rated_kv: float
+    power_kva: complex
+    is_scaled: bool
+    curve: Curve = Curve()
+
+
+@dataclass(eq=False)
+class Parts:
+    nodes: list[Node] = field(default_factory=list)
+    elements: list[Element] = field(default_factory=list)
+    sources: list[Source] = field(default_factory=list)
+    loads: list[Load] = field(default_factory=list)
+    positions: dict[str, tuple[float, float]] = field(default_factory=dict)  # by site
+    voltage_limits_pu: dict[str, tuple[float, float]] = field(default_factory=dict)  # likewise
+    length_unit: str = "km"
+    notes: list[str] = field(default_factory=list)

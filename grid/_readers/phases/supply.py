@@ -1,0 +1,59 @@
+"""Leaves out what no source reaches, such as the lines behind an open switch, and says so."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from flexwright.dsl._base.arrays import Mask
+from flexwright.dsl._base.errors import InputError, listing
+from flexwright.grid._readers.phases.parts import EARTH, Element, Parts
+
+
+def supplied(parts: Parts) -> Parts:
+    """With the nodes numbered anew. An open conductor's far end becomes EARTH, since no current flows there."""
+    is_supplied = _reached(parts)
+    number = np.append(np.where(is_supplied, np.cumsum(is_supplied) - 1, EARTH), EARTH)  # the last entry serves EARTH
+    loads, lost_kw = [], 0.0
+    for load in parts.loads:
+        first, second = number[list(load.nodes)].tolist()
+        if first == second:
+            lost_kw += load.power_kva.real
+            continue
+        for node in load.nodes:
+            if node != EARTH and not is_supplied[node]:
+                raise InputError(
+                    f"{load.name} is connected to {parts.nodes[node]}, which no line or transformer reaches. "
+                    "Connect it between nodes that have a supply, or to earth, which is node 0."
+                )
+        loads.append(replace(load, nodes=(first, second)))
+    notes = list(parts.notes)
+    if lost := [str(node) for node, is_kept in zip(parts.nodes, is_supplied, strict=True) if not is_kept]:
+        notes.append(f"Left out, with {lost_kw:,.4g} kW of load, since no source reaches them: {listing(lost, 6)}.")
+
+    def moved(element: Element) -> Element:
+        return replace(element, nodes=number[element.nodes])
+
+    return replace(
+        parts,
+        nodes=[node for node, is_kept in zip(parts.nodes, is_supplied, strict=True) if is_kept],
+        elements=[one for one in map(moved, parts.elements) if (one.nodes != EARTH).any()],
+        sources=[replace(source, impedance=moved(source.impedance)) for source in parts.sources],
+        loads=loads,
+        notes=notes,
+    )
+
+
+def _reached(parts: Parts) -> Mask:
+    from scipy.sparse.csgraph import connected_components
+
+    pairs = [np.empty((2, 0), np.int64)]
+    for element in parts.elements:
+        pairs.append(element.nodes.ravel()[np.array(np.nonzero(element.admittance_s))])
+    first, second = (joined := np.hstack(pairs))[:, (joined != EARTH).all(axis=0)]
+    graph = sparse.csr_array((np.ones(len(first)), (first, second)), (len(parts.nodes),) * 2)
+    _, island = connected_components(graph, directed=False)
+    at_sources = np.concatenate([source.impedance.nodes.ravel() for source in parts.sources])
+    return np.isin(island, island[at_sources[at_sources != EARTH]])

@@ -1,0 +1,83 @@
+"""Finds where voltages are limited and devices can sit: between a phase and neutral, or else between two phases."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from flexwright.grid._readers.phases.parts import EARTH, Element, Parts
+
+_DEAD = 0.3  # of its site's highest voltage: a node below it is a neutral, or has lost its supply
+_NO_SUPPLY_PU = 1e-3
+_UNEARTHED = 1e-3  # of a winding's admittance: what passes to earth if all its phases rise together
+_BETTER_PU = 0.1
+
+
+@dataclass(frozen=True)
+class Terminal:
+    nodes: tuple[int, int]
+    is_between_phases: bool
+
+    @property
+    def per_pu(self) -> float:
+        """So that its nominal voltage is 1."""
+        return 3**-0.5 if self.is_between_phases else 1.0
+
+
+def find_terminals(parts: Parts, no_load_pu: np.ndarray) -> dict[str, list[Terminal]]:
+    """By site, for those that have any."""
+    nodes_at = defaultdict(list)
+    for node in sorted(range(len(parts.nodes)), key=lambda node: parts.nodes[node].number):
+        nodes_at[parts.nodes[node].site].append(node)
+    voltage_pu, earthed = np.append(no_load_pu[: len(parts.nodes)], 0), _earthed_sites(parts)  # EARTH reads the last
+    found = {}
+    for site, nodes in nodes_at.items():
+        least_pu = max(_DEAD * abs(voltage_pu[nodes]).max(), _NO_SUPPLY_PU)
+        phases = [node for node in nodes if abs(voltage_pu[node]) > least_pu]
+        neutral = next((node for node in nodes if node not in phases and parts.nodes[node].number > 3), EARTH)
+        if site not in earthed and neutral == EARTH:  # any phase may happen to be near earth
+            phases = [node for node in nodes if node in phases or (phases and parts.nodes[node].number <= 3)]
+        if all(parts.nodes[node].number > 3 for node in phases) and abs(voltage_pu[nodes]).max() < _DEAD:
+            continue
+        wye = [Terminal((node, neutral), is_between_phases=False) for node in phases]
+        delta = [Terminal(pair, is_between_phases=True) for pair in pairwise(phases + phases[:1] * (len(phases) > 2))]
+        is_three_wire = site not in earthed and neutral == EARTH
+        # A delta with an earthed centre tap has no common voltage to earth either.
+        is_delta = delta and (is_three_wire or _misfit_pu(delta, voltage_pu) + _BETTER_PU < _misfit_pu(wye, voltage_pu))
+        found[site] = delta if is_delta else wye
+    return found
+
+
+def _misfit_pu(terminals: list[Terminal], voltage_pu: np.ndarray) -> float:
+    return float(max(abs(abs(np.subtract(*voltage_pu[list(one.nodes)])) * one.per_pu - 1) for one in terminals))
+
+
+def _earthed_sites(parts: Parts) -> set[str]:
+    """Those that lines join to a source or a winding with a star point."""
+    from scipy.sparse.csgraph import connected_components
+
+    sites = {site: at for at, site in enumerate(dict.fromkeys(node.site for node in parts.nodes))}
+    site_of = np.array([sites[node.site] for node in parts.nodes])
+    joined = [one.nodes.max(axis=1)[:2] for one in parts.elements if one.kind != "transformer" and len(one.nodes) > 1]
+    pairs = np.array([pair for pair in joined if EARTH not in pair], np.int64).reshape(-1, 2)
+    graph = sparse.csr_array((np.ones(len(pairs)), tuple(site_of[pairs].T)), (len(sites),) * 2)
+    _, zone = connected_components(graph, directed=False)
+    windings = [one for one in parts.elements if one.kind == "transformer"] + [one.impedance for one in parts.sources]
+    earthed = {zone[site_of[node]] for element in windings for node in _star_connected(parts, element)}
+    return {site for site, at in sites.items() if zone[at] in earthed}
+
+
+def _star_connected(parts: Parts, element: Element) -> list[int]:
+    """A node of each terminal that takes current when all its phases rise together."""
+    found = []
+    for terminal, nodes in enumerate(element.nodes):
+        phases = [at for at, node in enumerate(nodes) if node != EARTH and parts.nodes[node].number <= 3]
+        own = terminal * len(nodes) + np.array(phases, np.int64)
+        block = element.admittance_s[np.ix_(own, own)]
+        if abs(block.sum()) > _UNEARTHED * abs(block.trace()):
+            found.append(int(nodes[phases[0]]))
+    return found
