@@ -89,6 +89,23 @@ class Result(ResultRecord):
         return self._frame("prices_per_kwh", "bus")
 
     @cached_property
+    def unbalance(self) -> Any:
+        """Like `voltages_pu`: each three-phase bus's negative-sequence voltage as a share of its positive-sequence one.
+
+        It is `None` except on a three-phase feeder.
+        """
+        return self._frame("unbalance", "bus")
+
+    @cached_property
+    def control_positions(self) -> Any:
+        """A DataFrame by step: each regulator's tap from neutral, and how many steps of each switched capacitor are on.
+
+        It is `None` unless the feeder has such controls.
+        """
+        frame = self._frame("control_positions", "element")
+        return None if frame is None else frame.astype(int)
+
+    @cached_property
     def sessions(self) -> Any:
         """A DataFrame with a row for each charging session in the horizon; `None` without an `Ev` or a schedule.
 

@@ -36,6 +36,8 @@ def widen(matrix: Sparse, width: int) -> Sparse:
     """The same rows over `width` columns, sharing their memory."""
     if matrix.shape[1] == width:
         return matrix
+    if matrix.shape[1] > width and matrix.indices.max(initial=-1) >= width:  # SciPy would read past a vector's end
+        raise IndexError(f"the rows use columns beyond the first {width}")
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
 
 
