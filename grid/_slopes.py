@@ -60,7 +60,9 @@ class Slopes:
         local = sparse.diags_array([diagonals, *crossed], offsets=[0, len(direct), -len(direct)], format="csr")
         jacobian = frame.admittance + frame.terminals.T @ (local @ frame.terminals)
         if circuit.settings:
-            jacobian += _as_real(sparse.block_diag([circuit.settings[one][free][:, free] for one in conditions.setting]))
+            jacobian += _as_real(
+                sparse.block_diag([circuit.settings[one][free][:, free] for one in conditions.setting])
+            )
         if len(circuit.held):
             held = sparse.kron(sparse.eye_array(len(voltage)), circuit.terminals[circuit.held][:, free])
             across = self._across[:, circuit.held].ravel()

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from flexwright.grid._slopes import Slopes
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +17,7 @@ from flexwright.dsl._scheduling.fleet import Injections
 from flexwright.grid._circuit import BASE_KVA, read
 from flexwright.grid._grid import Grid
 from flexwright.grid._powerflow import Flows
+from flexwright.grid._slopes import Slopes
 
 _LIGHTER, _MOST_LIGHTENINGS = 0.7, 40  # for a point that has no power flow
 _CROWD, _CROWD_ON_BUSES = 200, 200_000  # inputs a step, and that times the buses

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from flexwright.grid._readers.opendss.script import DEFAULT_RATING_A
 import json
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from flexwright.dsl._base.errors import InputError, listing
 from flexwright.grid._readers.opendss.engine import active, admittance_s, as_complex, nodes_of
+from flexwright.grid._readers.opendss.script import DEFAULT_RATING_A
 from flexwright.grid._readers.phases.parts import Element, Node, Parts, Source
 
 _KM = (np.nan, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)  # by the engine's number for a unit
