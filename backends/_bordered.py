@@ -35,7 +35,7 @@ def is_bordered(matrix: Sparse) -> bool:
     # Cars come and go, so a step has another place in each of their blocks, and the pieces multiply.
     coupling = (abs(matrix[is_border]) @ abs(matrix[~is_border]).T).tocoo()
     pieces = np.unique(_places(block)[coupling.col] * coupling.shape[0] + coupling.row)
-    return len(pieces) <= _MOST_PIECES_A_ROW * coupling.shape[0]
+    return bool(len(pieces) <= _MOST_PIECES_A_ROW * coupling.shape[0])
 
 
 def _places(block: Ints) -> Ints:

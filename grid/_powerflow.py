@@ -163,7 +163,7 @@ def _fixed_point(
         across = circuit.across(no_load[0])[held]
         rises = circuit.voltage_rise(circuit.terminals[held].toarray() * (1j / across[:, None]).conj())
         per_pu = np.linalg.pinv((circuit.across(rises)[:, held] * across.conj() / abs(across)).real)
-    before, weight, changes = start, None, []
+    before, weight, changes = start, None, list[Floats]()
     for _ in range(_FIXED_POINT_ROUNDS):
         earlier, before = before, voltage
         across = circuit.across(voltage)
