@@ -2,30 +2,84 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from flexwright.dsl._base.errors import InputError
 
+_ABILITIES = ("AllowDOScmd", "AllowEditor", "AllowForms", "AllowChangeDir")
+_CONTROL_LIMIT = 485  # the engine's number for "Max Control Iterations Exceeded"
+_turn = threading.RLock()
+
 
 @contextmanager
 def engine(commands: Sequence[str], places: Sequence[str] = ()) -> Iterator[Any]:
-    """With these commands run. What the engine objects to becomes an InputError."""
+    """With these commands run. What the engine objects to becomes an InputError. It is unusable after the block."""
     try:
         import opendssdirect
     except ImportError:
         raise InputError("reading OpenDSS needs its engine. Run: pip install 'flexwright[opendss]'") from None
-    dss = opendssdirect.NewContext()
-    dss.Basic.AllowChangeDir(False)
+    with _confined(opendssdirect.Basic):
+        dss = opendssdirect.NewContext()
+        try:
+            for command, place in zip_longest(commands, places, fillvalue=""):
+                run(dss, command, place)
+            yield dss
+        except opendssdirect.DSSException as error:
+            raise _objection(error) from None
+        finally:
+            _dispose(dss)
+
+
+def run(dss: Any, command: str, place: str = "") -> bool:
+    """Returns False for a `Solve` that ends at the limit of control iterations."""
+    from opendssdirect import DSSException
+
     try:
-        for command in commands:
-            dss.Text.Command(command)
-        yield dss
-    except opendssdirect.DSSException as error:
-        raise InputError(f"OpenDSS says: {error}") from None
+        dss.Text.Command(command)
+        if command == "Solve" and not dss.Solution.Converged():
+            dss.Solution.SolveDirect()  # or the next one would start from voltages that have run away
+    except DSSException as error:
+        if error.args[0] == _CONTROL_LIMIT:
+            return False
+        raise _objection(error, place) from None
+    return True
+
+
+def _objection(error: Exception, place: str = "") -> InputError:
+    message = " ".join(str(error.args[-1]).split())[:400].rstrip(".")
+    return InputError(f"OpenDSS says: {message}. Correct {'this line' if place else 'the master'}.", place=place)
+
+
+@contextmanager
+def _confined(settings: Any) -> Iterator[None]:
+    """These switches are the whole process's, so they are put back. With the last on, a new engine changes folder."""
+    with _turn:
+        before = {name: getattr(settings, name)() for name in _ABILITIES}
+        try:
+            for name in _ABILITIES:
+                getattr(settings, name)(False)
+            yield
+        finally:
+            for name, was_on in before.items():
+                getattr(settings, name)(was_on)
+
+
+def _dispose(dss: Any) -> None:
+    """The library's registries would keep every engine for good. Once out of them, it is freed like any object."""
+    from dss_python_backend.events import EventCallbackManager
+
+    dss.Basic.ClearAll()
+    binding = dss._api_util
+    binding.unregister_callbacks()
+    binding.unregister_callbacks = lambda: None  # its finaliser calls this, which would register the engine anew
+    for registry in (type(dss)._ctx_to_dss, type(binding)._ctx_to_util, EventCallbackManager._ctx_to_manager):
+        registry.pop(binding.ctx, None)
 
 
 def as_complex(pairs: Sequence[float]) -> np.ndarray:
