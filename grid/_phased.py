@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -102,19 +103,35 @@ class PhasedNetwork(Network):
 
     @cached_property
     def _buses_at(self) -> dict[str, list[int]]:
+        """By each name of a site. Its lower case is one too, unless that stands for several."""
         found: dict[str, list[int]] = {}
-        for bus, site in enumerate(self.site):
-            found.setdefault(self.sites[site].lower(), []).append(bus)
-        return found
+        for name, bus in (*zip(self.buses, range(len(self)), strict=True), *self.aliases.items()):
+            found.setdefault(name.rsplit(".", 2 if self.phases[1, bus] else 1)[0], []).append(bus)
+        spellings = Counter(map(str.lower, found))
+        return {name.lower(): own for name, own in found.items() if spellings[name.lower()] == 1} | found
+
+    def _split(self, name: str) -> tuple[str, list[str]]:
+        """The longest beginning that names a site, and the numbers after it."""
+        words = name.split(".")
+        for count in range(len(words), 0, -1):
+            site = ".".join(words[:count])
+            if site in self._buses_at or (site := site.lower()) in self._buses_at:
+                return site, words[count:]
+            if not words[count - 1].isdecimal():
+                break
+        raise InputError(f"the feeder has no bus {name!r}. {suggestion(site, self.sites)}")
 
     def _named(self, name: str) -> list[int]:
         """The buses of a name such as 34, 34.1 or 34.1.2. As in OpenDSS, letter case does not matter."""
-        site, *numbers = name.lower().split(".")
-        if name.lower() in self._buses_at:
-            return self._buses_at[name.lower()]
-        if site not in self._buses_at or not all(number.isdecimal() for number in numbers):
-            raise InputError(f"the feeder has no bus {name!r}. {suggestion(site, self.sites)}")
+        site, numbers = self._split(name)
         buses = self._buses_at[site]
+        if not numbers:
+            if name in self._index and self.buses[self._index[name]] == name:
+                other = self.sites[self.site[self._index[name]]]
+                raise InputError(
+                    f"{name!r} is both a bus and a phase of bus {other}. Rename one of them in the source."
+                )
+            return buses
         wanted = set(map(int, numbers)) - {0, int(self.neutral[self.site[buses[0]]])}
         chosen = [bus for bus in buses if set(self.phases[:, bus]) - {0} <= wanted]
         if not wanted or set(self.phases[:, chosen].flat) - {0} != wanted:
@@ -126,7 +143,7 @@ class PhasedNetwork(Network):
         return chosen
 
     def index(self, buses: Sequence[str]) -> Ints:
-        found = [self._named(name) for name in buses]
+        found = [[self._index[name]] if name in self._index else self._named(name) for name in buses]
         for name, own in zip(buses, found, strict=True):
             if len(own) > 1:
                 raise InputError(f"{name!r} has several phases. Name one: {listing([self.buses[at] for at in own])}.")

@@ -82,7 +82,8 @@ def read_grid(feeder: Feeder, horizon: Horizon, network: Network | None = None) 
         raise InputError("the source has no voltage limits. Give [lower, upper].", ("voltage_pu",))
     if feeder.max_unbalance and not (isinstance(network, PhasedNetwork) and network.three_phase_buses.size):
         message = (
-            "the source has no three-phase bus whose phases can differ. Use an OpenDSS master, or remove this key."
+            "the source has no three-phase bus whose phases can differ. Use an OpenDSS master or a pandapower "
+            "network with asymmetric loads, or remove this key."
         )
         raise InputError(message, ("max_unbalance",))
     _require_fitting_model(feeder, grid, horizon)

@@ -12,7 +12,7 @@ from support import ROOT, write
 import flexwright as fw
 from flexwright.grid._models.lindistflow import PER_SQUARED_PU, Linearised
 from flexwright.grid._powerflow import power_flow
-from flexwright.grid._readers.pandapower import _bus_names
+from flexwright.grid._readers.pandapower_case import bus_names
 from flexwright.grid._readers.source import read_network
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -62,7 +62,7 @@ def assert_matches(network, net):
     pp.runpp(net, numba=False, tolerance_mva=1e-10)
     flows = power_flow(network, network.generation_kva - network.load_kva)
     np.testing.assert_allclose(
-        flows.voltage_pu[network.index(list(_bus_names(net).values()))], net.res_bus.vm_pu, atol=1e-7
+        flows.voltage_pu[network.index(list(bus_names(net).values()))], net.res_bus.vm_pu, atol=1e-7
     )
     assert flows.substation_kw == pytest.approx(1000 * net.res_ext_grid.p_mw.sum(), rel=1e-6)
     assert 100 * flows.loading.max() == pytest.approx(

@@ -11,7 +11,7 @@ from support import write
 
 import flexwright as fw
 from flexwright.grid._powerflow import power_flow
-from flexwright.grid._readers.pandapower import _bus_names
+from flexwright.grid._readers.pandapower_case import bus_names
 from flexwright.grid._readers.source import read_network
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -66,7 +66,7 @@ def solved(network):
 def assert_matches(network, net, names=None):
     pp.runpp(net, numba=False, tolerance_mva=1e-9)
     flows, buses = solved(network), net.res_bus[net.bus.in_service]
-    at = network.index(names or [_bus_names(net)[index] for index in buses.index])
+    at = network.index(names or [bus_names(net)[index] for index in buses.index])
     phasor_pu = buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))
     np.testing.assert_allclose(flows.phasor_pu[at], phasor_pu, rtol=0, atol=1e-7)
     assert flows.substation_kw == pytest.approx(1000 * net.res_ext_grid.p_mw.sum(), abs=1e-4)
@@ -76,7 +76,7 @@ def assert_matches(network, net, names=None):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_meshed_networks_match_pandapower(name):
     network = read_network(net := NETWORKS[name]())
-    flows, names = assert_matches(network, net), _bus_names(net)
+    flows, names = assert_matches(network, net), bus_names(net)
     assert network.why_not_radial()
 
     loss_mw = sum(net[f"res_{kind}"].pl_mw.sum() for kind in ("line", "trafo", "trafo3w", "impedance"))

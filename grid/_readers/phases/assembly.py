@@ -48,7 +48,7 @@ def assemble_phases(parts: Parts) -> tuple[PhasedNetwork, Switchboard]:
         generation_kva=-unscaled_kva,
         position=np.array([parts.positions.get(site, (np.nan, np.nan)) for site in sites])[layout.site],
         voltage_limits_pu=np.array([parts.voltage_limits_pu.get(site, (0.0, np.inf)) for site in sites])[layout.site].T,
-        aliases={},
+        aliases=_aliases(layout, buses),
         notes=(*parts.notes, *_remarks(layout, buses, abs(read(terminals, no_load_pu)))),
         equations=circuit,
         nodes=tuple(map(str, parts.nodes)),
@@ -130,6 +130,17 @@ class _Layout:
         return next((bus for bus in buses if self.terminals[bus].nodes[0] == node), buses[0])
 
 
+def _aliases(layout: _Layout, buses: tuple[str, ...]) -> dict[str, int]:
+    """Each bus under the other names of its site."""
+    buses_at = dict(zip(layout.sites, layout.buses_at, strict=True))
+    return {
+        alias + buses[bus].removeprefix(site): bus
+        for alias, site in layout.parts.aliases.items()
+        for bus in buses_at.get(site, ())
+        if alias != site
+    }
+
+
 def _parents(layout: _Layout, admittance: Sparse) -> Ints:
     """At the site that feeds each bus, the one that it is most strongly coupled to."""
     first_bus = np.array([*(own[0] for own in layout.buses_at), -1])
@@ -147,18 +158,20 @@ def _branches(layout: _Layout, equations: Equations) -> dict[str, Any]:
     for element, own_rows in zip(layout.parts.elements, equations.rows, strict=True):
         if element.kind not in ("line", "transformer"):
             continue
-        second = int(element.kind == "line")  # a transformer is rated at its first winding alone
-        for conductor in range(element.nodes.shape[1] if second else element.phases):
+        is_own_line = element.kind == "line"
+        second_a = element.rating_a if is_own_line else element.second_rating_a
+        second = int(is_own_line or np.isfinite(second_a))  # or else a transformer is read at its first winding alone
+        for conductor in range(element.nodes.shape[1] if is_own_line else element.phases):
             nodes = element.nodes[:, conductor] if second else np.full(2, element.nodes[0, conductor])
             if max(buses := [layout.nearest_bus(node) for node in nodes]) < 0:
                 continue
-            prefix = "" if second else "transformer."
+            prefix = "" if is_own_line else "transformer."
             names.append(f"{prefix}{element.name}.{layout.number(nodes[0]) or layout.number(nodes[1])}")
             ends.append([bus if bus >= 0 else max(buses) for bus in buses])
             rows.append(own_rows[[0, second], conductor])
             end_kv.append(equations.terminal_kv(element)[[0, second]])
-            amperes.append([element.rating_a, element.rating_a if second else np.inf, element.nameplate_a])
-            is_line.append(bool(second))
+            amperes.append([element.rating_a, second_a, element.nameplate_a])
+            is_line.append(is_own_line)
     base_kv, limits_a = np.reshape(end_kv, (-1, 2)).T, np.reshape(amperes, (-1, 3)).T
     return {
         "branch_names": tuple(names),

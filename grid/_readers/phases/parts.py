@@ -34,6 +34,7 @@ class Element:
     nameplate_a: float = np.inf  # likewise, but only reported
     length: float = 0.0
     is_switched: bool = False  # whether a control changes its admittance
+    second_rating_a: float = np.inf  # of each phase at a transformer's second terminal
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class Source:
     impedance: Element
     voltage_v: np.ndarray  # complex, by conductor
     voltage_pu: float  # what the user calls that
+    is_earthed: bool = False  # even if its zero-sequence impedance dwarfs its positive one
 
 
 @dataclass(frozen=True)
@@ -79,5 +81,6 @@ class Parts:
     loads: list[Load] = field(default_factory=list)
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)  # by site
     voltage_limits_pu: dict[str, tuple[float, float]] = field(default_factory=dict)  # likewise
+    aliases: dict[str, str] = field(default_factory=dict)  # other names of sites, such as those that a switch merged
     length_unit: str = "km"
     notes: list[str] = field(default_factory=list)

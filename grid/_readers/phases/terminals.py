@@ -68,6 +68,7 @@ def _earthed_sites(parts: Parts) -> set[str]:
     _, zone = connected_components(graph, directed=False)
     windings = [one for one in parts.elements if one.kind == "transformer"] + [one.impedance for one in parts.sources]
     earthed = {zone[site_of[node]] for element in windings for node in _star_connected(parts, element)}
+    earthed |= {zone[site_of[source.impedance.nodes.max()]] for source in parts.sources if source.is_earthed}
     return {site for site, at in sites.items() if zone[at] in earthed}
 
 
