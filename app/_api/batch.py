@@ -13,9 +13,9 @@ from typing import Any
 
 from flexwright._api.file_names import distinct_names
 from flexwright._api.loader import load, spec_name
+from flexwright._results.files import write_result
 from flexwright._results.record import exit_code
 from flexwright._results.schedule import as_text_cell
-from flexwright._results.sessions import write_result
 from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.executor import on_cluster, run_each
 from flexwright.dsl._base.output import replace_files, to_json

@@ -22,9 +22,11 @@ from flexwright._formulation.declarations import Declarations, declared_series
 from flexwright._formulation.own_algebra import add_constraint, add_objective, add_random, add_variable, read_risk
 from flexwright._formulation.parameters import set_parameter
 from flexwright._formulation.updates import update
+from flexwright._results.files import write_result
 from flexwright._rolling import checkpoint
 from flexwright._rolling.backtest import check_actuals, run_backtest
 from flexwright._rolling.planner import read_rolling
+from flexwright._rolling.replay import write_replay
 from flexwright._solving.given_schedule import verify_schedule
 from flexwright._solving.metering import simulate_meters
 from flexwright._solving.solve import solve_case
@@ -37,7 +39,6 @@ from flexwright.dsl._algebra.risk import Risk
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import Faults, InputError, located, under
 from flexwright.dsl._base.executor import on_cluster
-from flexwright.dsl._base.output import replace_files
 from flexwright.dsl._base.progress import Stopwatch
 from flexwright.dsl._data.horizon import Horizon
 from flexwright.dsl._data.reading import Readings, listed, noting_readings
@@ -457,7 +458,7 @@ class Problem:
             **vars(replace(record, inputs=inputs, _names_in=None if record.backtest is None else self._names_in))
         )
         if folder is not None:
-            replace_files(folder, {checkpoint.FILE: None, **result._files()})
+            write_result(folder, {checkpoint.FILE: None, **result._files()})
         return result
 
     def verify(self, schedule: Any, *, held_out: bool = False, cluster: str | None = None) -> Verification:
@@ -470,3 +471,17 @@ class Problem:
         """
         with located(self._case.model.locate), on_cluster(cluster):
             return verify_schedule(self._case, schedule, self._options, held_out)
+
+    def to_opendss(
+        self, schedule: Any, path: str | Path, *, scenario: str = "baseline", actuals: bool | None = None
+    ) -> None:
+        """Write any schedule as one OpenDSS script, which replays it step by step. The feeder must be from OpenDSS.
+
+        Args:
+            schedule: A `Result`, or a file or DataFrame as `verify` takes it.
+            path: The file to write. Only an earlier replay there is replaced.
+            scenario: Under regulation, also "upper" or "lower". Default: "baseline".
+            actuals: Whether series take their actual values, not their forecasts. Default: for a backtest's `Result`.
+        """
+        with located(self._case.model.locate):
+            write_replay(self._declarations, schedule, Path(path), scenario, actuals, self._options)

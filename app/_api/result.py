@@ -12,12 +12,12 @@ import numpy as np
 
 from flexwright._formulation.gauges import read_into
 from flexwright._results.duals import Duals
-from flexwright._results.files import read_result, result_files
+from flexwright._results.files import read_result, result_files, write_result
 from flexwright._results.formulas import evaluated
 from flexwright._results.labelling import Axes, axes_of, to_pandas
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import Schedule
-from flexwright._results.sessions import sessions_frame, write_result
+from flexwright._results.sessions import sessions_frame
 from flexwright.dsl._algebra.binding import Binder
 from flexwright.dsl._algebra.expression import as_expression
 from flexwright.dsl._base.arrays import Floats

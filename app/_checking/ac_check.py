@@ -17,13 +17,14 @@ from flexwright.grid._powerflow import Flows
 class AcCheck:
     grid: Grid
     market: Market
+    unit_kva: np.ndarray  # (scenarios, steps, units)
     flows: Flows
     excess: Floats  # (scenarios, steps, kinds of limit, buses)
 
     @staticmethod
     def run(grid: Grid, market: Market, unit_kva: np.ndarray, buses: Sequence[str]) -> AcCheck:
         flows = grid.flows(unit_kva, buses)
-        return AcCheck(grid, market, flows, grid.excess_of(flows))
+        return AcCheck(grid, market, unit_kva, flows, grid.excess_of(flows))
 
     @property
     def breaches(self) -> int:

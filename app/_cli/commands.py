@@ -206,6 +206,25 @@ def verify(
 
 
 @app.command()
+def replay(
+    spec: Spec,
+    schedule: Annotated[Path, typer.Argument(metavar="SCHEDULE", help="A result's folder, or a schedule.csv.")],
+    out: Annotated[Path, typer.Option("--out", "-o", metavar="FILE", help="The script, such as replay.dss.")],
+    scenario: Annotated[str, typer.Option(help="Under regulation, also upper or lower.")] = "baseline",
+    actuals: Annotated[
+        bool, typer.Option("--actuals", help="Use the actual series, as for a backtest's folder.")
+    ] = False,
+    settings: Settings = None,
+) -> None:
+    """Write any schedule as one OpenDSS script."""
+    with progress():
+        problem = flexwright.load(spec, _overrides(settings))
+        given = flexwright.load_result(schedule) if schedule.is_dir() or schedule.name == "result.json" else schedule
+        problem.to_opendss(given, out, scenario=scenario, actuals=actuals or None)
+    say(f"Wrote {out}. Run it in OpenDSS; its first lines say how to see each step.")
+
+
+@app.command()
 def train(spec: Spec, settings: Settings = None, out: Out = None) -> None:
     """Train a learned feeder's networks, and write them as ONNX."""
     with progress():

@@ -26,6 +26,7 @@ from flexwright._report.drawing import (
     stairs,
 )
 from flexwright._report.feeder_map import draw_feeder, draw_prices
+from flexwright._report.phases import phase_charts
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import DeviceSchedule, Schedule
 from flexwright.dsl._base.arrays import Floats
@@ -59,13 +60,16 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
         yield Chart("Power of the devices", partial(_power, schedule, powered))
     yield from itertools.islice(_charts_of_variables(result, schedule), _MOST_VARIABLES)
     if "step_voltage_pu" in data:
-        yield Chart("The feeder", partial(draw_feeder, data))
+        by_phase = "profile_at" in data
+        yield Chart("The feeder" + ", by its worst phases and conductors" * by_phase, partial(draw_feeder, data))
         if "bus_price_per_kwh" in data:
             title = f"Nodal prices in step {data['price_step']}, where they differ most"
+            title += " (extreme phases)" * by_phase
             yield Chart(title, partial(draw_prices, data))
         yield Chart("Lowest and highest voltage", partial(_voltages, schedule, data))
         if data["step_loading"].any():
             yield Chart("Most loaded line", partial(_loading, schedule, data))
+        yield from phase_charts(result, schedule)
     for certificate in result.verification.certificates[:MOST_DEVICES]:
         yield Chart(f"Violation rate: {certificate.name}", partial(_violations, certificate))
 

@@ -32,12 +32,13 @@ def finish(axes: Any, schedule: Schedule, unit: str) -> None:
     dress(axes)
 
 
-def dress(axes: Any) -> None:
+def dress(axes: Any, columns: int = 4) -> None:
     axes.ticklabel_format(useOffset=False)
     axes.grid(color="#e5e7eb", linewidth=0.7)
     axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.2, columnspacing=1.2)
+    spacing = {"columnspacing": 1.2} if columns <= 4 else {"columnspacing": 0.8, "handlelength": 1.2}
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0.2, **spacing)
 
 
 def stairs(axes: Any, schedule: Schedule, values: Floats, **style: Any) -> None:

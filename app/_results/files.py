@@ -15,12 +15,12 @@ from flexwright._results.duals import Duals
 from flexwright._results.labelling import Labelling
 from flexwright._results.record import ResultRecord
 from flexwright._results.schedule import Schedule
-from flexwright._results.sessions import SESSIONS_FILE, sessions_csv
+from flexwright._results.sessions import SESSIONS_FILE, SESSIONS_OPENING, sessions_csv
 from flexwright._results.step_table import StepTable
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.folder_lock import locked
-from flexwright.dsl._base.output import to_json
+from flexwright.dsl._base.output import replace_files, to_json
 from flexwright.dsl._base.progress import log
 from flexwright.dsl._data.files import read_bytes
 
@@ -33,6 +33,12 @@ _TABLE_FILES = {
     "prices_per_kwh": "nodal_prices_per_kwh.csv",  # a user's tariff may well have the shorter name
     "unbalance": "unbalance.csv",
     "control_positions": "control_positions.csv",
+}
+# Files that a user may well have under the same name, and how ours begin.
+_OPENINGS = {
+    SESSIONS_FILE: SESSIONS_OPENING,
+    "unbalance.csv": b"step,time,scenario,",
+    "control_positions.csv": b"step,time,scenario,",
 }
 
 
@@ -58,6 +64,21 @@ def result_files(result: ResultRecord, report: str) -> dict[str, str | None]:
     table_files = {file: tables.get(name) for name, file in _TABLE_FILES.items()}
     table_files[SESSIONS_FILE] = sessions_csv(result._sessions) if result._sessions else None
     return {"schedule.csv": schedule, **table_files, "report.html": report, "result.json": to_json(record)}
+
+
+def write_result(folder: Path, files: dict[str, str | None]) -> dict[str, str | None]:
+    """Returns what was written. A user's own file with the name of one of our tables survives."""
+    foreign = [name for name in files if _is_foreign(folder / name)]
+    for name in filter(files.get, foreign):
+        message = "%s is no result, so it was left as it is. Save to another folder to get that table."
+        log.warning(message, folder / name)
+    files = {name: content for name, content in files.items() if name not in foreign}
+    replace_files(folder, files)
+    return files
+
+
+def _is_foreign(path: Path) -> bool:
+    return path.name in _OPENINGS and path.is_file() and not read_bytes(path).startswith(_OPENINGS[path.name])
 
 
 def _sha256(text: str) -> str:
@@ -107,11 +128,13 @@ def _rebuilt(record: dict[str, Any], folder: Path) -> ResultRecord:
 def _read_tables(folder: Path, digests: dict[str, str], schedule: Schedule) -> dict[str, StepTable]:
     tables = {}
     for name, digest in digests.items():
-        if (path := folder / _TABLE_FILES[name]).exists():
+        if (path := folder / _TABLE_FILES[name]).exists() and not _is_foreign(path):
             text = _unchanged(path, digest, "table", "Move it away, or solve again.")
             tables[name] = StepTable.from_csv(text, schedule)
         else:  # an archive may keep only result.json and schedule.csv
-            log.warning("%s is missing, so the result has no `%s`.", path, name)
+            log.warning(
+                "%s is %s, so the result has no `%s`.", path, "another file" if path.exists() else "missing", name
+            )
     return tables
 
 

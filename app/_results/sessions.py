@@ -5,18 +5,15 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from flexwright._results.schedule import as_text_cell
 from flexwright.dsl._base.arrays import Floats
-from flexwright.dsl._base.output import replace_files
-from flexwright.dsl._base.progress import log
 from flexwright.dsl._data.horizon import time_zone
 from flexwright.dsl._scheduling.fleet import Installed
 
 SESSIONS_FILE = "sessions.csv"
-_OPENING = b"device,row,bus,arrival,departure,energy_kwh,before_kwh,"
+SESSIONS_OPENING = b"device,row,bus,arrival,departure,energy_kwh,before_kwh,"
 
 Columns = dict[str, list[Any]]
 
@@ -47,13 +44,3 @@ def sessions_csv(columns: Columns) -> str:
     rows = ([as_text_cell(x) if isinstance(x, str) else x for x in row] for row in zip(*columns.values(), strict=True))
     csv.writer(buffer, lineterminator="\n").writerows([list(columns), *rows])
     return buffer.getvalue()
-
-
-def write_result(folder: Path, files: dict[str, str | None]) -> dict[str, str | None]:
-    """Returns what was written. An input is often called `sessions.csv` too, and must survive."""
-    if (path := folder / SESSIONS_FILE).is_file() and not path.read_bytes().startswith(_OPENING):
-        if files.get(SESSIONS_FILE):
-            log.warning("%s is no result, so it was left as it is. Save to another folder to get that table.", path)
-        files = {name: content for name, content in files.items() if name != SESSIONS_FILE}
-    replace_files(folder, files)
-    return files

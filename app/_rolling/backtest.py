@@ -39,7 +39,7 @@ def run_backtest(
     repairs: bool,
     folder: Path | None,
 ) -> ResultRecord:
-    forecast, actual = Whole.of(declared), _with_actuals(declared)
+    forecast, actual = Whole.of(declared), with_actuals(declared)
     if forecast.case.risk is None:  # errors would only be drawn to report a rate for each plan
         forecast.case.forecast_error = None
     planner = Planner(name, forecast, rolling, options, repairs)
@@ -87,7 +87,7 @@ def check_actuals(declared: Declarations) -> None:
     faults.raise_any()
 
 
-def _with_actuals(declared: Declarations) -> Whole:
+def with_actuals(declared: Declarations) -> Whole:
     restore = declared.snapshot()
     try:
         update(declared, dict(declared.actuals))

@@ -8,6 +8,7 @@ import numpy as np
 
 from flexwright._checking.ac_check import AcCheck
 from flexwright._results.step_table import StepTable
+from flexwright._solving.phase_charts import phase_charts, site_map, worst_phases
 from flexwright.dsl._base.arrays import Floats
 from flexwright.grid._gauges import bus_names, line_names
 from flexwright.grid._phased import PhasedNetwork
@@ -52,14 +53,24 @@ def feeder_charts(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, An
         "substation_kw": flows.substation_kw,
         "voltage_limits_pu": np.array([check.grid.voltage_pu[0, fed].min(), check.grid.voltage_pu[1, fed].max()]),
         "step_voltage_pu": np.array([voltage_pu.min(axis=(0, 2)), voltage_pu.max(axis=(0, 2))]),
-        "step_loading": flows.loading.max(axis=(0, 2)),
-        "parent": network.parent,
-        "ties": network.ends[:, len(network) :] if not isinstance(network, PhasedNetwork) else np.empty((2, 0)),
-        "position": network.position,
-        "bus_voltage_pu": np.where(highest - 1 > 1 - lowest, highest, lowest).round(5),
-        "bus_loading": flows.loading.max(axis=(0, 1)).round(4),  # by branch; stored results have this name
+        "step_loading": flows.loading.max(axis=(0, 2), initial=0.0),
     }
+    worst_pu = np.where(highest - 1 > 1 - lowest, highest, lowest).round(5)
+    loading = flows.loading.max(axis=(0, 1)).round(4)
+    if isinstance(network, PhasedNetwork):
+        charts |= site_map(network, worst_pu, loading) | phase_charts(check)
+    else:
+        charts |= {
+            "parent": network.parent,
+            "ties": network.ends[:, len(network) :],
+            "position": network.position,
+            "bus_voltage_pu": worst_pu,
+            "bus_loading": loading,  # by branch; stored results have this name
+        }
     if prices_per_kwh is not None:
         step = np.ptp(prices_per_kwh, axis=1).argmax()
-        charts |= {"price_step": step, "bus_price_per_kwh": prices_per_kwh[step].round(_DECIMALS)}
+        prices = prices_per_kwh[step]
+        if isinstance(network, PhasedNetwork):
+            prices = worst_phases(network, prices, float(prices[network.is_slack].mean()))
+        charts |= {"price_step": step, "bus_price_per_kwh": prices.round(_DECIMALS)}
     return charts

@@ -23,10 +23,9 @@ _ROUNDING = 1e-3  # kW or kvar: other tools may have written a schedule with few
 
 
 def verify_schedule(declared: Case, source: Any, options: SolveOptions, held_out: bool) -> Verification:
-    if declared.market is None or not declared.scheduled:
-        raise InputError("the spec has no devices, so there is no schedule to verify.")
+    _require_devices(declared)
     case, validations = plan_validations(declared.with_errors(), options.seed, may_tune=False)
-    given = as_equalities(case, read_schedule(source, declared.market, case.scheduled), _ROUNDING)
+    given = read_equalities(case, source)
     judgement = Judge(case, options, time.monotonic() + options.time_limit_s).of_schedule(*given)
     verification = judgement.verification()
     if judgement.point is not None:
@@ -34,6 +33,18 @@ def verify_schedule(declared: Case, source: Any, options: SolveOptions, held_out
         verification = verification._with_certificates([one.certificate(judgement.point) for one in validations])
     notes = [*judgement.remarks, *(case.grid.network.notes if case.grid else ())]
     return replace(verification, summary=" ".join([verification.summary, *notes]))
+
+
+def _require_devices(case: Case) -> None:
+    if case.market is None or not case.scheduled:
+        raise InputError("the spec has no devices, so there is no schedule to verify.")
+
+
+def read_equalities(case: Case, source: Any) -> tuple[Rows, Floats]:
+    """`as_equalities`, from a file or a DataFrame."""
+    _require_devices(case)
+    assert case.market is not None
+    return as_equalities(case, read_schedule(source, case.market, case.scheduled), _ROUNDING)
 
 
 def as_equalities(case: Case, decisions: Mapping[tuple[str, str], Floats], rounding: float) -> tuple[Rows, Floats]:
