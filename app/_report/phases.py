@@ -59,7 +59,7 @@ def _profile(data: dict[str, Any], at: int, axes: Any) -> None:
     limits_pu = [limit for limit in data["voltage_limits_pu"] if 0 < limit < np.inf]
     for name, limit_pu in zip(("limits", None), limits_pu, strict=False):
         axes.axhline(limit_pu, color=RED, linestyle="--", linewidth=1, label=name)
-    unit = str(data["distance_unit"]) or "in the source's unit"
+    unit = data["distance_unit"] or "in the source's unit"
     axes.set(xlabel=f"distance from the substation, {unit}", ylabel="pu")
     dress(axes, columns=7)
 

@@ -122,7 +122,8 @@ def _rebuilt(record: dict[str, Any], folder: Path) -> ResultRecord:
         record["_duals"] = Duals(values, drawing["dual_axes"], record.pop("duals_for"))
     record["_sessions"] = record.pop("sessions", {})
     record["_labelling"] = Labelling(**drawing.get("labelling", {}))
-    return ResultRecord(**record, _schedule=schedule, _tables=tables, _charts=_arrays(drawing["charts"]))
+    texts = {name: value for name, value in drawing["charts"].items() if isinstance(value, str)}
+    return ResultRecord(**record, _schedule=schedule, _tables=tables, _charts=_arrays(drawing["charts"]) | texts)
 
 
 def _read_tables(folder: Path, digests: dict[str, str], schedule: Schedule) -> dict[str, StepTable]:

@@ -54,7 +54,9 @@ def write_replay(
     if case.feeder and isinstance(case.feeder.slack_pu, float):
         grid = grid.with_slack(np.full(horizon.steps, case.feeder.slack_pu))
     devices = [unit.name for unit in case.fleet for _ in unit.buses]
-    dispatch = Dispatch(devices, case.injections.buses, check.unit_kva[at], horizon.time_labels(), 3600 * horizon.step_h)
+    dispatch = Dispatch(
+        devices, case.injections.buses, check.unit_kva[at], horizon.time_labels(), 3600 * horizon.step_h
+    )
     about = f"It has {horizon.steps} steps of the {scenario} scenario, on the {'actuals' if actuals else 'forecasts'}."
     lines = replay_script(grid, dispatch, [about])
     _compare(replayed_voltages_pu(grid.phased, lines), check.flows.voltage_pu[at], grid.phased)

@@ -42,6 +42,7 @@ def replay_script(grid: Grid, dispatch: Dispatch, about: Sequence[str]) -> list[
     with engine(script) as dss:
         names, sources = _Names(dss), list(active(dss, "vsource"))
         held, scale = list(_held(dss, names.new("flat"))), names.new("load_scale")
+        held += _source_shapes(dss, grid, dispatch.step_s, names)
         shaped = [f'Edit "load.{name}" daily={scale}' for name in _scaled_loads(dss)]
     return [
         OPENING,
@@ -117,7 +118,7 @@ def _held(dss: Any, flat: str) -> Iterator[str]:
     for kind in ("regcontrol", "capcontrol"):
         yield from (f'Disable "{kind}.{name}"' for name in active(dss, kind))
     yield f"New LoadShape.{flat} npts=1 interval=1 mult=[1]"
-    for kind in ("vsource", "load", "generator", "pvsystem", "storage"):
+    for kind in ("load", "generator", "pvsystem", "storage"):
         for number, name in enumerate(active(dss, kind)):
             value = dss.Properties.Value
             edits = [f"daily={flat}"] if value("daily") else []
@@ -128,6 +129,15 @@ def _held(dss: Any, flat: str) -> Iterator[str]:
                 edits.append("dispmode=external kwhrated=1e12 %stored=50 %reserve=0")
             if edits:
                 yield f'Edit "{kind}.{name}" {" ".join(edits)}'
+
+
+def _source_shapes(dss: Any, grid: Grid, step_s: float, names: _Names) -> Iterator[str]:
+    """Where a source has a shape, its values take the place of `pu`."""
+    for name in active(dss, "vsource"):
+        if dss.Properties.Value("daily"):
+            voltage_pu = np.array([float(dss.Properties.Value("pu"))]) if grid.slack_pu is None else grid.slack_pu
+            yield _shape(shape := names.new(f"{name} pu"), step_s, voltage_pu)
+            yield f'Edit "vsource.{name}" daily={shape}'
 
 
 def _shape(name: str, step_s: float, values: np.ndarray) -> str:

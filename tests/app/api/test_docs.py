@@ -16,6 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.stem
 )
 def test_examples_run_in_order(page, capsys):
+    if page.stem == "phases":
+        pytest.importorskip("opendssdirect")
     names = {"__name__": "example"}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL):
         assert language in ("python", "yaml", "sh", "text", "toml")

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -113,3 +114,31 @@ def test_a_stored_result_keeps_what_it_is_optimal_for():
     result = fw.load_result(STORED / "optimal_for")
     assert (result.status, result.bound, result.gap) == ("optimal", None, None)
     assert result.optimal_for == "the lossless LinDistFlow model, with limits tightened by repair"
+
+
+def test_a_stored_three_phase_result_opens_whole_without_the_engine(monkeypatch):
+    monkeypatch.setitem(sys.modules, "opendssdirect", None)
+    result = fw.load_result(STORED / "phases/result")
+    assert result.unbalance.max().max() == pytest.approx(0.01, abs=2e-5)
+    assert list(result.control_positions) == ["transformer.regulator"]
+    assert result.sessions.delivered_kwh.tolist() == pytest.approx([300])
+    result.save("again")
+    for table in (STORED / "phases/result").glob("*.csv"):
+        assert Path("again", table.name).read_text("utf-8") == table.read_text("utf-8")
+    assert "Each phase in step" in Path("again/report.html").read_text("utf-8")
+
+
+def test_a_stored_three_phase_spec_gives_its_objective_and_taps():
+    pytest.importorskip("opendssdirect")
+    stored, result = fw.load_result(STORED / "phases/result"), fw.load(STORED / "phases/spec.yaml").solve()
+    assert result.objective == pytest.approx(stored.objective, rel=1e-4)
+    assert result.control_positions.equals(stored.control_positions)
+    assert list(result.voltages_pu) == list(stored.voltages_pu)
+
+
+def test_a_stored_backtest_opens_and_its_spec_gives_the_same():
+    stored, result = fw.load_result(STORED / "backtest/result"), fw.load(STORED / "backtest/spec.yaml").backtest()
+    assert stored.backtest["plans"] == result.backtest["plans"] == 2
+    assert result.objective == pytest.approx(stored.objective, rel=1e-6)
+    stored.save("again")
+    assert "With perfect foresight" in Path("again/report.html").read_text("utf-8")
