@@ -29,7 +29,7 @@ def solved_on(elements):
     elements += "\nNew Load.small bus1=0 kv=11 kw=1"
     master = f"New Circuit.test bus1=0 basekv=11\n{elements}\nSet voltagebases=[11 0.4]\nCalcvoltagebases"
     problem = fw.Problem(fw.Horizon(steps=1, step="1h"), feeder=fw.Feeder(write("master.dss", master)))
-    problem.add("home", fw.Injection(bus="2.2", p_kw=-50))
+    problem.add("home", fw.Generator(bus="2.2", p_kw=(-50, -49)))
     return problem.solve()
 
 

@@ -1,5 +1,6 @@
 """A replay, run as a file in a fresh engine, gives the result's voltages."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -64,11 +65,12 @@ def problem_on(elements, regulation=None, **feeder):
 def steps_of(path):
     """The engine after each step, where it has read the file from the start up to there."""
     first, *steps, _ = Path(path).read_text("utf-8").split("\nSolve\n")
-    dss = opendssdirect.NewContext()
-    dss.Basic.AllowChangeDir(False)
+    with contextlib.chdir("."):  # the engine moves the process to another folder
+        dss = opendssdirect.NewContext()
     for text in (first, *steps):
         Path("part.dss").write_text(f"{text}\nSolve\n", "utf-8")
-        dss.Text.Command(f'Redirect "{Path("part.dss").resolve()}"')
+        with contextlib.chdir("."):
+            dss.Text.Command(f'Redirect "{Path("part.dss").resolve()}"')
         if "! Step" in text:
             assert dss.Solution.Converged()
             yield dss
