@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -78,13 +79,11 @@ class Circuit:
     @cached_property
     def _impedance(self) -> Any:
         """Z = Y⁻¹ over the free nodes: as factors with the sources set apart, or transposed and dense."""
-        from scipy.sparse.linalg import splu
-
         own = self.admittance[self.free][:, self.free]
         if len(self.free) > _DENSE_NODES:
             is_free = sparse.diags_array(np.isin(np.arange(self.admittance.shape[0]), self.free) * 1.0)
             apart = is_free @ self.admittance @ is_free + (sparse.eye_array(is_free.shape[0]) - is_free)
-            return splu(sparse.csc_array(apart), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            return factorised(apart)
         dense = np.zeros(self.admittance.shape, complex)
         dense[np.ix_(self.free, self.free)] = np.linalg.inv(own.toarray()).T
         return dense
@@ -131,7 +130,15 @@ class Circuit:
         return read(self.loads.terminals.T, across)
 
 
+def factorised(matrix: Sparse) -> Any:
+    """SuperLU's factors, set for a feeder: a symmetric pattern that is nearly a tree, and so has no dense blocks."""
+    from scipy.sparse.linalg import splu
+
+    options = {"SymmetricMode": True}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1, options=options)
+
+
 def read(matrix: Sparse, values: np.ndarray) -> np.ndarray:
     """`matrix @ v` for each vector `v` along the last axis."""
-    flat = values.reshape(-1, matrix.shape[1])
+    flat = values.reshape(math.prod(values.shape[:-1]), matrix.shape[1])
     return np.asarray((matrix @ flat.T).T.reshape(*values.shape[:-1], matrix.shape[0]))

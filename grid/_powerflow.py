@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
-from flexwright.grid._circuit import BASE_KVA, Circuit, Conditions, read
+from flexwright.grid._circuit import BASE_KVA, Conditions, read
+from flexwright.grid._iteration import Ports, fixed_point, newton
 from flexwright.grid._network import Network
-from flexwright.grid._slopes import Frame, Slopes, slopes_in_parts
+from flexwright.grid._slopes import Slopes, slopes_in_parts
 
-_BATCH_VALUES = 8_000  # points times nodes at a time, so that they stay in the processor's cache
+_BATCH_VALUES = 8_000  # points times ports at a time, so that they stay in the processor's cache
 TOLERANCE_PU = 1e-10  # far below any breach that is reported
-_FIXED_POINT_ROUNDS, _NEWTON_ROUNDS = 40, 25
-_ROUNDS_TO_WATCH, _SLOW_RATE, _SLOWEST_RATE = 5, 0.25, 0.9
-_DIVERGED_PU = 10.0
-_STALLED_PU = 1e-8  # switches of almost no impedance leave Newton's steps this much rounding
+_LEAST_BATCH, _TYPICAL_ROUNDS = 8, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,100 +117,35 @@ def power_flow(
     power /= BASE_KVA
     slack_pu = None if slack_pu is None else np.broadcast_to(slack_pu, points).ravel()
     voltage = np.empty((len(power), circuit.admittance.shape[0]), complex)
-    rise: np.ndarray | float = 0.0  # draws are alike, so each batch starts where the last one ended
+    active = np.union1d(np.flatnonzero(power.any(axis=0)), circuit.held)
     with np.errstate(all="ignore"):
-        for batch in _batches(conditions.setting, max(8, _BATCH_VALUES // len(network))):
-            own, given, settled = conditions[batch], power[batch], circuit.in_setting(conditions.setting[batch[0]])
-            no_load = settled.no_load(None if slack_pu is None else slack_pu[batch])
-            no_load = np.broadcast_to(no_load, (len(batch), voltage.shape[1]))
-            found = _fixed_point(settled, no_load, no_load + rise, given, own, tolerance_pu)
-            rise = np.nan_to_num((found - no_load).mean(axis=0))
-            if (pending := np.flatnonzero(np.isnan(found[:, 0]))).size:
-                found[pending], given[pending] = _newton(settled, no_load[pending], power[batch[pending]], own[pending])
-            voltage[batch], power[batch] = found, given
+        for setting in np.unique(conditions.setting):
+            own = np.flatnonzero(conditions.setting == setting)
+            ports = Ports(circuit.in_setting(setting), active, _TYPICAL_ROUNDS * len(own))
+            _solve(ports, own, voltage, power, slack_pu, conditions, tolerance_pu)
     solved_kva = BASE_KVA * power.reshape(injection_kva.shape)
     return Flows(network, voltage.reshape(*points, voltage.shape[1]), solved_kva, injection_kva, conditions)
 
 
-def _batches(setting: Ints, size: int) -> Iterator[Ints]:
-    """The points of one batch have the same admittances."""
-    for number in np.unique(setting):
-        points = np.flatnonzero(setting == number)
-        yield from (points[first : first + size] for first in range(0, len(points), size))
-
-
-def _fixed_point(
-    circuit: Circuit,
-    no_load: np.ndarray,
-    start: np.ndarray,
+def _solve(
+    ports: Ports,
+    points: Ints,
+    voltage: np.ndarray,
     power: np.ndarray,
+    slack_pu: Floats | None,
     conditions: Conditions,
     tolerance_pu: float,
-) -> np.ndarray:
-    """V ← V₀ + Z (Cᵀ conj(S / C V) - the loads' currents), as `(points, nodes)`; NaN where that does not settle.
-
-    The error changes by a conjugate-linear map, whose eigenvalues are ±ρ. Where that is slow, as on a heavily loaded
-    feeder, Chebyshev's step V ← V₋₁ + ω (V - V₋₁), with ω = 2 / (1 + √(1 - ρ²)), about halves the rounds.
-
-    Held terminals move their Q in `power` by X⁻¹ times their voltage errors, where X = ∂|U|/∂Q with no load.
-    """
-    voltage, held = start, circuit.held
-    load_pu = None if circuit.loads is None else circuit.loads.scaled_pu(conditions.load_scale)
-    if len(held):
-        across = circuit.across(no_load[0])[held]
-        rises = circuit.voltage_rise(circuit.terminals[held].toarray() * (1j / across[:, None]).conj())
-        per_pu = np.linalg.pinv((circuit.across(rises)[:, held] * across.conj() / abs(across)).real)
-    before, weight, changes = start, None, list[Floats]()
-    for _ in range(_FIXED_POINT_ROUNDS):
-        earlier, before = before, voltage
-        across = circuit.across(voltage)
-        current = across * (1 / (across.real**2 + across.imag**2))  # a complex division takes several times as long
-        current *= power.conj()
-        current = circuit.into_nodes(current)
-        if load_pu is not None:
-            current -= circuit.load_currents(voltage, load_pu)
-        voltage = circuit.voltage_rise(current)
-        voltage += no_load
-        change = abs((voltage - before).view(float))
-        if len(held):
-            error_pu = circuit.held_pu - abs(circuit.across(voltage)[:, held])
-            power[:, held] += 1j * error_pu @ per_pu
-            change = np.hstack([change, abs(error_pu)])
-        if change.max() < tolerance_pu:
-            return np.asarray(voltage)
-        if weight is not None:
-            voltage = earlier + weight * (voltage - earlier)
-        elif not len(held) and len(changes) < _ROUNDS_TO_WATCH:
-            changes.append(change.max(axis=1, keepdims=True))
-            weight = _chebyshev_weight(changes) if len(changes) == _ROUNDS_TO_WATCH else None
-    return np.where(change.max(axis=1, keepdims=True) < tolerance_pu, voltage, np.nan)
-
-
-def _chebyshev_weight(changes: list[Floats]) -> Floats | None:
-    """ω for each point, from the sizes of its last changes; none where plain rounds are quick."""
-    squared_rate = np.nan_to_num(changes[-1] / changes[-3]).clip(0.0, _SLOWEST_RATE**2)
-    return 2 / (1 + np.sqrt(1 - squared_rate)) if squared_rate.max() > _SLOW_RATE**2 else None
-
-
-def _newton(
-    circuit: Circuit, no_load: np.ndarray, power: np.ndarray, conditions: Conditions
-) -> tuple[np.ndarray, np.ndarray]:
-    """Voltages and powers by Newton's method, which reaches nearer to collapse; NaN where it fails too."""
-    voltage, solved, pending = no_load.copy(), np.full(no_load.shape, np.nan, complex), np.arange(len(power))
-    for _ in range(_NEWTON_ROUNDS):
-        across = circuit.across(voltage[pending])
-        mismatch = read(circuit.admittance, voltage[pending]) - circuit.into_nodes((power[pending] / across).conj())
-        if circuit.loads is not None:
-            mismatch += circuit.load_currents(voltage[pending], circuit.loads.scaled_pu(conditions.load_scale[pending]))
-        try:
-            slopes = Slopes(Frame(circuit, len(pending)), voltage[pending], power[pending], conditions[pending])
-        except RuntimeError:  # singular
-            break
-        change, reactive = slopes.newton_step(mismatch, abs(across[:, circuit.held]) - circuit.held_pu)
-        voltage[pending] += change
-        power[np.ix_(pending, circuit.held)] += 1j * reactive
-        length = abs(change).max(axis=1)
-        solved[pending[length < _STALLED_PU]] = voltage[pending[length < _STALLED_PU]]
-        if not (pending := pending[(length >= _STALLED_PU) & (length < _DIVERGED_PU)]).size:
-            break
-    return solved, power
+) -> None:
+    """Fills in these `points` of `voltage`, and of `power` at the held terminals."""
+    size = max(_LEAST_BATCH, _BATCH_VALUES // max(len(ports), 1))
+    rise: np.ndarray | float = 0.0  # draws are alike, so each batch starts where the last one ended
+    for batch in (points[first : first + size] for first in range(0, len(points), size)):
+        own, given = conditions[batch], power[batch]
+        no_load = ports.circuit.no_load(None if slack_pu is None else slack_pu[batch])
+        at_ports = np.broadcast_to(ports.across(no_load), (len(batch), len(ports)))
+        across, current = fixed_point(ports, at_ports, at_ports + rise, given, own.load_scale, tolerance_pu)
+        found, rise = no_load + ports.rise_at_nodes(current), np.nan_to_num((across - at_ports).mean(axis=0))
+        if (pending := np.flatnonzero(np.isnan(current).any(axis=1))).size:
+            start = np.broadcast_to(no_load, found.shape)[pending]
+            found[pending], given[pending] = newton(ports.circuit, start, power[batch[pending]], own[pending])
+        voltage[batch], power[batch] = found, given

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from flexwright.dsl._base.arrays import Floats, Sparse
-from flexwright.grid._circuit import Circuit, Conditions, read
+from flexwright.grid._circuit import Circuit, Conditions, factorised, read
 
 _NODES_AT_A_TIME = 5_000  # over several points: larger factors leave the processor's cache
 
@@ -50,8 +50,6 @@ class Slopes:
     """
 
     def __init__(self, frame: Frame, voltage: np.ndarray, power: np.ndarray, conditions: Conditions) -> None:
-        from scipy.sparse.linalg import splu
-
         circuit, free = frame.circuit, frame.circuit.free
         self._circuit, self._across = circuit, circuit.across(voltage)
         direct, mirrored = _current_slopes(circuit, voltage, (power / self._across**2).conj(), conditions.load_scale)
@@ -70,7 +68,7 @@ class Slopes:
             direction = sparse.diags_array(across / abs(across)) @ held
             column = sparse.vstack([by_reactive.real, by_reactive.imag])
             jacobian = sparse.block_array([[jacobian, column], [sparse.hstack([direction.real, direction.imag]), None]])
-        self._factors = splu(jacobian.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        self._factors = factorised(jacobian)
         self._size = len(voltage) * len(free)
         self._per_slack = np.zeros(voltage.shape[1], complex)
         self._per_slack[circuit.sources] = circuit.source_pu / abs(circuit.source_pu)

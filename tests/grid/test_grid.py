@@ -31,6 +31,19 @@ def test_a_point_without_solution_does_not_spoil_the_batch():
     assert flows.loss_kw[0] == pytest.approx(202.7, abs=0.05)
 
 
+def test_the_power_flow_is_the_upper_of_the_two_solutions(tmp_path):
+    """|V|² = b ± √(b² - |S z|²), with b = 1/2 - Re(S conj(z)), for loads up to and beyond the nose of that curve."""
+    (tmp_path / "buses.csv").write_text("bus,vn_kv,p_kw,q_kvar\na,1,0,0\nb,1,0,0\n", "utf-8")
+    (tmp_path / "lines.csv").write_text("from_bus,to_bus,r_ohm,x_ohm,max_i_ka\na,b,0.1,0.2,1\n", "utf-8")
+    rng, impedance_pu = np.random.default_rng(0), 0.1 + 0.2j
+    load_pu = rng.uniform(0, 5, 2000) * np.exp(2j * np.pi * rng.random(2000))
+    half = 0.5 - (load_pu * impedance_pu.conjugate()).real
+    under_root = half**2 - abs(load_pu * impedance_pu) ** 2
+    upper_pu = np.sqrt(half + np.sqrt(np.where(under_root > 0, under_root, np.nan)))
+    flows = power_flow(read_network(tmp_path), np.column_stack([0 * load_pu, -1000 * load_pu]))
+    np.testing.assert_allclose(flows.voltage_pu[:, 1], upper_pu, atol=1e-6)
+
+
 def dense_lindistflow(net, injection_kva):
     """Squared voltages, line flows and losses from the textbook path matrix."""
     below = np.zeros((len(net.line), len(net.bus)))

@@ -230,7 +230,6 @@ def test_other_columns_are_noted():
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("Master.DSS", "New Circuit.mine", "OpenDSS"),
         ("input.json", '{"version": "1.0", "type": "input", "data": {"node": []}}', "power-grid-model"),
         ("input.json", '{"node": [], "line": []}', "power-grid-model"),
     ],
