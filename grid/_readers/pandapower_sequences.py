@@ -27,6 +27,7 @@ _OF_LINES = ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
 _OF_GRIDS = ("s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max")
 _OF_LEAKAGE = ("vk0_percent", "vkr0_percent")
 _OF_CORES = (*_OF_LEAKAGE, "mag0_percent", "mag0_rx", "si0_hv_partial")
+_OPTIONAL = ("g0_us_per_km", "rn_ohm", "xn_ohm")
 _OF_GROUPS = {"Dyn": _OF_CORES, "YNyn": _OF_CORES, "Yzn": _OF_LEAKAGE, "Yy": (), "Yd": (), "Dy": (), "Dd": ()}
 
 EARTHED_ENDS = {"Dyn": [1], "YNyn": [0, 1], "Yzn": [1]}
@@ -72,12 +73,13 @@ def departs_from_pandapower(case: Case, branch: CaseBranch) -> bool:
 def require_sequence_data(case: Case, branches: list[CaseBranch]) -> None:
     lacking: dict[tuple[str, ...], list[str]] = {}
     for label, element, columns in _needs(case, branches):
-        if missing := tuple(name for name in columns if not np.isfinite(_number(element, name))):
+        values = {name: _number(element, name, np.nan if name in columns else 0.0) for name in (*columns, *_OPTIONAL)}
+        if missing := tuple(name for name, value in values.items() if not np.isfinite(value)):
             lacking.setdefault(missing, []).append(label)
     if lacking:
         faults = "; ".join(f"{', '.join(columns)} of {listing(labels, 4)}" for columns, labels in lacking.items())
         raise InputError(
-            f"asymmetric elements need sequence data, and these are missing: {faults}. Fill them in. For a balanced "
+            f"asymmetric elements need sequence data, and these have no number: {faults}. Fill them in. For a balanced "
             "feeder, replace the asymmetric elements with loads and static generators."
         )
 
@@ -92,8 +94,9 @@ def _needs(case: Case, branches: list[CaseBranch]) -> Iterator[tuple[str, Any, t
 
 
 def _number(element: Any, column: str, default: float = np.nan) -> float:
-    value = pd.to_numeric(element.get(column), errors="coerce")
-    return default if pd.isna(value) else float(value)
+    """`default` for an empty cell, and NaN for text that is no number."""
+    value = element.get(column)
+    return default if pd.isna(value) else float(pd.to_numeric(value, errors="coerce"))
 
 
 def grid_admittance_s(label: str, grid: Any, vn_kv: float) -> np.ndarray:

@@ -244,6 +244,7 @@ def test_what_is_cut_off_is_named(lost, name):
         ("ext_grid", "x0x_max", None, "x0x_max of ext_grid 0"),
         ("ext_grid", "s_sc_max_mva", 0, "ext_grid 0 needs"),
         ("trafo", "mag0_rx", np.nan, "mag0_rx of trafo 0"),
+        ("trafo", "rn_ohm", "0,5", "rn_ohm of trafo 0"),
         ("trafo", "vkr0_percent", 9, "trafo 0 needs"),
         ("trafo", "vector_group", None, "trafo 0 has no vector_group"),
         ("trafo", "vector_group", "Yyn", "trafo 0 has the vector_group Yyn"),
