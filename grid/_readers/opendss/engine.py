@@ -14,6 +14,10 @@ from flexwright.dsl._base.errors import InputError
 
 _ABILITIES = ("AllowDOScmd", "AllowEditor", "AllowForms", "AllowChangeDir")
 _CONTROL_LIMIT = 485  # the engine's number for "Max Control Iterations Exceeded"
+_REMEDIES = {
+    266: "Give it a name of its own, or write `Edit` for `New`",
+    **dict.fromkeys((265, 301), "Put `New Circuit` before this line, or name the master that redirects to this file"),
+}
 _turn = threading.RLock()
 
 
@@ -53,7 +57,8 @@ def run(dss: Any, command: str, place: str = "") -> bool:
 
 def _objection(error: Exception, place: str = "") -> InputError:
     message = " ".join(str(error.args[-1]).split())[:400].rstrip(".")
-    return InputError(f"OpenDSS says: {message}. Correct {'this line' if place else 'the master'}.", place=place)
+    remedy = _REMEDIES.get(error.args[0], "Correct this line" if place else "Correct the master")
+    return InputError(f"OpenDSS says: {message}. {remedy}.", place=place)
 
 
 @contextmanager

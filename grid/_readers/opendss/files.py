@@ -92,7 +92,7 @@ def point_of(cells: list[str]) -> tuple[float, float] | None:
         x, y = map(float, cells[1:3])
     except ValueError:
         return None
-    return (x, y) if math.isfinite(x + y) else None
+    return (x, y) if cells[0] and math.isfinite(x + y) else None
 
 
 def is_yes(value: str) -> bool:

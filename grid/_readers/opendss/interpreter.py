@@ -32,8 +32,11 @@ class Draft:
 
     commands: list[tuple[str, str]] = field(default_factory=list)  # each with its place
     coordinates: dict[str, tuple[float, float, str]] = field(default_factory=dict)  # by bus, with their place
+    objects: set[str] = field(default_factory=set)  # as class.name
     shapes: LoadShapes = field(default_factory=LoadShapes)
     notes: list[str] = field(default_factory=list)
+    strays: list[str] = field(default_factory=list)  # edits of what is not there, which OpenDSS passes over
+    cut_short: list[str] = field(default_factory=list)  # lines that go on after an empty value
     start: str = ""  # the place of its `New Circuit`
     is_snapshot: bool = True
 
@@ -75,12 +78,17 @@ class Interpreter:
             target, _, name = words[0].name.rpartition(".")
             if target:
                 self._select(with_values(Word("", target), self.variables))
-            return self._define("Edit", self._resolved([words[0]._replace(name=name, quote='"'), *words[1:]]))
+                if self._is_undefined():
+                    raise InputError(f"there is no {self.kind}.{self.name} yet. Define it first, or correct the name.")
+            self._define("Edit", self._resolved([words[0]._replace(name=name, quote='"'), *words[1:]]))
+            return
         verb = self.vocabulary.commands.full(with_values(words[0], self.variables).value)
         if verb in allowed.SKIPPED_COMMANDS:
             self.skipped[verb.capitalize()] = None
+            self.name = "" if verb == "?" else self.name  # it would turn `~` to another object
         elif verb == "var":
-            self.variables |= {word.name.lower(): word.value for word in words[1:] if word.name}
+            for name, value, _ in words[1:]:  # within a formula, another variable is looked up only when it is used
+                self.variables |= {name.lower(): self.variables.get(value.lower(), value)} if name else {}
         else:
             self._command(verb, self._resolved(words[1:]))
 
@@ -91,7 +99,7 @@ class Interpreter:
                 words[at] = word = with_values(word, self.variables)
             if not word.value:
                 if rest := [str(later) for later in words[at + 1 :] if later.value]:
-                    self.draft.notes.append(f"As in OpenDSS, an empty value ends {self.place}, before {rest[0]}.")
+                    self.draft.cut_short.append(f"{self.place} before {rest[0]}")
                 return words[:at]
         return words
 
@@ -150,6 +158,14 @@ class Interpreter:
             raise InputError(f"'{kind[:40]}' is no class of OpenDSS. {suggestion(kind, self.vocabulary.properties)}")
         self.kind, self.name = kind, name
 
+    def _is_undefined(self) -> bool:
+        is_tracked = self.kind in allowed.CIRCUIT_CLASSES and self.kind not in allowed.PREDEFINED_CLASSES
+        return is_tracked and f"{self.kind}.{self.name.lower()}" not in self.draft.objects
+
+    def _note_if_undefined(self) -> None:
+        if self.name != "*" and self._is_undefined():
+            self.draft.strays.append(f"{self.kind}.{self.name} ({self.place})")
+
     def _define(self, verb: str, words: list[Word]) -> None:
         """Gives properties to the selected object, or in a `BatchEdit` to all that match its name."""
         kind, name = self.kind, self.name
@@ -159,7 +175,11 @@ class Interpreter:
             if verb != "New":
                 raise InputError("a circuit has no properties of its own. Write `Edit Vsource.source`.")
             self._start_circuit()
-        if verb == "BatchEdit":
+        if verb == "New":
+            self.draft.objects.add(f"{self.kind}.{self.name.lower()}")
+        elif verb == "Edit":
+            self._note_if_undefined()
+        else:
             self.name = ""
         if kind in allowed.SKIPPED_CLASSES:
             self.skipped[kind.capitalize()] = None
@@ -197,6 +217,7 @@ class Interpreter:
 
     def _switch(self, verb: str, target: Word, words: list[Word]) -> None:
         self._select(target)
+        self._note_if_undefined()
         if self.kind not in allowed.SKIPPED_CLASSES:
             self._emit(f"{verb.capitalize()} {quoted(f'{self.kind}.{self.name}')}", words)
         self.name = "" if self.name == "*" else self.name

@@ -30,6 +30,10 @@ def read_script(path: Path) -> Script:
         *earlier, draft = earlier
     if earlier:
         draft.notes.append(f"The master defines {len(earlier) + 1} circuits. The last is read, from {draft.start}.")
+    if draft.strays:
+        draft.notes.append(f"These are edited but not defined, which changes nothing: {listing(draft.strays, 4)}.")
+    if draft.cut_short:
+        draft.notes.append(f"As in OpenDSS, an empty value ends its line: {listing(draft.cut_short, 4)}.")
     if interpreter.skipped:
         draft.notes.append(f"Skipped in the master, as no part of the circuit: {listing(interpreter.skipped, 20)}.")
     if draft.start and (draft.coordinates or any(command == SOLVE for command, _ in draft.commands)):
@@ -56,5 +60,8 @@ def _rehearse(draft: Draft) -> set[str]:
 def _add_coordinates(draft: Draft, buses: set[str]) -> None:
     """Unlike a file of coordinates, `SetBusXY` fails on a bus that the circuit lacks."""
     known = [(bus, *point) for bus, point in draft.coordinates.items() if bus in buses]
-    draft.commands += [("MakeBusList", draft.start)] if known else []
+    if known:
+        draft.commands.append(("MakeBusList", draft.start))
+    elif draft.coordinates:
+        draft.notes.append(f"The coordinates are for no bus of the circuit: {listing(draft.coordinates, 3)}.")
     draft.commands += [(f"SetBusXY bus={quoted(bus)} x={x!r} y={y!r}", place) for bus, x, y, place in known]

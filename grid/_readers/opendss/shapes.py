@@ -29,12 +29,14 @@ class LoadShapes:
     """What each has been given so far, and in which folder."""
 
     def __init__(self) -> None:
-        self._given: dict[str, list[tuple[Word, Path]]] = {}
+        self._given = {"default": [(Word("mult", "1"), Path())]}  # the peak of the engine's own
 
     def edit(self, name: str, words: Sequence[Word], folder: Path) -> None:
         given = self._given.setdefault(name.lower(), [])
         for word in words:
             given += self._given.get(word.value.lower(), []) if word.name == "like" else [(word, folder)]
+            if _normalises(word):
+                given.append((Word("useactual", "no"), folder))
 
     def matching(self, pattern: str) -> list[str]:
         try:
@@ -51,7 +53,7 @@ class LoadShapes:
         try:
             kw, kvar = _curves(given)
             at = abs(kw).argmax()
-            peak_kw, peak_kvar = float(last.get("pmax", kw[at])), float(last.get("qmax", kvar[at] if kvar.size else 0))
+            peak_kw, peak_kvar = float(kw[at]), float(last.get("qmax", kvar[at] if kvar.size else 0))
         except (ValueError, IndexError):
             raise InputError(
                 f"loadshape.{name} sets this power, by useactual=yes, but its values are not all numbers. "
@@ -64,7 +66,8 @@ def _curves(given: list[tuple[Word, Path]]) -> tuple[Floats, Floats]:
     """In kW and kvar."""
     kw = kvar = np.zeros(0)
     points, has_hours, bases = None, False, {"pbase": 0.0, "qbase": 0.0}
-    for (name, value, _), folder in given:
+    for word, folder in given:
+        name, value = word.name, word.value
         if name == "npts":
             points = int(float(value))
         elif name in ("interval", "minterval", "sinterval"):
@@ -72,16 +75,20 @@ def _curves(given: list[tuple[Word, Path]]) -> tuple[Floats, Floats]:
         elif name in bases:
             bases[name] = float(value)
         elif name in ("mult", "pmult", "qmult"):
-            values = np.array(array_in(folder, value) or [word.value for word in words_of(value)], float)[:points]
+            values = np.array(array_in(folder, value) or [entry.value for entry in words_of(value)], float)[:points]
             kw, kvar = (kw, values) if name == "qmult" else (values, kvar)
         elif name in ("csvfile", "pqcsvfile", "sngfile", "dblfile"):
             path = require(folder, value)
             kw = np.array(column_of(path, name, int(has_hours), columns=1 + has_hours)[:points], float)
             if name == "pqcsvfile":
                 kvar = np.array(column_of(path, name, 1 + has_hours)[:points], float)
-        elif name == "action" and value[0].lower() == "n":
+        elif _normalises(word):
             kw, kvar = _normalised(kw, bases["pbase"]), _normalised(kvar, bases["qbase"])
     return kw, kvar
+
+
+def _normalises(word: Word) -> bool:
+    return word.name == "action" and word.value[0].lower() == "n"
 
 
 def _normalised(values: Floats, base: float) -> Floats:

@@ -53,6 +53,7 @@ CIRCUIT_CLASSES = RATED_CLASSES | _names("""
     regcontrol capcontrol swtcontrol fuse relay recloser invcontrol expcontrol storagecontroller gendispatcher
     espvlcontrol upfccontrol
 """)
+PREDEFINED_CLASSES = _names("growthshape tcc_curve")  # the engine brings some of its own
 SKIPPED_CLASSES = _names("monitor energymeter sensor")
 
 LIBRARY_PROPERTIES = _names("usermodel shaftmodel dynadll")
