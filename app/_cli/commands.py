@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import flexwright
-from flexwright._cli.terminal import aligned, progress, say, summary, verdict
+from flexwright._cli.terminal import aligned, feeder_rows, progress, say, summary, verdict
 from flexwright.dsl._base.errors import FlexwrightError, InputError
 
 BAD_INPUT, BREACHED = 2, 5
@@ -148,12 +148,15 @@ def _solve_many(specs: list[Path], folder: Path, overrides: dict[str, Any], clus
 def check(spec: Spec, settings: Settings = None) -> None:
     """List all faults of a spec, and say how its files are read, without solving it."""
     from flexwright.dsl._data.reading import described, grouped, listed
+    from flexwright.grid._phased import PhasedNetwork
 
     problem = flexwright.load(spec, _overrides(settings))
     size = problem._check()
     for reading in grouped(listed(problem._readings)):
         rows = [(f"  {heading}", text) for heading, text in described(reading).items() if text]
         say(f"Read {reading['file']}\n{aligned(rows)}")
+    if (grid := problem._case.grid) and isinstance(grid.network, PhasedNetwork):
+        say(f"Read the feeder by phase\n{aligned(feeder_rows(grid.network))}")
     say(f"{spec} is valid: {size['variables']:,} variables and {size['rows']:,} rows.")
 
 

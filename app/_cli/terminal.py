@@ -14,6 +14,7 @@ from flexwright.dsl._base.progress import log
 if TYPE_CHECKING:
     from flexwright._api.result import Result
     from flexwright._checking.verification import Verification
+    from flexwright.grid._phased import PhasedNetwork
 
 
 def printable(text: str) -> str:
@@ -76,6 +77,18 @@ def verdict(verification: Verification, *, with_cost: bool = True) -> list[tuple
     return rows + [("Risk", f"{found.name}: " * several + found.summary) for found in verification.certificates]
 
 
+def feeder_rows(network: PhasedNetwork) -> list[tuple[str, str]]:
+    """How a three-phase feeder was read, and so what its devices' buses are called."""
+    from flexwright.dsl._base.errors import listing
+
+    rows = [("  Buses", f"{len(network.sites):,}, with {len(network):,} phases: {listing(network.buses, 6)}")]
+    if network.settings and network.settings.names:
+        rows.append(
+            ("  Controls", f"settled for each step's fixed loads, then held: {listing(network.settings.names, 4)}")
+        )
+    return rows + [("  Note", note) for note in network.notes]
+
+
 def backtest_rows(figures: dict[str, Any]) -> list[tuple[str, str]]:
     best, epsilon, fallbacks = figures["perfect_foresight"], figures["epsilon"], len(figures["fallback_steps"])
     status = figures["perfect_foresight_status"]
@@ -118,6 +131,9 @@ def summary(result: Result) -> str:
             if result.objective is not None
             else rows
         )
+    if (unbalance := result._charts.get("step_unbalance")) is not None:
+        limit = f", against a limit of {100 * most:g} %" if (most := result._charts["max_unbalance"]) else ""
+        rows.append(("Unbalance", f"up to {100 * unbalance.max():.2f} %{limit}"))
     if plain := result.plain_control:
         breaks = ", and breaks limits" * (plain["secure"] is False)
         rows.append(

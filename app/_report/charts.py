@@ -64,7 +64,7 @@ def charts_of(result: ResultRecord) -> Iterator[Chart]:
         yield Chart("The feeder" + ", by its worst phases and conductors" * by_phase, partial(draw_feeder, data))
         if "bus_price_per_kwh" in data:
             title = f"Nodal prices in step {data['price_step']}, where they differ most"
-            title += " (extreme phases)" * by_phase
+            title += "; each bus by its extreme phase" * by_phase
             yield Chart(title, partial(draw_prices, data))
         yield Chart("Lowest and highest voltage", partial(_voltages, schedule, data))
         if data["step_loading"].any():

@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -89,3 +90,11 @@ def test_check_says_how_each_file_was_read(capsys):
     said = run_cli(capsys, "check", "spec.yaml").out
     assert "UTC, from the header" in said
     assert "20.5 from 2024-01-15 02:00:00+01:00 (row 3)" in said
+
+
+def test_the_three_phase_example_is_listed_and_copied_without_its_extra(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "opendssdirect", None)
+    assert "phases" in run_cli(capsys, "example").out
+    assert run_cli(capsys, "example", "phases", "valley").code == 0
+    ran = run_cli(capsys, "solve", "valley/spec.yaml")
+    assert (ran.code, "flexwright[opendss]" in ran.err) == (2, True)

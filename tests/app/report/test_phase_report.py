@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, write
+from support import EXAMPLES, run_cli, write
 
 import flexwright as fw
+from flexwright._cli.terminal import summary
 from flexwright._report.charts import charts_of
 
 pytest.importorskip("opendssdirect")
@@ -90,3 +91,10 @@ def test_a_file_of_the_user_survives(result, name, caplog):
     problem.add("cell", fw.Battery(capacity_kwh=1, max_kw=1, initial_kwh=0))
     problem.backtest(".")
     assert Path(name).read_text("utf-8") == "mine\n"
+
+
+def test_the_terminal_names_the_phases_the_controls_and_the_unbalance(result, capsys):
+    printed = run_cli(capsys, "check", EXAMPLES / "phases/spec.yaml").out
+    assert "7, with 17 phases: grid.1, " in printed
+    assert "then held: transformer.regulator" in printed
+    assert "up to 1.50 %, against a limit of 1.5 %" in summary(result)
