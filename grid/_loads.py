@@ -19,9 +19,9 @@ class Loads:
         f = high · v²                   above v_max
         f = v^exponent                  from v_min to v_max
         f = v · (a current that is linear in v, from `low_current` at v_low to `min_current` at v_min)
-        f = v²                          below v_low
+        f = low · v²                    below v_low
 
-    A load with a cutoff fades out below it. Arrays run over the loads, along their last axis.
+    A load with a cutoff fades out below it, down to v_low. Arrays run over the loads, along their last axis.
     """
 
     terminals: Sparse  # D
@@ -34,6 +34,7 @@ class Loads:
     low_current: Floats
     min_current: Floats
     high: Floats
+    low: Floats
     cutoff_pu: Floats  # 0 for none
 
     def scaled_pu(self, load_scale: Floats) -> np.ndarray:
@@ -60,7 +61,7 @@ class Loads:
         share = self._uncut(voltage_pu)
         slope = np.select(
             [voltage_pu <= self.low_pu, voltage_pu <= self.min_pu, voltage_pu > self.max_pu],
-            [2 * voltage_pu, share / voltage_pu + self._rise * voltage_pu, 2 * self.high * voltage_pu],
+            [2 * self.low * voltage_pu, share / voltage_pu + self._rise * voltage_pu, 2 * self.high * voltage_pu],
             self.exponent * share / voltage_pu,
         )
         fade = self._fade(voltage_pu)
@@ -73,8 +74,10 @@ class Loads:
             share = np.where(is_high, self.high * voltage_pu**2, share)
         if (is_sagging := voltage_pu <= np.maximum(self.min_pu, self.low_pu)).any():
             current = self.low_current + self._rise * (voltage_pu - self.low_pu)
-            share = np.where(is_sagging, voltage_pu * np.where(voltage_pu > self.low_pu, current, voltage_pu), share)
+            current = np.where(voltage_pu > self.low_pu, current, self.low * voltage_pu)
+            share = np.where(is_sagging, voltage_pu * current, share)
         return share
 
     def _fade(self, voltage_pu: Floats) -> Floats:
-        return np.where(self.cutoff_pu > 0, (1 + np.tanh(_CUTOFF_STEEPNESS * (voltage_pu - self.cutoff_pu))) / 2, 1.0)
+        is_fading = (self.cutoff_pu > 0) & (voltage_pu > self.low_pu)
+        return np.where(is_fading, (1 + np.tanh(_CUTOFF_STEEPNESS * (voltage_pu - self.cutoff_pu))) / 2, 1.0)

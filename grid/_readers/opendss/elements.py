@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from flexwright.grid._readers.opendss.script import DEFAULT_RATING_A
 from flexwright.grid._readers.phases.parts import Element, Node, Parts, Source
 
 _KM = (np.nan, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)  # by the engine's number for a unit
-_TRANSFORMERS = ("transformer", "autotrans")
+LINEAR = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 
 
 def read_nodes(dss: Any, parts: Parts) -> None:
@@ -47,27 +48,42 @@ def read_sources(dss: Any) -> Iterator[Source]:
 
 def read_elements(dss: Any, parts: Parts, switched: Collection[str]) -> None:
     lengths, parts.length_unit = _lengths(dss)
-    for kind in ("line", *_TRANSFORMERS, "capacitor", "reactor", "fault"):
+    for kind in LINEAR:
         for name in active(dss, kind):
-            own = (nodes_of(dss), admittance_s(dss), dss.CktElement.NumPhases())
-            facts: dict[str, Any] = {"is_switched": f"{kind}.{name}" in switched}
-            amperes = dss.CktElement.NormalAmps()
-            amperes = amperes if amperes > 0 else np.inf
-            if kind == "line":
-                facts |= {"length": lengths[name], "rating_a": np.inf if amperes == DEFAULT_RATING_A else amperes}
-            elif kind in _TRANSFORMERS:
-                facts["rating_a" if _has_own_rating(dss) else "nameplate_a"] = amperes
-            parts.elements.append(Element("transformer" if kind in _TRANSFORMERS else kind, name, *own, **facts))
+            element = Element(
+                kind,
+                name,
+                nodes_of(dss),
+                admittance_s(dss),
+                dss.CktElement.NumPhases(),
+                length=lengths[name] if kind == "line" else 0.0,
+                is_switched=f"{kind}.{name}" in switched,
+            )
+            parts.elements.append(_rated(dss, element))
 
 
-def _has_own_rating(dss: Any) -> bool:
-    """Whether the master gives the active transformer a rating, itself or through its code."""
-    given = {key.lower(): value for key, value in json.loads(dss.Element.ToJSON()).items()}
-    if given.keys() & {"normamps", "normhkva"} or not given.get("xfmrcode"):
-        return bool(given.keys() & {"normamps", "normhkva"})
+def _rated(dss: Any, element: Element) -> Element:
+    """The active element. A rating that the engine made up is no limit."""
+    if not (amperes := dss.CktElement.NormalAmps()) > 0:
+        return element
+    if element.kind == "line":
+        is_own = amperes != DEFAULT_RATING_A
+    elif element.is_transformer:
+        is_own = _is_given(dss, "normhkva")  # the engine ignores a transformer's `normamps`
+        element = element if is_own else replace(element, nameplate_a=amperes)
+    else:
+        is_own = element.kind == "reactor" and _is_given(dss, "normamps")
+    return replace(element, rating_a=amperes) if is_own else element
+
+
+def _is_given(dss: Any, key: str) -> bool:
+    """Whether the master sets a property of the active element, itself or through a transformer's code."""
+    given = {name.lower(): value for name, value in json.loads(dss.Element.ToJSON()).items()}
+    if key in given or not given.get("xfmrcode"):
+        return key in given
     dss.Circuit.SetActiveClass("xfmrcode")
     dss.ActiveClass.Name(given["xfmrcode"])
-    return _has_own_rating(dss)
+    return _is_given(dss, key)
 
 
 def _lengths(dss: Any) -> tuple[dict[str, float], str]:

@@ -19,6 +19,7 @@ from flexwright.grid._readers.phases.terminals import Terminal, find_terminals
 
 _NO_LENGTH = 1e-9  # so that a child is always further out than its parent
 _ODD_PU = 0.25  # further from 1 with no load, a voltage is probably on the wrong base
+_CORNER_PU = 1.5  # to earth, where √3 shows that another phase is earthed
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
@@ -49,7 +50,11 @@ def assemble_phases(parts: Parts) -> tuple[PhasedNetwork, Switchboard]:
         position=np.array([parts.positions.get(site, (np.nan, np.nan)) for site in sites])[layout.site],
         voltage_limits_pu=np.array([parts.voltage_limits_pu.get(site, (0.0, np.inf)) for site in sites])[layout.site].T,
         aliases=_aliases(layout, buses),
-        notes=(*parts.notes, *_remarks(layout, buses, abs(read(terminals, no_load_pu)))),
+        notes=(
+            *parts.notes,
+            *_omissions(layout, buses, no_load_pu),
+            *_odd_bases(buses, abs(read(terminals, no_load_pu))),
+        ),
         equations=circuit,
         nodes=tuple(map(str, parts.nodes)),
         sites=tuple(sites),
@@ -91,11 +96,11 @@ class _Layout:
         site_of = np.array([*(index.get(node.site, -1) for node in parts.nodes), -1])
         lengths: dict[tuple[int, int], float] = {}
         for element in parts.elements:
-            first, *others = site_of[element.nodes.max(axis=1)].tolist()
+            first, *others = site_of[element.first_nodes].tolist()
             lengths |= {(first, other): element.length + _NO_LENGTH for other in others if min(first, other) >= 0}
         ends = np.array([*lengths], np.int32).reshape(-1, 2).T
         graph = sparse.csr_array(([*lengths.values()], tuple(ends)), (len(names),) * 2)
-        roots = [site_of[source.impedance.nodes[0].max()] for source in parts.sources]
+        roots = [site_of[source.impedance.first_nodes[0]] for source in parts.sources]
         distance, above, _ = dijkstra(graph, directed=False, indices=roots, return_predecessors=True, min_only=True)
         order = np.argsort(distance, kind="stable")[: np.isfinite(distance).sum()]
         place = np.full(len(names) + 1, -1)
@@ -153,10 +158,10 @@ def _parents(layout: _Layout, admittance: Sparse) -> Ints:
 
 
 def _branches(layout: _Layout, equations: Equations) -> dict[str, Any]:
-    """Each conductor of a line, and each phase of a transformer's first winding: their fields, and their `currents`."""
+    """Each conductor of a line, and each phase of a transformer or rated element: their fields and `currents`."""
     names, ends, rows, end_kv, amperes, is_line = [], [], [], [], [], []
     for element, own_rows in zip(layout.parts.elements, equations.rows, strict=True):
-        if element.kind not in ("line", "transformer"):
+        if element.kind != "line" and not element.is_transformer and element.rating_a == np.inf:
             continue
         is_own_line = element.kind == "line"
         second_a = element.rating_a if is_own_line else element.second_rating_a
@@ -165,7 +170,7 @@ def _branches(layout: _Layout, equations: Equations) -> dict[str, Any]:
             nodes = element.nodes[:, conductor] if second else np.full(2, element.nodes[0, conductor])
             if max(buses := [layout.nearest_bus(node) for node in nodes]) < 0:
                 continue
-            prefix = "" if is_own_line else "transformer."
+            prefix = "" if is_own_line else f"{element.kind}."
             names.append(f"{prefix}{element.name}.{layout.number(nodes[0]) or layout.number(nodes[1])}")
             ends.append([bus if bus >= 0 else max(buses) for bus in buses])
             rows.append(own_rows[[0, second], conductor])
@@ -198,20 +203,37 @@ def _sequences(layout: _Layout, no_load_pu: np.ndarray) -> tuple[Sparse, Ints]:
 def _nominal_loads(layout: _Layout) -> np.ndarray:
     """`(2, buses)`: those that are scaled, and the others. One across no bus is shared by those it touches."""
     nominal_kva = np.zeros((2, len(layout.terminals)), complex)
+    phase_nodes = {node for one in layout.terminals for node in one.nodes[: 1 + one.is_between_phases]}
     for load in layout.parts.loads:
-        if touched := {layout.nearest_bus(node) for node in load.nodes if 0 < layout.number(node) <= 3} - {-1}:
+        phases = [node for node in load.nodes if node in phase_nodes] or load.nodes
+        if touched := {layout.nearest_bus(node) for node in phases} - {-1}:
             across = [bus for bus in touched if set(layout.terminals[bus].nodes) == set(load.nodes)] or [*touched]
             nominal_kva[int(not load.is_scaled), across] += load.power_kva / len(across)
     return nominal_kva
 
 
-def _remarks(layout: _Layout, buses: tuple[str, ...], no_load_pu: Floats) -> list[str]:
-    notes, used = [], {node for one in layout.terminals for node in one.nodes}
-    if dead := [str(node) for at, node in enumerate(layout.parts.nodes) if at not in used and node.number <= 3]:
-        notes.append(f"These phases have no voltage to speak of, so no limit applies to them: {listing(dead, 6)}.")
-    if (odd := np.flatnonzero(abs(no_load_pu - 1) > _ODD_PU)).size:
-        notes.append(
-            f"With no load, bus {buses[odd[0]]} is at {no_load_pu[odd[0]]:.3g} pu, and {odd.size - 1} more are as far "
-            "from 1. Check that the source has a voltage base for each level."
-        )
-    return notes
+def _omissions(layout: _Layout, buses: tuple[str, ...], no_load_pu: np.ndarray) -> list[str]:
+    """Notes on the phases that are no part of any bus."""
+    wired = {node for one in layout.terminals for node in one.nodes}
+    loaded = {load.nodes[0] for load in layout.parts.loads}
+    dead = [
+        str(node)
+        for at, node in enumerate(layout.parts.nodes)
+        if at not in wired and (node.number <= 3 or at in loaded)
+    ]
+    lone = [own[0] for own in layout.buses_at if len(own) == 1 and layout.terminals[own[0]].is_between_phases]
+    cornered = [buses[bus] for bus in lone if abs(no_load_pu[[*layout.terminals[bus].nodes]]).min() > _CORNER_PU]
+    notes = {
+        "These phases have no voltage to speak of, so no limit applies to them": dead,
+        "A delta's third phase is at earth beside these buses, and the voltages to it have no limit": cornered,
+    }
+    return [f"{note}: {listing(names, 6)}." for note, names in notes.items() if names]
+
+
+def _odd_bases(buses: tuple[str, ...], no_load_pu: Floats) -> list[str]:
+    if not (odd := np.flatnonzero(abs(no_load_pu - 1) > _ODD_PU)).size:
+        return []
+    return [
+        f"With no load, bus {buses[odd[0]]} is at {no_load_pu[odd[0]]:.3g} pu, and {odd.size - 1} more are as far "
+        "from 1. Check that the source has a voltage base for each level."
+    ]

@@ -109,12 +109,13 @@ class Equations:
 
     def terminal_kv(self, element: Element) -> Floats:
         """The base of each of its terminals. One that is all at earth takes any other's."""
-        nodes = element.nodes.max(axis=1)
+        nodes = element.first_nodes
         return np.asarray(self._base_kv[np.where(nodes == EARTH, nodes.max(), nodes)])
 
     def _pu_per_s(self, element: Element) -> Floats:
-        base_kv = np.repeat(self.terminal_kv(element), element.nodes.shape[1])
-        return np.outer(base_kv, base_kv) * 1000 / BASE_KVA
+        nodes = element.nodes
+        base_kv = np.where(nodes == EARTH, self.terminal_kv(element)[:, None], self._base_kv[nodes])
+        return np.asarray(np.outer(base_kv, base_kv) * 1000 / BASE_KVA)
 
     def _joins_sites(self, element: Element) -> bool:
         return len({self._parts.nodes[node].site for node in element.nodes.flat if node != EARTH}) > 1

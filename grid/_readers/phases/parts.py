@@ -25,16 +25,25 @@ class Node:
 class Element:
     """Anything linear: the currents into it are `admittance_s @ V`, conductor by conductor within each terminal."""
 
-    kind: str  # "line", "transformer", or any other word
+    kind: str  # "line", "transformer", "autotrans", or any other word
     name: str
     nodes: Ints  # (terminals, conductors)
     admittance_s: np.ndarray
     phases: int
-    rating_a: float = np.inf  # of each conductor of a line, or of each phase at a transformer's first terminal
+    rating_a: float = np.inf  # of each conductor of a line, or of each phase at any other's first terminal
     nameplate_a: float = np.inf  # likewise, but only reported
     length: float = 0.0
     is_switched: bool = False  # whether a control changes its admittance
     second_rating_a: float = np.inf  # of each phase at a transformer's second terminal
+
+    @property
+    def is_transformer(self) -> bool:
+        return self.kind in ("transformer", "autotrans")
+
+    @property
+    def first_nodes(self) -> Ints:
+        """Of each terminal, the first that is not at earth, if any. A later one may lie at another site."""
+        return np.asarray(self.nodes[np.arange(len(self.nodes)), (self.nodes != EARTH).argmax(axis=1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +68,7 @@ class Curve:
     min_current: float = 0.0
     high: float = 0.0
     cutoff_pu: float = 0.0
+    low: float = 1.0
 
 
 @dataclass(frozen=True)

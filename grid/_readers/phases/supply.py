@@ -16,11 +16,11 @@ def supplied(parts: Parts) -> Parts:
     """With the nodes numbered anew. An open conductor's far end becomes EARTH, since no current flows there."""
     is_supplied = _reached(parts)
     number = np.append(np.where(is_supplied, np.cumsum(is_supplied) - 1, EARTH), EARTH)  # the last entry serves EARTH
-    loads, lost_kw = [], 0.0
+    loads, idle = [], []
     for load in parts.loads:
         first, second = number[list(load.nodes)].tolist()
         if first == second:
-            lost_kw += load.power_kva.real
+            idle.append(load)
             continue
         for node in load.nodes:
             if node != EARTH and not is_supplied[node]:
@@ -31,7 +31,10 @@ def supplied(parts: Parts) -> Parts:
         loads.append(replace(load, nodes=(first, second)))
     notes = list(parts.notes)
     if lost := [str(node) for node, is_kept in zip(parts.nodes, is_supplied, strict=True) if not is_kept]:
-        notes.append(f"Left out, with {lost_kw:,.4g} kW of load, since no source reaches them: {listing(lost, 6)}.")
+        notes.append(f"Left out, since no source reaches them: {listing(lost, 6)}.")
+    if idle:
+        names, idle_kw = list(dict.fromkeys(load.name for load in idle)), sum(load.power_kva.real for load in idle)
+        notes.append(f"Left out, with {idle_kw:,.1f} kW, since there is no voltage across them: {listing(names, 6)}.")
 
     def moved(element: Element) -> Element:
         return replace(element, nodes=number[element.nodes])
@@ -51,7 +54,8 @@ def _reached(parts: Parts) -> Mask:
 
     pairs = [np.empty((2, 0), np.int64)]
     for element in parts.elements:
-        pairs.append(element.nodes.ravel()[np.array(np.nonzero(element.admittance_s))])
+        is_coupled = (element.admittance_s != 0) | element.is_switched  # a control may switch it on
+        pairs.append(element.nodes.ravel()[np.array(np.nonzero(is_coupled))])
     first, second = (joined := np.hstack(pairs))[:, (joined != EARTH).all(axis=0)]
     graph = sparse.csr_array((np.ones(len(first)), (first, second)), (len(parts.nodes),) * 2)
     _, island = connected_components(graph, directed=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -20,12 +20,8 @@ _BETTER_PU = 0.1
 @dataclass(frozen=True)
 class Terminal:
     nodes: tuple[int, int]
-    is_between_phases: bool
-
-    @property
-    def per_pu(self) -> float:
-        """So that its nominal voltage is 1."""
-        return 3**-0.5 if self.is_between_phases else 1.0
+    is_between_phases: bool = False
+    per_pu: float = 1.0  # of the voltage between its nodes, so that its nominal voltage is 1
 
 
 def find_terminals(parts: Parts, no_load_pu: np.ndarray) -> dict[str, list[Terminal]]:
@@ -34,22 +30,31 @@ def find_terminals(parts: Parts, no_load_pu: np.ndarray) -> dict[str, list[Termi
     for node in sorted(range(len(parts.nodes)), key=lambda node: parts.nodes[node].number):
         nodes_at[parts.nodes[node].site].append(node)
     voltage_pu, earthed = np.append(no_load_pu[: len(parts.nodes)], 0), _earthed_sites(parts)  # EARTH reads the last
-    found = {}
-    for site, nodes in nodes_at.items():
-        least_pu = max(_DEAD * abs(voltage_pu[nodes]).max(), _NO_SUPPLY_PU)
-        phases = [node for node in nodes if abs(voltage_pu[node]) > least_pu]
-        neutral = next((node for node in nodes if node not in phases and parts.nodes[node].number > 3), EARTH)
-        if site not in earthed and neutral == EARTH:  # any phase may happen to be near earth
-            phases = [node for node in nodes if node in phases or (phases and parts.nodes[node].number <= 3)]
-        if all(parts.nodes[node].number > 3 for node in phases) and abs(voltage_pu[nodes]).max() < _DEAD:
-            continue
-        wye = [Terminal((node, neutral), is_between_phases=False) for node in phases]
-        delta = [Terminal(pair, is_between_phases=True) for pair in pairwise(phases + phases[:1] * (len(phases) > 2))]
-        is_three_wire = site not in earthed and neutral == EARTH
-        # A delta with an earthed centre tap has no common voltage to earth either.
-        is_delta = delta and (is_three_wire or _misfit_pu(delta, voltage_pu) + _BETTER_PU < _misfit_pu(wye, voltage_pu))
-        found[site] = delta if is_delta else wye
-    return found
+    found = {site: _terminals(parts, nodes, voltage_pu, site in earthed) for site, nodes in nodes_at.items()}
+    return {site: terminals for site, terminals in found.items() if terminals}
+
+
+def _terminals(parts: Parts, nodes: list[int], voltage_pu: np.ndarray, is_earthed: bool) -> list[Terminal]:
+    """Of the site with these nodes."""
+    highest_pu = abs(voltage_pu[nodes]).max()
+    live = [node for node in nodes if abs(voltage_pu[node]) > max(_DEAD * highest_pu, _NO_SUPPLY_PU)]
+    usual = [node for node in nodes if parts.nodes[node].number <= 3]
+    if not live or (highest_pu < _DEAD and not set(live) & set(usual)):
+        return []
+    neutral = next((node for node in nodes if node not in live + usual), EARTH)
+    is_three_wire = not is_earthed and neutral == EARTH  # then any phase may happen to be near earth
+    phases = [node for node in nodes if node in live or (is_three_wire and node in usual)]
+    wye = [Terminal((node, neutral)) for node in phases]
+    if len(phases) == 1:
+        return wye
+    pairs = list(pairwise([*phases, phases[0]] if len(phases) > 2 else phases))
+    # Where earth lies midway between two phases, as at a centre tap, the base may be half their voltage.
+    is_split = any(abs(voltage_pu[[*pair]].sum()) < _DEAD * highest_pu for pair in combinations(phases, 2))
+    ratios = (3**-0.5, 0.5) if is_split else (3**-0.5,)
+    deltas = [[Terminal(pair, is_between_phases=True, per_pu=ratio) for pair in pairs] for ratio in ratios]
+    delta = min(deltas, key=lambda terminals: _misfit_pu(terminals, voltage_pu))
+    # A delta that is earthed at a corner or a centre tap has no common voltage to earth either.
+    return delta if is_three_wire or _misfit_pu(delta, voltage_pu) + _BETTER_PU < _misfit_pu(wye, voltage_pu) else wye
 
 
 def _misfit_pu(terminals: list[Terminal], voltage_pu: np.ndarray) -> float:
@@ -62,11 +67,11 @@ def _earthed_sites(parts: Parts) -> set[str]:
 
     sites = {site: at for at, site in enumerate(dict.fromkeys(node.site for node in parts.nodes))}
     site_of = np.array([sites[node.site] for node in parts.nodes])
-    joined = [one.nodes.max(axis=1)[:2] for one in parts.elements if one.kind != "transformer" and len(one.nodes) > 1]
+    joined = [one.first_nodes[:2] for one in parts.elements if not one.is_transformer and len(one.nodes) > 1]
     pairs = np.array([pair for pair in joined if EARTH not in pair], np.int64).reshape(-1, 2)
     graph = sparse.csr_array((np.ones(len(pairs)), tuple(site_of[pairs].T)), (len(sites),) * 2)
     _, zone = connected_components(graph, directed=False)
-    windings = [one for one in parts.elements if one.kind == "transformer"] + [one.impedance for one in parts.sources]
+    windings = [one for one in parts.elements if one.is_transformer] + [one.impedance for one in parts.sources]
     earthed = {zone[site_of[node]] for element in windings for node in _star_connected(parts, element)}
     earthed |= {zone[site_of[source.impedance.nodes.max()]] for source in parts.sources if source.is_earthed}
     return {site for site, at in sites.items() if zone[at] in earthed}
