@@ -161,9 +161,9 @@ def _branches(layout: _Layout, equations: Equations) -> dict[str, Any]:
     """Each conductor of a line, and each phase of a transformer or rated element: their fields and `currents`."""
     names, ends, rows, end_kv, amperes, is_line = [], [], [], [], [], []
     for element, own_rows in zip(layout.parts.elements, equations.rows, strict=True):
-        if element.kind != "line" and not element.is_transformer and element.rating_a == np.inf:
-            continue
         is_own_line = element.kind == "line"
+        if not (is_own_line or element.is_transformer or np.isfinite(element.rating_a)):
+            continue
         second_a = element.rating_a if is_own_line else element.second_rating_a
         second = int(is_own_line or np.isfinite(second_a))  # or else a transformer is read at its first winding alone
         for conductor in range(element.nodes.shape[1] if is_own_line else element.phases):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
-from itertools import combinations, pairwise
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,8 @@ from flexwright.grid._readers.phases.parts import EARTH, Element, Parts
 _DEAD = 0.3  # of its site's highest voltage: a node below it is a neutral, or has lost its supply
 _NO_SUPPLY_PU = 1e-3
 _UNEARTHED = 1e-3  # of a winding's admittance: what passes to earth if all its phases rise together
-_BETTER_PU = 0.1
+_BETTER_PU = 0.1  # how much nearer to 1 the voltages between phases must be, for an earthed site to count as a delta
+_OPPOSED = np.radians(170)
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,8 @@ def _terminals(parts: Parts, nodes: list[int], voltage_pu: np.ndarray, is_earthe
     if len(phases) == 1:
         return wye
     pairs = list(pairwise([*phases, phases[0]] if len(phases) > 2 else phases))
-    # Where earth lies midway between two phases, as at a centre tap, the base may be half their voltage.
-    is_split = any(abs(voltage_pu[[*pair]].sum()) < _DEAD * highest_pu for pair in combinations(phases, 2))
+    # Where earth lies between two phases, as at a centre tap, the base may be half their voltage.
+    is_split = any(abs(np.angle(voltage_pu[one] * voltage_pu[other].conj())) > _OPPOSED for one, other in pairs)
     ratios = (3**-0.5, 0.5) if is_split else (3**-0.5,)
     deltas = [[Terminal(pair, is_between_phases=True, per_pu=ratio) for pair in pairs] for ratio in ratios]
     delta = min(deltas, key=lambda terminals: _misfit_pu(terminals, voltage_pu))
