@@ -44,7 +44,7 @@ CONTROLS = {
     "steps at first off": PLAIN + CAPACITOR.format("numsteps=3 states=[0 0 0]", "type=kvar on=250 off=-150"),
     "floating star": PLAIN + CAPACITOR.format("bus2=b.4.4.4", BY_KVAR),
     "floating star at first off": PLAIN + CAPACITOR.format("bus2=b.4.4.4", BY_KVAR) + "Open Capacitor.k 1",
-    "reversible": GANGED + "~ reversible=yes revvreg=118 revband=2\nNew Generator.g bus1=b kw=1300 pf=1",
+    "reversible": GANGED + "~ reversible=yes revvreg=118 revband=2\nNew Generator.g bus1=b kv=12.47 kw=1300 pf=1",
     "dead time": GANGED + "~ delay=30\n" + CAPACITOR.format("states=[0]", "terminal=2 type=voltage on=117 off=120.5"),
     "both": BY_PHASE + CAPACITOR.format("", BY_KVAR),
 }

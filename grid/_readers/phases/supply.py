@@ -9,7 +9,7 @@ from scipy import sparse
 
 from flexwright.dsl._base.arrays import Mask
 from flexwright.dsl._base.errors import InputError, listing
-from flexwright.grid._readers.phases.parts import EARTH, Element, Parts
+from flexwright.grid._readers.phases.parts import EARTH, Element, Load, Parts
 
 
 def supplied(parts: Parts) -> Parts:
@@ -29,12 +29,8 @@ def supplied(parts: Parts) -> Parts:
                     "Connect it between nodes that have a supply, or to earth, which is node 0."
                 )
         loads.append(replace(load, nodes=(first, second)))
-    notes = list(parts.notes)
-    if lost := [str(node) for node, is_kept in zip(parts.nodes, is_supplied, strict=True) if not is_kept]:
-        notes.append(f"Left out, since no source reaches them: {listing(lost, 6)}.")
-    if idle:
-        names, idle_kw = list(dict.fromkeys(load.name for load in idle)), sum(load.power_kva.real for load in idle)
-        notes.append(f"Left out, with {idle_kw:,.1f} kW, since there is no voltage across them: {listing(names, 6)}.")
+    lost = [str(node) for node, is_kept in zip(parts.nodes, is_supplied, strict=True) if not is_kept]
+    notes = [*parts.notes, *_notes(lost, idle)]
 
     def moved(element: Element) -> Element:
         return replace(element, nodes=number[element.nodes])
@@ -47,6 +43,17 @@ def supplied(parts: Parts) -> Parts:
         loads=loads,
         notes=notes,
     )
+
+
+def _notes(lost: list[str], idle: list[Load]) -> list[str]:
+    """One note on the nodes and the loads that are left out, if any are."""
+    names, idle_kw = list(dict.fromkeys(load.name for load in idle)), sum(load.power_kva.real for load in idle)
+    sentences = {
+        f"Left out, since no source reaches them: {listing(lost, 6)}.": lost,
+        f"Left out, with {idle_kw:,.1f} kW, since there is no voltage across them: {listing(names, 6)}.": idle,
+    }
+    note = " ".join(sentence for sentence, named in sentences.items() if named)
+    return [note] if note else []
 
 
 def _reached(parts: Parts) -> Mask:
