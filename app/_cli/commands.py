@@ -20,7 +20,7 @@ BAD_INPUT, BREACHED = 2, 5
 app = typer.Typer(
     help="Schedule flexible loads on a distribution feeder, and check the result under AC power flow.",
     epilog="Exit codes: 0 a schedule; 2 bad input; 3 infeasible or unbounded; 4 no point within the limit; "
-    "5 a schedule that still breaks an AC limit.",
+    "5 a schedule that still breaks a limit.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
