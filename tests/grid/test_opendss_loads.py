@@ -105,6 +105,7 @@ def test_refusals_have_a_remedy_that_works(tmp_path, text, remedy):
     ("text", "message"),
     [
         ("New Load.b bus1=a.1.2.3.4 kv=12.47 kw=900", "load.b is connected to a.4"),
+        ("New Generator.g bus1=a.1 kv=7.2 phases=1 kw=50", "`kv` does not come after its `phases`"),
         ("New GrowthShape.g npts=1 year=[1] mult=[1.2]\nLoad.a.growth=g\nSet year=3", "differs from OpenDSS"),
     ],
 )

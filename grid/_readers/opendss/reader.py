@@ -76,6 +76,7 @@ def _require_agreement(network: PhasedNetwork, voltage_pu: np.ndarray, load_scal
         bus = network.buses[error_pu.argmax()]
         raise InputError(
             f"our power flow differs from OpenDSS's by {error_pu.max():.2g} pu at bus {bus}, so the master uses "
-            "something that is not read. Look there for a load with a neutral impedance or a growth shape, or "
-            "storage that limits its current, and write it as a plain load or generator."
+            "something that is not read. Look there for a generator or storage whose `kv` does not come after its "
+            "`phases`, a load with a neutral impedance or a growth shape, or storage that limits its current. "
+            "Write it as a plain load or generator."
         )
