@@ -109,9 +109,10 @@ def _write_discs(
     along, across = (writer.changes(point, gauges, turns * quarter) for quarter in (1, 1j))
     origins, share = Origins.of(origin, point * len(limits) + limit), abs(phasor[point, limit])
     probe = writer.probe(origins, excess_pu[point, limit] > -NEAR_PU, point, gauges, turns)
-    allowed = 1 - _cushioned(writer, share - 1, 1 / pu_per_share) + writer.give(point) / pu_per_share
+    allowed = 1 - _cushioned(writer, share - 1, 1 / PU_PER_SHARE) + writer.give(point) / pu_per_share
     members = stack([as_expression(allowed).broadcast_to(share.shape), along[0] + share + probe, across[0]], -1)
-    if writer.tangent.inputs.are_crowded:  # the cone's tangent; later rounds turn it
+    # A crowd gets the cone's tangent, which later rounds turn. An unbalance can point anywhere, and would never settle.
+    if writer.tangent.inputs.are_crowded and kind == CURRENT:
         model.rarely_binding.append(model.as_rows(origins, (members[:, 1] - members[:, 0]) * size[limit] <= 0))
     else:
         model.cones.append(model.as_cones(origins, members * size[limit, None]))
