@@ -84,6 +84,10 @@ def parse_document(text: str, name: str) -> Document:
     return document
 
 
+def _is_a_bus(key: Key) -> bool:
+    return (key[:1], key[2:3]) == (("devices",), ("bus",)) or key[:3] == ("feeder", "learned", "buses")
+
+
 class _Converter:
     def __init__(self, document: Document) -> None:
         self._document = document
@@ -103,6 +107,8 @@ class _Converter:
                     self._document.places[(*key, str(position))] = self._place(item)
             return [self.convert(item, (*key, str(position))) for position, item in enumerate(node.value)]
         if isinstance(node.value, str):
+            if node.tag == TAG + "float" and _is_a_bus(key):  # a phase, such as 34.1
+                return node.value
             if node.tag == TAG + "float" and PLAIN_NUMBER.fullmatch(node.value):
                 return float(node.value)
             # A name such as 007 keeps its zeros.

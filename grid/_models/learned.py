@@ -52,11 +52,10 @@ class LearnedFeeder:
         else:
             placement = self.network.placement(buses)[:, self.network.index(self.buses)]
         if unseen := list(dict.fromkeys(np.compress(~np.isclose(placement.sum(axis=1), 1), buses))):
-            raise InputError(
-                f"the networks cannot see the devices at bus {listing(unseen)}. "
-                "Use networks, or meter data, that include them.",
-                _KEY,
-            )
+            remedy, site = "Use networks, or meter data, that include them.", unseen[0].lower().partition(".")[0]
+            if self.network is None and (seen := [bus for bus in self.buses if bus.lower().startswith(f"{site}.")]):
+                remedy = f"With no `source`, each unit must be at one of the phases that they know: {listing(seen)}."
+            raise InputError(f"the networks cannot see the devices at bus {listing(unseen)}. {remedy}", _KEY)
         return placement
 
     def lossless_substation_kw(self, injections: Injections) -> Expression:
