@@ -20,12 +20,12 @@ def is_too_many(blocks: list[Rows]) -> bool:
     return sum(map(len, blocks)) > _FEW_ROWS or sum(rows.matrix.nnz for rows in blocks) > _FEW_NONZEROS
 
 
-def worst_of_each_step(excess: Floats, steps: Ints, count: int = _CUTS_A_STEP) -> Ints:
+def worst_of_each_step(excess: Floats, steps: Ints) -> Ints:
     """The most broken rows of each step. Neighbouring limits break together, and a few of them fix all."""
     broken = np.flatnonzero(excess > TOLERANCE / 10)
     order = broken[np.lexsort((-excess[broken], steps[broken]))]
     rank = np.arange(len(order)) - np.searchsorted(steps[order], steps[order])  # within its step
-    return np.asarray(order[(rank < count) | (steps[order] < 0)])
+    return np.asarray(order[(rank < _CUTS_A_STEP) | (steps[order] < 0)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -176,7 +176,7 @@ class OwnAlgebra:
             rows = rows[(latest < steps.stop) & ((latest >= steps.start) | (latest < 0) | has_stepless)]
             if len(rows):
                 body = case.model.own(link.of(Expression(None, rows.matrix, np.zeros(len(rows)))))
-                origin, origins = rows.origins.origin(0), _by_window_step(rows, link, window, steps)
+                origin, origins = rows.origins.origin(0), _by_window_step(rows, window, steps)
                 case.model.rows.append(Rows(body.matrix, rows.lower - body.offset, rows.upper - body.offset, origins))
                 case.model.wordings += [(origins.arrays[0], wordings[origin])] if origin in wordings else []
                 case.constraints |= {origins.arrays[0]} if origin in self._whole.case.constraints else set()
@@ -251,7 +251,7 @@ def _write_term(link: Link, term: Call | ConvexTerm, steps: slice) -> None:
         link.tie(outputs[copies], value)
 
 
-def _by_window_step(rows: Rows, link: Link, window: Declarations, steps: slice) -> Origins:
+def _by_window_step(rows: Rows, window: Declarations, steps: slice) -> Origins:
     """Rows that run over the steps keep their numbers, and their risk goes to the window's own steps."""
     origin, own_steps = rows.origins.origin(0), rows.origins.steps()
     if (
