@@ -6,24 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from flexwright._search.open_solvers import solve_convex
 from flexwright._search.solution import Solution
-from flexwright.backends._backend import Settings, load_backend
 from flexwright.compilers._pipeline import Compiled
-from flexwright.compilers._program import CONVEX, Outcome, Program
 from flexwright.dsl._base.arrays import Floats
-from flexwright.dsl._base.errors import SolverError
-
-_MOST_S = 60.0
-
-
-def solve_convex(program: Program) -> Outcome:
-    """On HiGHS or Clarabel, which give duals, whichever backend was named."""
-    try:
-        return load_backend("clarabel" if program.features & CONVEX else "highs", None).solve(
-            program, Settings(_MOST_S, is_trial=True)
-        )
-    except SolverError:
-        return Outcome("limit")
 
 
 def marginal_costs(compiled: Compiled, solution: Solution) -> Floats | None:

@@ -13,7 +13,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from flexwright._search.network_points import solve_open, with_more_columns
+from flexwright._search.network_points import with_more_columns
+from flexwright._search.open_solvers import solve_open
 from flexwright.compilers._networks.apart import MOST_FREE_INPUTS, Copies
 from flexwright.compilers._networks.splitting import Lowest, lowest
 from flexwright.compilers._program import Outcome, Program

@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from flexwright._search.descent import Iterate, Step, descend
-from flexwright._search.outer_approximation import OuterApproximation
-from flexwright.backends._backend import LINEAR, Settings, load_backend
+from flexwright._search.open_solvers import solve_open
 from flexwright.compilers._networks.apart import Copies
-from flexwright.compilers._program import CONVEX, Outcome, Program
+from flexwright.compilers._program import CONVEX, Program
 from flexwright.compilers._scaling import cost_unit
 from flexwright.dsl._algebra.blocks import Columns, Rows
 from flexwright.dsl._algebra.origins import Origin, Origins
 from flexwright.dsl._base.arrays import Floats, block_diagonal, joined, selector, widen
-from flexwright.dsl._base.errors import SolverError
 
 _ON_THE_GRAPH = 1e-5  # of an output's unit
 _PER_DISTANCE, _PER_RESIDUAL = 1e2, 1e5  # prices of a unit, in units of the cost
 _CORRECTIONS, _FIRST_RADIUS, _MOST_ROUNDS = 5, 0.25, 40
 _FEW_ROUNDS = 10
-_INTEGER_GAP, _INTEGER_SHARE = 1e-3, 0.1
 
 
 def with_more_columns(program: Program, added: Columns, cost: Floats, units: Floats) -> Program:
@@ -40,24 +36,6 @@ def with_more_columns(program: Program, added: Columns, cost: Floats, units: Flo
         cones=tuple(replace(cones, matrix=widen(cones.matrix, width)) for cones in program.cones),
         units=np.append(program.units, units),
     )
-
-
-def solve_open(program: Program, deadline: float, basis: object = None, *, is_trial: bool = False) -> Outcome:
-    """On HiGHS or Clarabel, which are always there, and give duals."""
-    if (seconds := deadline - time.monotonic()) <= 0:
-        return Outcome("limit")
-    is_convex, is_curved = program.features <= CONVEX, bool(program.features & CONVEX)
-    backend = load_backend("clarabel" if is_convex and is_curved else "highs", None)
-    if is_curved and not is_convex:
-        backend = OuterApproximation(backend, LINEAR, program, _INTEGER_GAP)
-    settings = Settings(seconds, basis=basis) if is_convex else Settings(_INTEGER_SHARE * seconds, _INTEGER_GAP)
-    try:
-        outcome = backend.solve(program, replace(settings, is_trial=is_trial))
-    except SolverError:
-        return Outcome("limit")
-    if outcome.stop == "interrupted":
-        raise KeyboardInterrupt
-    return outcome
 
 
 class NetworkPoints:

@@ -11,7 +11,8 @@ import numpy as np
 
 from flexwright._search.audit import audit
 from flexwright._search.hull import Hull
-from flexwright._search.network_points import NetworkPoints, solve_open
+from flexwright._search.network_points import NetworkPoints
+from flexwright._search.open_solvers import solve_open
 from flexwright._search.solution import Solution
 from flexwright.backends._backend import LINEAR
 from flexwright.compilers._networks.apart import FEW_FREE_INPUTS, Apart

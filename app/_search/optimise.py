@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from flexwright._search.audit import audit, leans_on_the_tolerance
-from flexwright._search.duals import solve_convex
+from flexwright._search.open_solvers import solve_convex
 from flexwright._search.outer_approximation import OuterApproximation
 from flexwright._search.rescaling import is_blurred, with_prices_capped, with_squares_refitted, zoomed
 from flexwright._search.solution import Solution

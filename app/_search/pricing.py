@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexwright._search.duals import marginal_costs, solve_convex
+from flexwright._search.duals import marginal_costs
+from flexwright._search.open_solvers import solve_convex
 from flexwright._search.optimise import optimise
 from flexwright._search.solution import Solution
 from flexwright.backends._backend import load_backend

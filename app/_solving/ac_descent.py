@@ -9,7 +9,8 @@ import numpy as np
 from flexwright._formulation.adjustments import Adjustments
 from flexwright._formulation.restoration import overall_breach
 from flexwright._search.descent import Descent, Iterate, Step, descend
-from flexwright._search.duals import marginal_costs, solve_convex
+from flexwright._search.duals import marginal_costs
+from flexwright._search.open_solvers import solve_convex
 from flexwright._solving.attempt import Attempt
 from flexwright._solving.run import Run, Verified
 from flexwright.compilers._program import CONVEX
