@@ -12,8 +12,9 @@ from flexwright.compilers._passes import Ledger, PassRecord
 from flexwright.compilers._polarity import Polarity
 from flexwright.compilers._program import Feature
 from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
-from flexwright.dsl._algebra.model import Call, ConvexTerm, Model, interval
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.terms import Call, ConvexTerm, interval
 
 _EXPORTED_LOG_RATIO = 6.0  # the reach of tangents that cannot be added to later; exp(6) is about 400
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from flexwright.compilers._passes import Ledger, PassRecord
-from flexwright.dsl._algebra.model import Exclusion, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.terms import Exclusion
 from flexwright.dsl._base.arrays import Floats, Mask
 
 _OVERLAP = 1e-6  # of the upper bound; less is the solver's rounding

@@ -8,8 +8,9 @@ import numpy as np
 
 from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._algebra.functions import entries_of_maximum
-from flexwright.dsl._algebra.model import Call, Model, interval
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.piecewise import Curve, Switched
+from flexwright.dsl._algebra.terms import Call, interval
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, with_values
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from flexwright.compilers._pieces import is_never_negative
 from flexwright.dsl._algebra.blocks import Cones, Rows
 from flexwright.dsl._algebra.expression import concatenate
-from flexwright.dsl._algebra.model import Call, Model
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.terms import Call
 from flexwright.dsl._base.arrays import Mask, Sparse, joined, row_of_entry
 
 

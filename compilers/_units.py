@@ -13,7 +13,7 @@ from flexwright.compilers._bounds import implied_bounds
 from flexwright.compilers._pieces import pieces_of
 from flexwright.compilers._scaling import UNITS_A_RANGE, power_of_two
 from flexwright.dsl._algebra.blocks import Columns, Cones, Rows
-from flexwright.dsl._algebra.model import Call
+from flexwright.dsl._algebra.terms import Call
 from flexwright.dsl._base.arrays import Floats, Mask, Sparse, joined, row_maximum, row_of_entry, stack_rows
 
 _SHORT_ROW = 8  # longer rows imply little, and cost the most

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexwright.compilers._bounds import implied_bounds
-from flexwright.dsl._algebra.model import Model, interval
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.terms import interval
 from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.fleet import Injections, Installed

@@ -9,8 +9,8 @@ import numpy as np
 
 from flexwright.compilers._program import INTEGER_TOLERANCE
 from flexwright.dsl._algebra.blocks import Columns, Rows, term_sizes
-from flexwright.dsl._algebra.model import Exclusion
 from flexwright.dsl._algebra.origins import Origin, Origins
+from flexwright.dsl._algebra.terms import Exclusion
 from flexwright.dsl._base.arrays import Floats
 
 _UNITS = {"kw": "kW", "kvar": "kvar", "kva": "kVA", "kwh": "kWh", "c": "°C"}

@@ -8,7 +8,7 @@ import numpy as np
 
 from flexwright._checking.simulation import StepOutcome
 from flexwright._checking.verification import Certificate
-from flexwright.dsl._algebra.model import Chance
+from flexwright.dsl._algebra.terms import Chance
 from flexwright.dsl._base.binomial import draws_needed, upper_bound
 
 _CLEARLY = 1e-3  # the doubt at which a rate counts as shown to be too high

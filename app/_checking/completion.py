@@ -10,7 +10,8 @@ import numpy as np
 from flexwright._search.solve_model import solve_model
 from flexwright.compilers._units import column_units
 from flexwright.dsl._algebra.blocks import Rows, term_sizes
-from flexwright.dsl._algebra.model import Call, Chance, ConvexTerm, Model
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.terms import Call, Chance, ConvexTerm
 from flexwright.dsl._base.arrays import Floats, Mask, row_of_entry, touches, widen
 from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._scheduling.options import SolveOptions

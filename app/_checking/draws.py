@@ -9,7 +9,7 @@ import numpy as np
 
 from flexwright.compilers._chance.samples import FEW_TAIL_SAMPLES
 from flexwright.dsl._algebra.distributions import Normal, Samples, draw_together, shuffled
-from flexwright.dsl._algebra.model import RandomVector
+from flexwright.dsl._algebra.terms import RandomVector
 from flexwright.dsl._base.arrays import Floats, Ints
 
 _MOST_TUNING_SAMPLES = 4000  # every round of tuning simulates them all

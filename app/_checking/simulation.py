@@ -10,8 +10,9 @@ from flexwright._checking.draws import Draws
 from flexwright._formulation.case import LIMITS, Case
 from flexwright._search.audit import SOURCE_TOLERANCE
 from flexwright.dsl._algebra.expression import Expression, stack
-from flexwright.dsl._algebra.model import Chance, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.random_terms import RandomTerms
+from flexwright.dsl._algebra.terms import Chance
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.executor import run_all
 from flexwright.dsl._scheduling.participation import with_all_room

@@ -13,8 +13,8 @@ from flexwright._checking.simulation import StepOutcome, simulate
 from flexwright._checking.verification import Certificate
 from flexwright._formulation.case import LIMITS, Case
 from flexwright.dsl._algebra.distributions import Normal, Polyhedron, Samples
-from flexwright.dsl._algebra.model import Chance, RandomVector
 from flexwright.dsl._algebra.random_terms import RandomTerms
+from flexwright.dsl._algebra.terms import Chance, RandomVector
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.binomial import draws_needed
 from flexwright.dsl._base.errors import InputError

@@ -18,9 +18,10 @@ from flexwright._formulation.restoration import minimise_breach
 from flexwright.dsl._algebra.binding import bound
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import Expression
-from flexwright.dsl._algebra.model import Chance, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.risk import Risk
+from flexwright.dsl._algebra.terms import Chance
 from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._base.errors import InputError, Key, under
 from flexwright.dsl._scheduling.feeder import Feeder

@@ -15,10 +15,11 @@ from flexwright._formulation.gauges import with_terms_fed
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import Expression, concatenate
 from flexwright.dsl._algebra.functions import entries_of_maximum
-from flexwright.dsl._algebra.model import Chance, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Axis, Origin, Origins
 from flexwright.dsl._algebra.piecewise import Waiver
 from flexwright.dsl._algebra.random_terms import RandomTerms
+from flexwright.dsl._algebra.terms import Chance
 from flexwright.dsl._algebra.uncertain import set_columns
 from flexwright.dsl._base.arrays import (
     Mask,

@@ -20,8 +20,9 @@ from flexwright._rolling.windows import Whole
 from flexwright.dsl._algebra.binding import bound
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import Expression, as_expression
-from flexwright.dsl._algebra.model import Call, ConvexTerm, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origin, Origins
+from flexwright.dsl._algebra.terms import Call, ConvexTerm
 from flexwright.dsl._base.arrays import Floats, Ints, Sparse, padded, row_maximum, row_of_entry, selector, widen
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._scheduling.devices.injection import Injection

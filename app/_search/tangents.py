@@ -9,8 +9,8 @@ import numpy as np
 
 from flexwright.dsl._algebra.blocks import Cones, Rows
 from flexwright.dsl._algebra.expression import Expression, concatenate
-from flexwright.dsl._algebra.model import TINY_SHARE
 from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.terms import TINY_SHARE
 from flexwright.dsl._base.arrays import Floats, Ints, widen
 
 _WIDEST_LOG_RATIO = 12.0  # keeps a tangent's coefficient exp(log_ratio) within what solvers handle

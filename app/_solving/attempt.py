@@ -10,7 +10,8 @@ from flexwright._formulation.case import LIMITS, Case, Formulated
 from flexwright._search.solution import Solution
 from flexwright._search.solve_model import solve_by_std2, solve_model
 from flexwright.compilers._pipeline import Compiled
-from flexwright.dsl._algebra.model import Exclusion, Model
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.terms import Exclusion
 from flexwright.dsl._base.errors import InputError, Key
 from flexwright.dsl._base.progress import Stopwatch
 from flexwright.dsl._scheduling.options import SolveOptions

@@ -17,8 +17,9 @@ from flexwright._search.solution import Solution
 from flexwright._search.solve_model import solve_once
 from flexwright.dsl._algebra.blocks import Cones, Rows
 from flexwright.dsl._algebra.expression import Expression
-from flexwright.dsl._algebra.model import Chance, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origin, Origins
+from flexwright.dsl._algebra.terms import Chance
 from flexwright.dsl._base.arrays import Ints, widen
 from flexwright.dsl._base.errors import FlexwrightError
 from flexwright.dsl._base.progress import Stopwatch, log

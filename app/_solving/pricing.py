@@ -16,7 +16,8 @@ from flexwright._search.pricing import NamedValues, price
 from flexwright._solving.ac_descent import recentred
 from flexwright._solving.run import Run, Verified
 from flexwright.dsl._algebra.distributions import Distribution
-from flexwright.dsl._algebra.model import Exclusion, Model
+from flexwright.dsl._algebra.model import Model
+from flexwright.dsl._algebra.terms import Exclusion
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._scheduling.options import SolveOptions
 

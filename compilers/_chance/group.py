@@ -11,8 +11,9 @@ import numpy as np
 from flexwright.compilers._passes import Guarantee, Ledger
 from flexwright.dsl._algebra.distributions import Normal, Samples
 from flexwright.dsl._algebra.expression import Comparison, Expression, concatenate
-from flexwright.dsl._algebra.model import Model, interval
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.terms import interval
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, Shape
 
 

@@ -17,9 +17,10 @@ from flexwright.compilers._passes import Ledger, PassRecord
 from flexwright.dsl._algebra.blocks import Cones
 from flexwright.dsl._algebra.distributions import Polyhedron
 from flexwright.dsl._algebra.expression import Expression, concatenate
-from flexwright.dsl._algebra.model import Chance, Model, interval
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origins
 from flexwright.dsl._algebra.random_terms import RandomTerms
+from flexwright.dsl._algebra.terms import Chance, interval
 from flexwright.dsl._base.arrays import Floats, joined
 from flexwright.dsl._base.errors import InputError
 from flexwright.dsl._base.registry import Registry

@@ -8,9 +8,10 @@ from flexwright.compilers._logic.ranges import Ranges, widened
 from flexwright.compilers._passes import PassRecord
 from flexwright.compilers._polarity import Polarity
 from flexwright.dsl._algebra.expression import Expression
-from flexwright.dsl._algebra.model import Call, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origins
 from flexwright.dsl._algebra.piecewise import Curve
+from flexwright.dsl._algebra.terms import Call
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, selector
 
 _OVERLAP = 1e-9  # of a segment; a range that reaches no further into it does so by rounding

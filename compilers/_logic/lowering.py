@@ -10,8 +10,9 @@ from flexwright.compilers._logic.ranges import Ranges
 from flexwright.compilers._logic.switches import write_product, write_waiver
 from flexwright.compilers._passes import Ledger
 from flexwright.compilers._polarity import Polarity
-from flexwright.dsl._algebra.model import Call, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.piecewise import Curve, Greatest, Switched, Waiver
+from flexwright.dsl._algebra.terms import Call
 
 
 def pass_polarity_back(call: Call, polarity: Polarity) -> None:

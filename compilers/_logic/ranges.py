@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from flexwright.compilers._probe import relaxation
-from flexwright.dsl._algebra.model import Call, Model, interval
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.piecewise import Piecewise
+from flexwright.dsl._algebra.terms import Call, interval
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.dsl._base.errors import InputError
 

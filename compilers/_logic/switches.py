@@ -7,8 +7,9 @@ import numpy as np
 from flexwright.compilers._logic.ranges import Ranges, widened
 from flexwright.compilers._passes import PassRecord
 from flexwright.compilers._polarity import Polarity
-from flexwright.dsl._algebra.model import Call, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.terms import Call
 
 _VALUE = np.array([False, True])  # of the two inputs
 

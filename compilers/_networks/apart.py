@@ -10,9 +10,10 @@ from flexwright.compilers._logic.ranges import pass_bounds_on
 from flexwright.compilers._networks.reach import column_bounds
 from flexwright.compilers._networks.splitting import output_boxes
 from flexwright.compilers._passes import PassRecord
-from flexwright.dsl._algebra.model import Call, Model, interval
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.piecewise import Piecewise
+from flexwright.dsl._algebra.terms import Call, interval
 from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._scheduling.options import SolveOptions
 

@@ -9,10 +9,11 @@ from flexwright.compilers._networks.propagation import Range, weighted_range
 from flexwright.compilers._passes import PassRecord
 from flexwright.dsl._algebra.activations import RELU, Activation
 from flexwright.dsl._algebra.expression import Expression, concatenate
-from flexwright.dsl._algebra.model import Call, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.sizes import moderate
+from flexwright.dsl._algebra.terms import Call
 from flexwright.dsl._base.arrays import Floats, Ints
 
 _CURVED = np.linspace(-20.0, 20.0, 4001)  # beyond it, every activation's slope is monotone

@@ -11,9 +11,10 @@ from flexwright.compilers._networks.patterns import Switches
 from flexwright.compilers._networks.propagation import Range, upper_line, weighted_range
 from flexwright.compilers._networks.template import neuron_template
 from flexwright.dsl._algebra.expression import Expression, concatenate
-from flexwright.dsl._algebra.model import Call, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.terms import Call
 from flexwright.dsl._base.arrays import Floats, Ints, Mask
 from flexwright.dsl._scheduling.options import SolveOptions
 

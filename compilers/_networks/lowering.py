@@ -22,11 +22,12 @@ from flexwright.compilers._polarity import Polarity
 from flexwright.compilers._probe import bound_by_lp
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.expression import between
-from flexwright.dsl._algebra.model import Call, Model, interval
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.piecewise import Piecewise
 from flexwright.dsl._algebra.scope import Scope
+from flexwright.dsl._algebra.terms import Call, interval
 from flexwright.dsl._base.arrays import Floats, Mask
 from flexwright.dsl._scheduling.options import Passes, SolveOptions
 from flexwright.dsl._surrogates.imported import SurrogateKind

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexwright.dsl._algebra.model import Call
 from flexwright.dsl._algebra.neural_network import NeuralNetwork
+from flexwright.dsl._algebra.terms import Call
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, joined
 
 _PATIENCE = 2  # rounds without a gain; a flip at a corner may only pay in the next one

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexwright.dsl._algebra.expression import Expression
-from flexwright.dsl._algebra.model import interval
 from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
+from flexwright.dsl._algebra.terms import interval
 from flexwright.dsl._base.arrays import Floats, block_diagonal
 
 _CHUNK_VALUES = 4_000_000  # 32 MB of floats: copies are taken in chunks to cap the memory

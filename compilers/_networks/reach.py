@@ -13,9 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from flexwright.compilers._bounds import implied_bounds
 from flexwright.compilers._networks.splitting import linear_bounds, lowest, output_boxes
 from flexwright.dsl._algebra.blocks import Rows
-from flexwright.dsl._algebra.model import Call, Model, interval
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.neural_network import NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
+from flexwright.dsl._algebra.terms import Call, interval
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, stack_rows
 
 _MOST_BOXES = 4  # open at a time, for each bound

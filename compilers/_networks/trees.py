@@ -11,9 +11,10 @@ from scipy import sparse
 
 from flexwright.compilers._splits import Splits
 from flexwright.dsl._algebra.expression import Expression, as_expression, concatenate
-from flexwright.dsl._algebra.model import Model, interval
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.scope import Scope
+from flexwright.dsl._algebra.terms import interval
 from flexwright.dsl._base.arrays import Floats, Ints, Mask, Sparse, joined, row_maximum, row_of_entry
 from flexwright.dsl._surrogates.trees import Tree, TreeEnsemble
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from flexwright.dsl._algebra.expression import Expression, aligned, as_expression, concatenate, model_of, stack
 from flexwright.dsl._algebra.logic import is_binary
-from flexwright.dsl._algebra.model import Call
 from flexwright.dsl._algebra.neural_network import Layer, NeuralNetwork
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.piecewise import Greatest
+from flexwright.dsl._algebra.terms import Call
 from flexwright.dsl._base.errors import InputError
 
 _RELU = NeuralNetwork(1, (Layer(np.ones((1, 1)), np.zeros(1)),), Layer(np.array([[0.0], [1.0]]), np.zeros(1)))

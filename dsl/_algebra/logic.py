@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from flexwright.dsl._algebra.expression import Comparison, Expression, aligned, as_expression, model_of, stack
-from flexwright.dsl._algebra.model import interval
 from flexwright.dsl._algebra.origins import Origin
 from flexwright.dsl._algebra.piecewise import Piecewise, Switched, Waiver
 from flexwright.dsl._algebra.sizes import moderate
+from flexwright.dsl._algebra.terms import interval
 from flexwright.dsl._base.arrays import Mask, row_of_entry, touches
 from flexwright.dsl._base.errors import InputError
 

@@ -10,8 +10,9 @@ from scipy import sparse
 from flexwright.dsl._algebra.blocks import Cones
 from flexwright.dsl._algebra.distributions import Distribution, Normal, Polyhedron, Samples, draw_together
 from flexwright.dsl._algebra.expression import Expression, concatenate
-from flexwright.dsl._algebra.model import Chance, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.origins import Origins
+from flexwright.dsl._algebra.terms import Chance
 from flexwright.dsl._base.arrays import Ints, Sparse, row_of_entry, with_values
 from flexwright.dsl._base.errors import InputError
 

@@ -6,8 +6,9 @@ from scipy import sparse
 from flexwright.dsl._algebra.blocks import Rows
 from flexwright.dsl._algebra.distributions import Polyhedron
 from flexwright.dsl._algebra.expression import Expression, model_of
-from flexwright.dsl._algebra.model import Chance, Model
+from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._algebra.risk import Risk
+from flexwright.dsl._algebra.terms import Chance
 from flexwright.dsl._base.errors import InputError
 
 

@@ -13,10 +13,11 @@ import numpy as np
 from flexwright.dsl._algebra.distributions import Normal, Samples
 from flexwright.dsl._algebra.expression import Comparison, Expression, as_expression, concatenate
 from flexwright.dsl._algebra.formulas import parse_expression
-from flexwright.dsl._algebra.model import ConvexTerm, Exclusion, Model, Wording, plainly
+from flexwright.dsl._algebra.model import Model, Wording, plainly
 from flexwright.dsl._algebra.origins import Axis, Origin, Origins
 from flexwright.dsl._algebra.scope import Scope
 from flexwright.dsl._algebra.sizes import moderate
+from flexwright.dsl._algebra.terms import ConvexTerm, Exclusion
 from flexwright.dsl._base.arrays import Floats, Mask, Shape, spread
 from flexwright.dsl._base.errors import Faults, InputError, Key, suggestion, under
 from flexwright.dsl._base.rounding import snapped
