@@ -161,7 +161,7 @@ class Problem:
 
         Args:
             name: A name that no other device, variable or random vector has.
-            device: A `Building`, `Renewable`, `Battery`, `Generator`, `Ensemble` or `Injection`, or a plug-in's device.
+            device: A built-in device, such as a `Building`, `Battery`, `Ev` or `Injection`, or a plug-in's.
         """
         self._market()
         with self._declaring("devices", name):

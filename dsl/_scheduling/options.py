@@ -1,4 +1,4 @@
-"""How a problem is compiled, solved and verified."""
+"""How a problem is compiled, solved, verified and rolled through time."""
 
 import os
 import re
