@@ -132,6 +132,9 @@ class Problem:
             with faults.gather("feeder"), self._watch.stage("load"):
                 self._declarations.set_feeder(Feeder.read(feeder), horizon)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_start": None}  # the last solve does not pickle, so a copy starts cold
+
     def _market(self) -> Market:
         return self._declarations.market
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -162,12 +163,7 @@ class Declarations:
     ) -> Quantities:
         model = self.case.model
         labelled = {key: by_step_and_bus(model.data[f"{name}.{key}"], buses) for key in keys}
-
-        def current(key: str) -> Expression:
-            if is_plain(labelled[key]) and not moves:
-                return labelled[key]
-            return model.datum(f"{name}.{key}")._labelled(labelled[key]._labels)
-
+        current = partial(_current, model, name, labelled, moves)  # no closure, so that a problem can be copied
         return Quantities(name.strip("[]"), _OnDemand(keys, current), scenarios)
 
     def arrays(self) -> dict[str, Expression]:
@@ -187,6 +183,12 @@ class Declarations:
             vars(self).update(vars(saved[0]))
 
         return restore
+
+
+def _current(model: Model, name: str, labelled: dict[str, Expression], moves: bool, key: str) -> Expression:
+    if is_plain(labelled[key]) and not moves:
+        return labelled[key]
+    return model.datum(f"{name}.{key}")._labelled(labelled[key]._labels)
 
 
 def declared_series(unit: Installed) -> Iterator[tuple[str, Any]]:

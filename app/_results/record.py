@@ -56,6 +56,9 @@ class ResultRecord:
     _first_point_s: float | None = None
     _interrupted: bool = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_find_duals": None}  # it holds the whole solve, which does not pickle
+
 
 def costs_otherwise_under_ac(result: ResultRecord) -> bool:
     """Whether the objective is only a model's. Its parts are compared, since they are costs even when maximising."""

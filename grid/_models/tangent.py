@@ -98,6 +98,9 @@ class Tangent:
         self.has_errors, self._at_errors = bool(uncertain.size), grid.network.placement(injections.buses)[uncertain]
         self._errors = concatenate([injections.error_kw[..., uncertain], injections.error_kvar[..., uncertain]], -1)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "slopes"}  # factors do not pickle
+
     @cached_property
     def slopes(self) -> list[tuple[slice, Slopes]]:
         return self.flows.slopes()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 from typing import Annotated
 
@@ -77,17 +78,7 @@ class Ensemble(Device):
         site._model.chains.append(
             Chain(site._origin, defaults, penalty, self.levels, initial, nominal_kva.real, *columns)
         )
-
-        def derived(value_of: Callable[[Expression], Floats], rng: np.random.Generator) -> dict[str, Floats]:
-            policy = np.zeros((*site.shape, states, states))
-            policy[..., source, target] = np.maximum(value_of(moved), 0.0)
-            leaving = policy.sum(axis=-1, keepdims=True)  # a state that no load is in keeps its default row
-            policy = np.where(leaving > 1e-9, policy / np.maximum(leaving, 1e-9), defaults[:, None])
-            simulated = _simulated_shares(policy, initial, self.population, rng) @ self.levels * nominal_kva.real
-            return {"simulated_p_kw": simulated} | {
-                f"policy_{i}_{j}": policy[..., i, j] for i, j in zip(source, target, strict=True)
-            }
-
+        derived = partial(self._policy, moved, defaults, initial, nominal_kva.real)
         p_kw, q_kvar = level * nominal_kva.real, level * nominal_kva.imag
         freed_kva = site._replace_fixed_load() if self.replaces_load else np.zeros(1)
         unsteered_shares = list(accumulate(defaults, np.matmul, initial=initial))[1:]
@@ -99,6 +90,26 @@ class Ensemble(Device):
         return Behaviour(
             -p_kw + freed_kva.real, -q_kvar + freed_kva.imag, quantities, discomfort, unmanaged=alone, derived=derived
         )
+
+    def _policy(
+        self,
+        moved: Expression,
+        defaults: Floats,
+        initial: Floats,
+        nominal_kw: Floats,
+        value_of: Callable[[Expression], Floats],
+        rng: np.random.Generator,
+    ) -> dict[str, Floats]:
+        """The transitions' probabilities at a solution, and the power of a population that follows them."""
+        source, target = np.nonzero(defaults.any(axis=0))
+        policy = np.zeros((*moved.shape[:-1], *defaults.shape[1:]))
+        policy[..., source, target] = np.maximum(value_of(moved), 0.0)
+        leaving = policy.sum(axis=-1, keepdims=True)  # a state that no load is in keeps its default row
+        policy = np.where(leaving > 1e-9, policy / np.maximum(leaving, 1e-9), defaults[:, None])
+        simulated = _simulated_shares(policy, initial, self.population, rng) @ self.levels * nominal_kw
+        return {"simulated_p_kw": simulated} | {
+            f"policy_{i}_{j}": policy[..., i, j] for i, j in zip(source, target, strict=True)
+        }
 
     def _nominal_kva(self, site: Site) -> np.ndarray:
         own = site._loads.nominal_kva(site.buses) if site._loads and not site.given("nominal_kw") else np.zeros(1)
