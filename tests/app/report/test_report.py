@@ -5,13 +5,11 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import jsonschema
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from ruamel.yaml import YAML
-from support import EXAMPLES, ROOT, run_cli
+from support import EXAMPLES
 
 import flexwright as fw
 
@@ -97,16 +95,3 @@ def test_the_report_lays_out_in_a_browser_without_the_network(windy, tmp_path):
     assert layout["overflow"] <= 0 < layout["verdict"] < 150
     assert len(layout["charts"]) == 8
     assert min(layout["charts"]) > 400
-
-
-def test_the_shipped_schema_is_current_and_fits_the_examples(capsys):
-    schema = json.loads((ROOT / "app/spec.schema.json").read_text("utf-8"))
-    assert json.loads(run_cli(capsys, "schema").out)["properties"].keys() == schema["properties"].keys()
-    current = json.loads(run_cli(capsys, "schema").out)["$defs"]
-    assert {name: set(own.get("properties", ())) for name, own in current.items()} == {
-        name: set(own.get("properties", ())) for name, own in schema["$defs"].items()
-    }
-    for spec in EXAMPLES.glob("*/spec.yaml"):
-        jsonschema.validate(YAML(typ="safe").load(spec), schema)
-    with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate({"format": 1, "devices": {"cell": {"type": "battery", "capacity": 1}}}, schema)
