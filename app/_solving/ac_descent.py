@@ -44,7 +44,7 @@ def optimise_under_ac(run: Run, start: Verified | None = None, *, is_final: bool
     if found.best.breach > 0 and run.start and not start and not run.interrupted:  # no verdict may rest on a hint
         run.start = None
         return optimise_under_ac(run, is_final=is_final)
-    if found.ending == "infeasible" and rounds.dead_end and _has_relaxed_solution(rounds.dead_end):
+    if found.ending == "infeasible" and rounds.dead_end and _may_have_relaxed_solution(rounds.dead_end):
         note = "No choice of the integers was found that keeps the limits under AC power flow. There may be one."
         return Verified(replace(rounds.dead_end, solution=rounds.dead_end.solution.without_bound(note)))
     if rounds.dead_end is not None and (found.ending == "infeasible" or state is None):
@@ -86,12 +86,12 @@ def _with_integers_chosen_again(rounds: _Rounds, found: Found) -> tuple[Found, b
     return found, False
 
 
-def _has_relaxed_solution(attempt: Attempt) -> bool:
+def _may_have_relaxed_solution(attempt: Attempt) -> bool:
     """A linearisation is far off at other whole numbers, so it cannot rule them out if it allows fractions."""
     program = attempt.compiled.program
     if not attempt.formulated.model.columns().integer.any() or program.contradiction():
         return False
-    return solve_convex(program.relaxed()).point is not None
+    return solve_convex(program.relaxed()).stop != "infeasible"  # a solve that was cut short rules nothing out
 
 
 def _settling_gap(earlier: Attempt | None) -> float:
