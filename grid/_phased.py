@@ -96,7 +96,8 @@ class PhasedNetwork(Network):
     def unbalance(self, voltage_pu: np.ndarray) -> np.ndarray:
         """V₂ / V₁, from `(..., nodes)` to a phasor for each three-phase site."""
         positive, negative = np.split(read(self.sequences, voltage_pu), 2, axis=-1)
-        return np.asarray(negative / positive)
+        with np.errstate(invalid="ignore"):  # NaN where there is no power flow
+            return np.asarray(negative / positive)
 
     def three_phase_sites(self) -> list[str]:
         return [self.sites[site] for site in self.site[self.three_phase_buses]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from flexwright.grid._models.watched import with_worst
 
 _MOST_CHOICES, _ROUNDS_FOR_A_CHOICE = 4, 8  # of the integers
 _SHORT, _CUSHION_GROWTH, _MOST_CUSHION_PU = 1e-4, 4.0, 1e-5
+_SAME_COST = 1e-9
 _NEAR_TIE = 100  # tolerances, by which the curvature may misjudge another choice
 _FLOORS_PU = (0.8, 0.95)
 _LEAST_TOLERANCE = 1e-4  # of the cost's unit
@@ -57,11 +58,14 @@ def optimise_under_ac(run: Run, start: Verified | None = None, *, is_final: bool
         found, is_proven = _with_integers_chosen_again(rounds, found)
     state = found.best.state
     assert state is not None
-    state = replace(state, is_converged=is_proven and found.ending == "converged")
+    state = replace(state, is_converged=is_proven and found.ending == "converged" and not rounds.margin_pu)
     if found.ending == "converged" and is_final:
         state.prices_per_kwh = _nodal_prices(state.attempt)
     elif found.best.breach > 0 and not run.interrupted:
-        state.notes = ["No schedule within the AC limits was reached. Raise the time limit, or widen the limits."]
+        remedy = (
+            "There may be one. Widen the limits" if run.spare_s > 0 else "Raise the time limit, or widen the limits"
+        )
+        state.notes = [f"No schedule within the AC limits was reached. {remedy}."]
     return state
 
 
@@ -132,6 +136,8 @@ class _Rounds:
     earlier: Attempt | None
     dead_end: Attempt | None = None  # the last linearisation with no solution
     count: int = 0
+    broken_costs: list[float] = field(default_factory=list)  # of the whole-number choices that broke a limit
+    margin_pu: float = 0.0  # kept from each limit once such a choice comes round again; then nothing is proved
 
     def evaluated(self, state: Verified) -> Point:
         judgement, feeder, point = state.judgement, _feeder(state.attempt), state.attempt.solution.point
@@ -184,6 +190,8 @@ class _Rounds:
         has_choices = is_held and self.earlier is not None and bool(tried.compiled.program.features - CONVEX)
         if tried.solution.point is None and has_choices:
             tried = self._solve(is_held=False, effort=effort, radius=radius)
+        if tried.solution.point is None and self.margin_pu:
+            return None
         is_cornered = False
         if tried.solution.status == "infeasible":
             self.dead_end = tried if radius == np.inf else self._solve(is_held=False, effort=effort)
@@ -217,6 +225,11 @@ class _Rounds:
             step = Step(to, length, solution.cost, max(gap * solution.scale, least), supersedes=supersedes)
         if feeder.tangent.inputs.are_crowded and feeder.give_pu is None:  # a round costs more than the room
             cushion_pu = _MOST_CUSHION_PU * _CROWDED_CUSHIONS
+        if 0 < to.breach < np.inf and tried.formulated.model.columns().integer.any():
+            if length > _SHORT and np.isclose(to.cost, self.broken_costs, rtol=_SAME_COST, atol=0).any():
+                self.margin_pu, self.dead_end = _CUSHION_GROWTH * max(self.margin_pu, to.breach), None
+            self.broken_costs.append(to.cost)
+        cushion_pu = max(cushion_pu, self.margin_pu)
         suspects = recentred(state, self.adjustments).expansion.suspects
         self.adjustments = replace(
             self.adjustments, expansion=replace(expansion, cushion_pu=cushion_pu, suspects=suspects)

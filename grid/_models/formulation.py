@@ -70,6 +70,9 @@ def current_wording(rating_kva: Floats) -> Wording:
 def unbalance_wording(limit: float) -> Wording:
     def wording(index: tuple[int, ...], excess: float) -> str:
         reached = limit + excess
-        return f"is at best {100 * reached:.3g} %, above the limit of {100 * limit:g} %. Raise max_unbalance that far."
+        return (
+            f"is about {100 * reached:.3g} % by a linear estimate, above the limit of {100 * limit:g} %. "
+            "Raise max_unbalance to the figure of the closest schedule under AC power flow."
+        )
 
     return wording

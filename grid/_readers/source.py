@@ -87,17 +87,24 @@ def read_grid(feeder: Feeder, horizon: Horizon, network: Network | None = None) 
         )
         raise InputError(message, ("max_unbalance",))
     _require_fitting_model(feeder, grid, horizon)
-    with under("load_scale"):
-        return _settled(grid, feeder)
+    return _settled(grid, feeder, slack_range_pu(feeder, horizon))
 
 
-def _settled(grid: Grid, feeder: Feeder) -> Grid:
+def _settled(grid: Grid, feeder: Feeder, band_pu: Floats | None) -> Grid:
     """With the taps and switched capacitors of each step."""
     network, load_scale = grid.network, grid.conditions.load_scale
     if not isinstance(network, PhasedNetwork) or network.controls is None:
         return grid
     slack_pu = np.full(len(load_scale), feeder.slack_pu) if isinstance(feeder.slack_pu, float) else grid.slack_pu
-    settings, setting = network.controls.settle(load_scale, slack_pu)
+    with under("load_scale"):
+        settings, setting = network.controls.settle(load_scale, slack_pu)
+        at_the_ends = [] if band_pu is None else [network.controls.settle(load_scale, end_pu) for end_pu in band_pu]
+    if any((own.positions[steps] != settings.positions[setting]).any() for own, steps in at_the_ends):
+        raise InputError(
+            "the taps or capacitors would move within this range, and the optimiser cannot follow that. Give a number "
+            "or a series, or hold them with `Set ControlMode=OFF` at the end of the master.",
+            ("slack_pu",),
+        )
     return replace(grid, network=replace(network, settings=settings), conditions=Conditions(load_scale, setting))
 
 

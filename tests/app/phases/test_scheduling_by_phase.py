@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from crosscheck.engine import Engine
-from support import fault_of, quantity, write
+from support import EXAMPLES, fault_of, quantity, write
 
 import flexwright as fw
 from flexwright._rolling.plant import Plant
@@ -408,3 +408,26 @@ def test_compiling_batches_and_pickles():
     (flow,) = replay([[-50]], master=REGULATED, scales=[1], slack_pu=[None])
     summary = fw.solve_many(["spec.yaml"], "all")
     assert summary.objective[0] == pytest.approx(0.2 * flow.substation_kw, abs=1e-3), summary.message[0]
+
+
+def test_a_slack_range_is_refused_where_the_taps_would_follow_it():
+    master = EXAMPLES / "phases" / "feeder.dss"
+    with pytest.raises(fw.InputError, match="ControlMode=OFF"):
+        fw.Problem(fw.Horizon(steps=1, step="1h"), feeder=fw.Feeder(master, slack_pu=(0.95, 1.05)))
+    held = write("held.dss", f'Redirect "{master}"\nSet ControlMode=OFF\n')
+    problem = fw.Problem(fw.Horizon(steps=1, step="1h"), feeder=fw.Feeder(held, slack_pu=(0.95, 1.05)))
+    assert not problem.solve().control_positions.any(axis=None)
+
+
+def test_whole_choices_that_take_turns_at_breaking_a_limit_end_in_a_secure_one():
+    limits = {"voltage_pu": (0.9, 1.2), "max_unbalance": 0.01849, "max_current_ka": 99}
+    feeder = fw.Feeder(EXAMPLES / "phases" / "feeder.dss", load_scale=[0.51, 0.35, 0.6], **limits)
+    horizon = fw.Horizon(steps=3, step="1h", start="2026-01-01 00:00")
+    problem = fw.Problem(horizon, feeder=feeder, tariff=fw.Tariff(buy_per_kwh=[0.228, 0.237, 0.183]))
+    for at, (bus, kw) in enumerate(
+        {"farm.3": 422, "mill.1": 551, "farm.1": 296, "village.2": 340, "village.3": 484}.items()
+    ):
+        problem.add(f"run{at}", fw.Appliance(bus=bus, window=("00:00", "03:00"), power_kw=kw, duration="1h"))
+    result = problem.solve()
+    assert result.verification.secure
+    assert result.objective == pytest.approx(889.95, rel=0.02)  # the best of all 243, each solved in OpenDSS
