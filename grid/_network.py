@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -31,6 +31,7 @@ class Network(ABC):
     voltage_limits_pu: Floats  # (2, buses): the source's own; 0 and infinity where it has none
     rating_kva: Floats  # (2, branches): the current limit times nominal voltage, at each end
     aliases: dict[str, int]  # buses that closed switches merged into others
+    synonyms: dict[str, int] = field(default_factory=dict)  # names that an input may use, and no result lists
     notes: tuple[str, ...] = ()  # what the import left out
 
     @property
@@ -105,7 +106,7 @@ class Network(ABC):
 
     @cached_property
     def _index(self) -> dict[str, int]:
-        return self.aliases | {name: at for at, name in enumerate(self.buses)}
+        return self.synonyms | self.aliases | {name: at for at, name in enumerate(self.buses)}
 
     def index(self, buses: Sequence[str]) -> Ints:
         for name in buses:

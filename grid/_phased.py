@@ -49,7 +49,7 @@ class PhasedNetwork(Network):
     branch_ends: Ints
     branch_is_line: Mask
     end_kv: Floats  # (2, branches): the nominal voltage to earth
-    nameplate_kva: Floats  # (branches,): like a rating at the first end, but only reported
+    nameplate_kva: Floats  # (2, branches): like a rating, but only reported
     sequences: Sparse  # (2 · three-phase sites, nodes): the positive-sequence voltages, then the negative ones
     three_phase_buses: Ints  # the first bus of each of those sites
     controls: Controls | None = None
@@ -76,7 +76,8 @@ class PhasedNetwork(Network):
     def rated_ends(self) -> tuple[Ints, Sparse]:
         branches, currents = len(self.branch_names), self.equations.currents
         has_charging = abs(currents[:branches] + currents[branches:]).sum(axis=1) > 0
-        return self._loading_gauges(np.array([np.ones(branches, bool), has_charging]))
+        is_weaker = self.rating_kva[1] < self.rating_kva[0]
+        return self._loading_gauges(np.array([np.ones(branches, bool), has_charging | is_weaker]))
 
     @property
     def remoteness(self) -> Floats:
@@ -106,7 +107,8 @@ class PhasedNetwork(Network):
     def _buses_at(self) -> dict[str, list[int]]:
         """By each name of a site. Its lower case is one too, unless that stands for several."""
         found: dict[str, list[int]] = {}
-        for name, bus in (*zip(self.buses, range(len(self)), strict=True), *self.aliases.items()):
+        other_names = self.synonyms | self.aliases
+        for name, bus in (*zip(self.buses, range(len(self)), strict=True), *other_names.items()):
             found.setdefault(name.rsplit(".", 2 if self.phases[1, bus] else 1)[0], []).append(bus)
         spellings = Counter(map(str.lower, found))
         return {name.lower(): own for name, own in found.items() if spellings[name.lower()] == 1} | found

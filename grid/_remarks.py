@@ -54,11 +54,11 @@ def _on_reactive_power(grid: Grid, flows: Flows) -> list[str]:
 
 def _on_transformers(grid: Grid, flows: Flows) -> list[str]:
     network = grid.phased
-    if not (branches := np.flatnonzero(np.isfinite(network.nameplate_kva))).size:
+    nameplate_kva = network.nameplate_kva.ravel()
+    if not (ends := np.flatnonzero(np.isfinite(nameplate_kva))).size:
         return []
-    loading = (
-        BASE_KVA * abs(read(network.circuit.currents[branches], flows.phasor_pu)) / network.nameplate_kva[branches]
-    )
+    branches = ends % len(network.branch_names)
+    loading = BASE_KVA * abs(read(network.circuit.currents[ends], flows.phasor_pu)) / nameplate_kva[ends]
     if (worst := _worst(loading, np.array([[-np.inf], [1.0]]), _TOLERANCE_PU)) is None:
         return []
     _, step, at, excess = worst

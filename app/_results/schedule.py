@@ -6,7 +6,8 @@ import csv
 import io
 import itertools
 import math
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -110,6 +111,13 @@ def _is_switch(quantity: str) -> bool:
     return quantity.rpartition("_")[2] == "on"
 
 
+def _by_label(labels: Sequence[str]) -> dict[str, int]:
+    """Each unit's place, also by its label in lower case, unless that stands for several."""
+    spellings = Counter(map(str.lower, labels))
+    lowered = {label.lower(): at for at, label in enumerate(labels) if spellings[label.lower()] == 1}
+    return lowered | {label: at for at, label in enumerate(labels)}
+
+
 def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[tuple[str, str], Floats]:
     """The decisions of a schedule by device and quantity, each `(scenarios, steps, units)`. States are ignored."""
     table = read_table(source, ["quantity"])
@@ -117,7 +125,7 @@ def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[t
     devices, quantities = ([text.removeprefix("'") for text in table.texts(name)] for name in ("device", "quantity"))
     quantities = [text.lower() for text in quantities]
     scenarios, buses = (table.texts(name) if table.has(name) else [""] * len(table) for name in ("scenario", "bus"))
-    labels = {unit.name: {label: at for at, label in enumerate(unit.unit_labels)} for unit in fleet}
+    labels = {unit.name: _by_label(unit.unit_labels) for unit in fleet}
     found = {(unit.name, name): np.full(unit.origin.shape, np.nan) for unit in fleet for name in decisions_of(unit)}
     for row, key in enumerate(zip(devices, quantities, strict=True)):
         place, scenario = f"{table.name}:{table.lines[row]}", scenarios[row].lower() or "baseline"
@@ -126,7 +134,7 @@ def read_schedule(source: Any, market: Market, fleet: list[Installed]) -> dict[t
         if key not in found:
             continue
         own, bus = labels[key[0]], buses[row].removeprefix("'").removeprefix("nan" * ("" in labels[key[0]]))
-        unit = 0 if len(own) == 1 and not bus else own.get(bus)
+        unit = 0 if len(own) == 1 and not bus else own.get(bus, own.get(bus.lower()))
         if unit is None or scenario not in market.scenarios or steps[row] not in range(market.horizon.steps):
             raise InputError(
                 f"the spec has no {scenario} step {steps[row]:g} of {key[0]} at bus {bus!r}. Steps count from 0.",

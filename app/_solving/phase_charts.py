@@ -26,11 +26,6 @@ def site_map(network: PhasedNetwork, voltage_pu: Floats, loading: Floats) -> dic
     branch_of = {(above, site): site for site, above in enumerate(parent.tolist())}
     pairs = [(near, far) for near, far in np.sort(network.site[network.ends], axis=0).T.tolist()]
     ties = [pair for pair in dict.fromkeys(pairs) if pair[0] != pair[1] and pair not in branch_of]
-    # A transformer has both ends at its first winding. It is drawn where only one way from there has no line.
-    unlined: dict[int, list[int]] = {}
-    for above, site in branch_of.keys() - set(pairs):
-        unlined.setdefault(above, []).append(site)
-    branch_of |= {(above, above): sites[0] for above, sites in unlined.items() if len(sites) == 1}
     branch_of |= {pair: len(parent) + at for at, pair in enumerate(ties)}
     worst = np.zeros(len(parent) + len(ties) + 1)  # the last takes those that are not drawn
     np.maximum.at(worst, np.array([branch_of.get(pair, -1) for pair in pairs], np.int64), loading)

@@ -43,7 +43,7 @@ def from_pandapower(net: Any) -> Network:
     buses = case.buses()
     _separate_loads(case.net, buses, case.row_of)
     _add_generators(case.net, case.gen, buses)
-    return assemble(buses, list(_branches(case)), case.aliases, case.notes())
+    return assemble(buses, list(_branches(case)), case.aliases | case.index_aliases, case.notes())
 
 
 def _add_generators(net: Any, matrix: np.ndarray, buses: list[Bus]) -> None:

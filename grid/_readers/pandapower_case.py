@@ -56,8 +56,8 @@ class Case:
         for index in reversed(net.bus.index):
             self.names[row_of[index]] = own_names[index]
         self.aliases = {own_names[index]: self.names[row_of[index]] for index in net.bus.index}
-        if not any(name.isdigit() for name in self.aliases):
-            self.aliases |= {str(index): self.names[row_of[index]] for index in net.bus.index}
+        by_index = {str(index): self.names[row_of[index]] for index in net.bus.index}
+        self.index_aliases = {} if any(name.isdigit() for name in self.aliases) else by_index
 
     def in_service(self, kind: str) -> Any:
         """The rows of a table of elements at one bus."""

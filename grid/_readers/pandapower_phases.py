@@ -39,9 +39,14 @@ def read_by_phase(net: Any) -> PhasedNetwork:
     refuse_unsupported(net, _SUPPORTED, " beside asymmetric loads or generators")
     case = Case(net)
     branches = list(case.branches())
+    if saved_options(net).get("trafo_model") == "pi" and any(branch.kind == "trafo" for branch in branches):
+        raise InputError(
+            "the network's user_pf_options ask for trafo_model='pi', but by phase a transformer is a T, as in "
+            "runpp_3ph. Change it with set_user_pf_options(net, trafo_model='t')."
+        )
     sequences.require_sequence_data(case, branches)
     _require_powers(case)
-    parts = Parts(aliases=case.aliases, notes=[*case.notes(), *_notes(case, branches)])
+    parts = Parts(aliases=case.aliases, synonyms=case.index_aliases, notes=[*case.notes(), *_notes(case, branches)])
     nodes = _add_buses(case, parts)
     parts.sources += _sources(case, nodes)
     parts.elements += _branches(case, branches, nodes)
@@ -94,8 +99,7 @@ def _branches(case: Case, branches: list[CaseBranch], nodes: Ints) -> Iterator[E
             nodes[branch.ends],
             sequences.branch_admittance_s(case, branch),
             phases=3,
-            rating_a=first_a,
-            second_rating_a=second_a if branch.kind == "trafo" else np.inf,
+            ratings_a=(first_a, second_a) if np.isfinite([first_a, second_a]).any() else (),
             length=case.net.line.length_km[branch.index] if branch.kind == "line" else 0.0,
         )
 

@@ -280,3 +280,16 @@ def test_a_plant_on_one_phase_uses_all_the_room_under_the_ceiling():
     assert (result.status, result.verification.secure) == ("optimal", True)
     pp.create_asymmetric_sgen(net, 5, p_b_mw=result.value(plant.p_kw)[0] / 1000)
     assert 1.05 - 1e-5 < solved(net).res_bus_3ph.filter(like="vm_").to_numpy().max() < 1.05 + 1e-6
+
+
+def test_results_list_each_bus_once_and_an_index_still_names_it():
+    problem = fw.Problem(fw.Horizon(steps=1, step="1h"), feeder=fw.Feeder(street()), tariff=fw.Tariff(buy_per_kwh=0.1))
+    problem.add("pump", fw.Load(bus="5.2", p_kw=1))
+    names = [f"{name}.{phase}" for name in street().bus.name for phase in (1, 2, 3)]
+    assert sorted(problem.solve().voltages_pu) == sorted(names)
+
+
+def test_the_pi_model_is_refused():
+    pp.set_user_pf_options(net := street(), trafo_model="pi")
+    with pytest.raises(fw.InputError, match="trafo_model='t'"):
+        read_network(net)

@@ -219,8 +219,9 @@ def test_voltage_limits_hold_everywhere_but_at_the_source(tmp_path):
             400 / 12.47 / 3**0.5,
         ),
         ("New Reactor.ab bus1=a bus2=b r=0.1 x=1 normamps=50", "reactor.ab.1", 50),
+        ("New Capacitor.ab bus1=a bus2=b kv=12.47 kvar=90000 normamps=10", "capacitor.ab.1", 10),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_ratings(tmp_path, text, branch, rating_a):
     grid = grid_of(tmp_path, f"{TRUNK}{text}\nNew Load.z bus1=b.1 phases=1 model=2 kv=7.2 kw=300")

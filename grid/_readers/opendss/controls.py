@@ -11,7 +11,7 @@ import numpy as np
 from flexwright.dsl._base.arrays import Floats, Ints
 from flexwright.dsl._base.errors import InputError
 from flexwright.grid._phased import Settings
-from flexwright.grid._readers.opendss.engine import active, admittance_s, engine
+from flexwright.grid._readers.opendss.engine import active, admittance_s, engine, numbers_of
 from flexwright.grid._readers.phases.equations import Switchboard
 
 _SETTLING = "Set tolerance=1e-6 maxiterations=200 maxcontroliter=200"
@@ -131,7 +131,7 @@ def _why_restless(dss: Any) -> str:
 
 def _tap(dss: Any, control: Control) -> tuple[list[str], int]:
     dss.Circuit.SetActiveElement(control.element)
-    tap = float(dss.Properties.Value("taps").strip("[] ").replace(",", " ").split()[control.winding - 1])
+    tap = numbers_of(dss, "taps")[control.winding - 1]
     dss.RegControls.Name(control.name)
     return [f"Edit {control.element} wdg={control.winding} tap={tap:.12g}"], dss.RegControls.TapNumber()
 

@@ -3,19 +3,38 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from flexwright.dsl._base.errors import InputError, listing
-from flexwright.grid._readers.opendss.engine import active, admittance_s, as_complex, nodes_of
+from flexwright.grid._readers.opendss.engine import active, admittance_s, as_complex, nodes_of, numbers_of
 from flexwright.grid._readers.opendss.script import DEFAULT_RATING_A
+from flexwright.grid._readers.opendss.syntax import quoted
 from flexwright.grid._readers.phases.parts import Element, Node, Parts, Source
 
 _KM = (np.nan, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)  # by the engine's number for a unit
 LINEAR = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
+
+
+def complete_bases(dss: Any, script: Sequence[str], parts: Parts) -> list[str]:
+    """Gives a base to each bus that lacks one, if the master lists its levels. Returns the commands for that."""
+    if not any(command.startswith("Set voltagebases=") for command in script):
+        return []
+    dss.Text.Command("MakeBusList")
+    base_kv = {}
+    for at, site in enumerate(dss.Circuit.AllBusNames()):
+        dss.Circuit.SetActiveBusi(at)
+        base_kv[site] = dss.Bus.kVBase()
+    if not (missing := [site for site, kv in base_kv.items() if not kv > 0]):
+        return []
+    parts.notes.append(f"These buses had no voltage base, and take the nearest of VoltageBases: {listing(missing, 3)}.")
+    kept = [f"SetkVBase bus={quoted(site)} kvln={kv!r}" for site, kv in base_kv.items() if kv > 0]
+    for command in (commands := ["CalcVoltageBases", *kept]):
+        dss.Text.Command(command)
+    return commands
 
 
 def read_nodes(dss: Any, parts: Parts) -> None:
@@ -66,14 +85,23 @@ def _rated(dss: Any, element: Element) -> Element:
     """The active element. A rating that the engine made up is no limit."""
     if not (amperes := dss.CktElement.NormalAmps()) > 0:
         return element
+    if element.is_transformer:
+        windings_a = (amperes, *_later_windings_a(dss))
+        is_own = _is_given(dss, "normhkva")  # the engine ignores a transformer's `normamps`
+        return replace(element, ratings_a=windings_a) if is_own else replace(element, nameplates_a=windings_a)
     if element.kind == "line":
         is_own = amperes != DEFAULT_RATING_A
-    elif element.is_transformer:
-        is_own = _is_given(dss, "normhkva")  # the engine ignores a transformer's `normamps`
-        element = element if is_own else replace(element, nameplate_a=amperes)
     else:
-        is_own = element.kind == "reactor" and _is_given(dss, "normamps")
-    return replace(element, rating_a=amperes) if is_own else element
+        is_own = element.kind in ("reactor", "capacitor") and _is_given(dss, "normamps")
+    return replace(element, ratings_a=(amperes,) * len(element.nodes)) if is_own else element
+
+
+def _later_windings_a(dss: Any) -> list[float]:
+    """The engine rates only the first winding. Each other may exceed its own kVA by the same factor."""
+    kva, kv = (np.array(numbers_of(dss, key)) for key in ("kvas", "kvs"))
+    phases, factor = dss.CktElement.NumPhases(), float(dss.Properties.Value("normhkva")) / kva[0]
+    phase_kv = kv / 3**0.5 if phases in (2, 3) else kv
+    return list(factor * kva[1:] / (phases * phase_kv[1:]))
 
 
 def _is_given(dss: Any, key: str) -> bool:

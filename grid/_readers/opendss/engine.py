@@ -102,6 +102,11 @@ def nodes_of(dss: Any) -> np.ndarray:
     return np.array(dss.CktElement.NodeRef(), np.int64).reshape(dss.CktElement.NumTerminals(), -1) - 1
 
 
+def numbers_of(dss: Any, key: str) -> list[float]:
+    """A property of the active element that is an array."""
+    return [float(text) for text in dss.Properties.Value(key).strip("[] ").replace(",", " ").split()]
+
+
 def active(dss: Any, kind: str) -> Iterator[str]:
     """Makes each enabled element of a class the active one in turn, and gives its name."""
     dss.Circuit.SetActiveClass(kind)

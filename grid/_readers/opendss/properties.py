@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -14,6 +15,8 @@ DEFAULT_RATING_A = 400.0
 """OpenDSS gives this to a line with no rating. Where a master means it, the script has a hair more."""
 _HAIR = 1 + 2.5e-12
 _EMERGENCY_FACTOR = 1.5  # a wire with only emergamps gets that much less as its normamps
+FUSE_PHASES = 3  # the engine has room for so many states, and writes any more over its own memory
+OPEN_IT = "Remove the fuse, and open what it protects with a command such as `Open Line.a 1`."
 _TABLES = {"xycurve": ("xarray", "yarray"), "growthshape": ("year", "mult")}  # the columns of their files
 
 
@@ -30,6 +33,8 @@ def standing_alone(kind: str, words: Sequence[Word], folder: Path) -> Iterator[W
             yield from _table(kind, word, folder)
         elif word.name == "controlsignal":
             raise InputError("a control that follows a shape is not read. Remove it, and set the capacitor's states.")
+        elif word.name in ("action", "state", "normal") and kind == "fuse":
+            yield _fuse_states(inlined(word, folder))
         elif word.name == "normamps" and kind in RATED_CLASSES:
             yield _above(word, DEFAULT_RATING_A)
         elif word.name == "emergamps" and kind in CONDUCTOR_CLASSES:
@@ -42,6 +47,18 @@ def inlined(word: Word, folder: Path) -> Word:
     """With the entries in place of an array's file."""
     entries = array_in(folder, word.value)
     return word if entries is None else _array(word.name, entries)
+
+
+def _fuse_states(word: Word) -> Word:
+    """An `action` becomes a `state`, since the engine would set six."""
+    states = [{"o": "open", "c": "closed"}.get(entry[0]) for entry in re.findall(r"\w+", word.value.lower())]
+    if not states or None in states:
+        raise InputError(f"a fuse has no {word.name} '{word.value[:40]}'. Write open or closed.")
+    if word.name == "action":
+        return _array("state", [str(states[0])] * FUSE_PHASES)
+    if "open" in states[FUSE_PHASES:]:
+        raise InputError(f"OpenDSS cannot open more than three phases of a fuse. {OPEN_IT}")
+    return _array(word.name, list(map(str, states[:FUSE_PHASES])))
 
 
 def _array(name: str, entries: list[str]) -> Word:

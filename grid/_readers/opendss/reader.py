@@ -11,10 +11,15 @@ import numpy as np
 from flexwright.dsl._base.errors import InputError
 from flexwright.grid._phased import PhasedNetwork
 from flexwright.grid._readers.opendss.controls import EngineControls, read_controls
-from flexwright.grid._readers.opendss.elements import read_elements, read_nodes, read_sources
+from flexwright.grid._readers.opendss.elements import complete_bases, read_elements, read_nodes, read_sources
 from flexwright.grid._readers.opendss.engine import as_complex, engine
 from flexwright.grid._readers.opendss.loads import read_generation, read_loads
-from flexwright.grid._readers.opendss.omissions import notes_on_loads, notes_on_ratings, set_aside
+from flexwright.grid._readers.opendss.omissions import (
+    notes_on_loads,
+    notes_on_ratings,
+    require_steady_circuit,
+    set_aside,
+)
 from flexwright.grid._readers.opendss.script import read_script
 from flexwright.grid._readers.phases.assembly import assemble_phases
 from flexwright.grid._readers.phases.parts import Parts
@@ -30,7 +35,9 @@ def read_opendss(path: Path) -> PhasedNetwork:
     with engine(script.commands, script.places) as dss:
         if not dss.Basic.NumCircuits():
             raise InputError(f"{path.name} has no `New Circuit`. Name the master, which redirects to the other files.")
-        commands = (*script.commands, *set_aside(dss, script.commands, parts))
+        require_steady_circuit(dss)
+        commands = (*script.commands, *complete_bases(dss, script.commands, parts))
+        commands = (*commands, *set_aside(dss, commands, parts))
         multiplier, load_scale = dss.Solution.LoadMult(), _solve(dss)
         read_nodes(dss, parts)
         voltages_v = zip(parts.nodes, as_complex(dss.Circuit.YNodeVArray()), strict=True)

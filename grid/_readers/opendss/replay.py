@@ -125,6 +125,8 @@ def _held(dss: Any, flat: str) -> Iterator[str]:
             if kind == "pvsystem" and value("tdaily"):
                 yield f"New TShape.{flat}_{number} npts=1 interval=1 temp=[{value('temperature')}]"
                 edits.append(f"tdaily={flat}_{number}")
+            if kind == "generator" and value("usefuel") == "Yes":
+                edits.append("usefuel=no")
             if kind == "storage":  # it must neither fill nor empty
                 edits.append("dispmode=external kwhrated=1e12 %stored=50 %reserve=0")
             if edits:

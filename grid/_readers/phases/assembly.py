@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from flexwright.dsl._base.errors import InputError, listing
 from flexwright.grid._circuit import read
 from flexwright.grid._phased import PhasedNetwork, Settings
 from flexwright.grid._readers.phases.equations import Equations, Switchboard
-from flexwright.grid._readers.phases.parts import EARTH, Parts
+from flexwright.grid._readers.phases.parts import EARTH, Element, Parts
 from flexwright.grid._readers.phases.supply import supplied
 from flexwright.grid._readers.phases.terminals import Terminal, find_terminals
 
@@ -49,7 +50,8 @@ def assemble_phases(parts: Parts) -> tuple[PhasedNetwork, Switchboard]:
         generation_kva=-unscaled_kva,
         position=np.array([parts.positions.get(site, (np.nan, np.nan)) for site in sites])[layout.site],
         voltage_limits_pu=np.array([parts.voltage_limits_pu.get(site, (0.0, np.inf)) for site in sites])[layout.site].T,
-        aliases=_aliases(layout, buses),
+        aliases=_aliases(layout, buses, parts.aliases),
+        synonyms=_aliases(layout, buses, parts.synonyms),
         notes=(
             *parts.notes,
             *_omissions(layout, buses, no_load_pu),
@@ -135,12 +137,12 @@ class _Layout:
         return next((bus for bus in buses if self.terminals[bus].nodes[0] == node), buses[0])
 
 
-def _aliases(layout: _Layout, buses: tuple[str, ...]) -> dict[str, int]:
+def _aliases(layout: _Layout, buses: tuple[str, ...], sites: dict[str, str]) -> dict[str, int]:
     """Each bus under the other names of its site."""
     buses_at = dict(zip(layout.sites, layout.buses_at, strict=True))
     return {
         alias + buses[bus].removeprefix(site): bus
-        for alias, site in layout.parts.aliases.items()
+        for alias, site in sites.items()
         for bus in buses_at.get(site, ())
         if alias != site
     }
@@ -157,34 +159,50 @@ def _parents(layout: _Layout, admittance: Sparse) -> Ints:
     return np.asarray(parent)
 
 
+def _conductors(layout: _Layout, element: Element) -> Iterator[tuple[str, list[int], int]]:
+    """The name of each branch of an element, the terminals at which it is read, and its conductor there.
+
+    A transformer's first two windings are the ends of one branch for each phase. Further ones have their own.
+    """
+    if element.kind == "line":
+        stems = {element.name: [0, 1]}
+    elif element.is_transformer:
+        stem = f"{element.kind}.{element.name}"
+        stems = {stem: [0, 1]} | {f"{stem}.wdg{at + 1}": [at, at] for at in range(2, len(element.nodes))}
+    else:
+        stems = {f"{element.kind}.{element.name}": [0, len(element.nodes) - 1]} if element.ratings_a else {}
+    for stem, terminals in stems.items():
+        for conductor in range(element.nodes.shape[1] if element.kind == "line" else element.phases):
+            nodes = [*element.nodes[terminals, conductor], element.first_nodes[terminals[0]]]
+            yield f"{stem}.{next(filter(None, map(layout.number, nodes)), 0)}", terminals, conductor
+
+
 def _branches(layout: _Layout, equations: Equations) -> dict[str, Any]:
     """Each conductor of a line, and each phase of a transformer or rated element: their fields and `currents`."""
-    names, ends, rows, end_kv, amperes, is_line = [], [], [], [], [], []
+    names, ends, rows, end_kv, ratings_a, nameplates_a, is_line = [], [], [], [], [], [], []
     for element, own_rows in zip(layout.parts.elements, equations.rows, strict=True):
-        is_own_line = element.kind == "line"
-        if not (is_own_line or element.is_transformer or np.isfinite(element.rating_a)):
-            continue
-        second_a = element.rating_a if is_own_line else element.second_rating_a
-        second = int(is_own_line or np.isfinite(second_a))  # or else a transformer is read at its first winding alone
-        for conductor in range(element.nodes.shape[1] if is_own_line else element.phases):
-            nodes = element.nodes[:, conductor] if second else np.full(2, element.nodes[0, conductor])
+        for name, terminals, conductor in _conductors(layout, element):
+            joined = [0, terminals[1]]
+            nodes = element.nodes[joined, conductor]
+            if element.is_transformer:  # a winding may begin at earth, as half of a centre-tapped one does
+                nodes = np.where(nodes == EARTH, element.first_nodes[joined], nodes)
             if max(buses := [layout.nearest_bus(node) for node in nodes]) < 0:
                 continue
-            prefix = "" if is_own_line else f"{element.kind}."
-            names.append(f"{prefix}{element.name}.{layout.number(nodes[0]) or layout.number(nodes[1])}")
+            names.append(name)
             ends.append([bus if bus >= 0 else max(buses) for bus in buses])
-            rows.append(own_rows[[0, second], conductor])
-            end_kv.append(equations.terminal_kv(element)[[0, second]])
-            amperes.append([element.rating_a, second_a, element.nameplate_a])
-            is_line.append(is_own_line)
-    base_kv, limits_a = np.reshape(end_kv, (-1, 2)).T, np.reshape(amperes, (-1, 3)).T
+            rows.append(own_rows[terminals, conductor])
+            end_kv.append(equations.terminal_kv(element)[terminals])
+            ratings_a.append([element.ratings_a[at] if element.ratings_a else np.inf for at in terminals])
+            nameplates_a.append([element.nameplates_a[at] if element.nameplates_a else np.inf for at in terminals])
+            is_line.append(element.kind == "line")
+    base_kv = np.reshape(end_kv, (-1, 2)).T
     return {
         "branch_names": tuple(names),
         "branch_ends": np.array(ends, np.int64).reshape(-1, 2).T,
         "branch_is_line": np.array(is_line, bool),
         "end_kv": base_kv,
-        "rating_kva": limits_a[:2] * base_kv,
-        "nameplate_kva": limits_a[2] * base_kv[0],
+        "rating_kva": np.reshape(ratings_a, (-1, 2)).T * base_kv,
+        "nameplate_kva": np.reshape(nameplates_a, (-1, 2)).T * base_kv,
         "currents": equations.currents[np.array(rows, np.int64).reshape(-1, 2).T.ravel()],
     }
 

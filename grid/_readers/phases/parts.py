@@ -30,11 +30,10 @@ class Element:
     nodes: Ints  # (terminals, conductors)
     admittance_s: np.ndarray
     phases: int
-    rating_a: float = np.inf  # of each conductor of a line, or of each phase at any other's first terminal
-    nameplate_a: float = np.inf  # likewise, but only reported
+    ratings_a: tuple[float, ...] = ()  # by terminal, from the first: of a line's conductors, or any other's phases
+    nameplates_a: tuple[float, ...] = ()  # likewise, but only reported
     length: float = 0.0
     is_switched: bool = False  # whether a control changes its admittance
-    second_rating_a: float = np.inf  # of each phase at a transformer's second terminal
 
     @property
     def is_transformer(self) -> bool:
@@ -92,5 +91,6 @@ class Parts:
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)  # by site
     voltage_limits_pu: dict[str, tuple[float, float]] = field(default_factory=dict)  # likewise
     aliases: dict[str, str] = field(default_factory=dict)  # other names of sites, such as those that a switch merged
+    synonyms: dict[str, str] = field(default_factory=dict)  # likewise, but no result lists them
     length_unit: str = "km"
     notes: list[str] = field(default_factory=list)
