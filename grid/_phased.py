@@ -134,7 +134,7 @@ class PhasedNetwork(Network):
                 raise InputError(
                     f"{name!r} is both a bus and a phase of bus {other}. Rename one of them in the source."
                 )
-            return buses
+            return self._pairs_if_any(buses)
         wanted = set(map(int, numbers)) - {0, int(self.neutral[self.site[buses[0]]])}
         chosen = [bus for bus in buses if set(self.phases[:, bus]) - {0} <= wanted]
         if not wanted or set(self.phases[:, chosen].flat) - {0} != wanted:
@@ -143,7 +143,11 @@ class PhasedNetwork(Network):
                 f"there is no {name!r}: bus {site} {kind}. Write {listing([self.buses[bus] for bus in buses])}, "
                 f"or {site} to share the power among those."
             )
-        return chosen
+        return self._pairs_if_any(chosen)
+
+    def _pairs_if_any(self, buses: list[int]) -> list[int]:
+        """The legs of an earthed delta take a device only by their own names."""
+        return [bus for bus in buses if self.phases[1, bus]] or buses
 
     def index(self, buses: Sequence[str]) -> Ints:
         found = [[self._index[name]] if name in self._index else self._named(name) for name in buses]

@@ -39,7 +39,7 @@ CIRCUITS = {  # what is added to the trunk, and the buses that it brings
     "delta-delta": (bank("delta delta"), DELTA),
     "corner earthed": (bank("delta delta", "b.1.2.3") + "New Reactor.e phases=1 bus1=b.3 r=0.01 x=0", DELTA),
     "neutral impedance": (bank("delta wye", "b.1.2.3.4", "wdg=2 rneut=0.1 xneut=0.1") + TO_EARTH.format(0.277), WYE),
-    "unearthed star": (bank("delta wye", "b.1.2.3.4", "wdg=2 rneut=-1"), WYE),
+    "unearthed star": (bank("delta wye", "b.1.2.3.4", "wdg=2 rneut=-1"), DELTA),
     "floating primary": (bank("wye delta").replace("[a ", "[a.1.2.3.4 "), DELTA),
     "open delta": (
         single("x", "a.1.2", "b.1.2", "12.47 0.48")
@@ -52,7 +52,31 @@ CIRCUITS = {  # what is added to the trunk, and the buses that it brings
         DELTA,
     ),
     "centre tap": (centre_tapped("a.1", 7.2) + "New Load.b bus1=b.1.2 phases=1 kv=0.24 kw=9", "b.1 b.2"),
-    "high leg": (centre_tapped("a.1", 7.2) + single("y", "a.2", "b.2.3", "7.2 0.24") + BETWEEN.format(0.24), DELTA),
+    "high leg": (
+        centre_tapped("a.1", 7.2) + single("y", "a.2", "b.2.3", "7.2 0.24") + BETWEEN.format(0.24),
+        f"{DELTA} b.1 b.2",
+    ),
+    "corner at earth": (bank("delta delta", "b.1.2.0").replace("bus1=b ", "bus1=b.1.2.0 "), "b.1.2 b.1 b.2"),
+    "floating star": (ON_B + "New Capacitor.f bus1=b bus2=b.4.4.4 kv=12.47 kvar=300", WYE),
+    "star on its own bus": (ON_B + "New Capacitor.f bus1=b bus2=n.1.1.1 kv=12.47 kvar=300", WYE),
+    "floating bank": (
+        LINE + "".join(single(f"t{at}", f"b.{at}.4", f"c.{at}.{at % 3 + 1}", "7.2 0.48") for at in (1, 2, 3)),
+        f"{WYE} c.1.2 c.2.3 c.3.1",
+    ),
+    "neutral on node 1": (
+        f"{FOUR_WIRES}New Line.ab bus1=a.1.2.3.0 bus2=b.2.3.4.1 geometry=g length=1 units=km\n"
+        "New Load.b bus1=b.2.1 phases=1 kv=7.2 kw=300",
+        "b.2 b.3 b.4",
+    ),
+    "centre tap on node 3": (
+        centre_tapped("a.1", 7.2).replace("b.1.0 b.0.2", "b.1.3 b.3.2").replace("bus1=b.1 ", "bus1=b.1.3 ")
+        + "New Reactor.e phases=1 bus1=b.3 r=5 x=0",
+        "b.1 b.2",
+    ),
+    "neutral as its own line": (
+        f"{LINE}New Line.n phases=1 bus1=a.0 bus2=b.4 length=1 {WIRE}\nNew Load.b bus1=b.1.4 phases=1 kv=7.2 kw=300",
+        WYE,
+    ),
     "three windings": (
         "New Transformer.t windings=3 buses=[a b c] conns=[wye wye delta] kvs=[12.47 4.16 0.48] kvas=[900 900 300]\n"
         + TO_EARTH.format(2.4)
@@ -105,7 +129,6 @@ CIRCUITS = {  # what is added to the trunk, and the buses that it brings
         WYE,
     ),
     "stiff source": (ON_B + "Edit Vsource.source r1=0 x1=1e-6 r0=0 x0=1e-6", WYE),
-    "load to earth on a delta": (bank("delta delta") + "New Load.e bus1=b kv=0.48 kw=30 model=2", DELTA),
     "earthing bank": (
         bank("delta delta") + "New Transformer.e buses=[b e] conns=[wye delta] kvs=[0.48 0.48] kvas=[99 99]",
         f"{WYE} e.1.2 e.2.3 e.3.1",
@@ -125,10 +148,23 @@ def test_circuits(tmp_path, case):
     assert grid.network.load_kva.real.sum() == pytest.approx(sum(load.kW() for load in dss.Loads))
 
 
-def test_a_phase_that_is_wired_to_earth_is_named(tmp_path):
-    network = agreeing(tmp_path, TRUNK + bank("delta delta", "b.1.2.0").replace("bus1=b ", "bus1=b.1.2.0 ")).network
-    assert network.buses[-1] == "b.1.2"
-    assert any("third phase is at earth" in note for note in network.notes)
+@pytest.mark.parametrize("conn", ["delta", "wye"])
+def test_an_open_phase_with_a_load_is_limited(tmp_path, conn):
+    text = f"{TRUNK}{LINE}New Load.b bus1=b kv=12.47 kw=300 conn={conn}"
+    grid = agreeing(tmp_path, text, (1.0,), f"{BASES}\nOpen Line.ab 1 2", voltage_pu=[0.9, 1.1])
+    network, theirs_pu = grid.network, node_voltages_pu(solved(tmp_path / "master.dss"), WYE.split())
+    assert grid.unmanaged_pu[0, -3:] == pytest.approx(abs(theirs_pu), abs=1e-6)
+    assert np.array(network.buses)[grid.excess_of(fixed_flows(grid))[0, 0, : len(network)] > 0].tolist() == ["b.2"]
+    assert ["b.2" in note for note in network.notes] == [True]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("case", ["delta-delta", "unearthed star"])
+def test_a_load_to_earth_needs_an_earthing(tmp_path, case):
+    text = f"{TRUNK}{CIRCUITS[case][0]}New Load.e bus1=b kv=0.48 kw=30"
+    with pytest.raises(fw.InputError, match=r"load\.e.*conn=delta"):
+        grid_of(tmp_path, text)
+    agreeing(tmp_path, f"{text} conn=delta")
 
 
 @pytest.mark.parametrize(
@@ -137,6 +173,15 @@ def test_a_phase_that_is_wired_to_earth_is_named(tmp_path):
         ("delta-wye", "b", "b kv=0.48"),
         ("wye-delta", "b", "b conn=delta kv=0.48"),
         ("high leg", "b.2.3", "b.2.3 phases=1 kv=0.24"),
+        ("high leg", "b", "b conn=delta kv=0.24"),
+        ("high leg", "b.2", "b.2 phases=1 kv=0.12"),
+        ("corner at earth", "b.2", "b.2 phases=1 kv=0.48"),
+        ("floating star", "b.2", "b.2 phases=1 kv=7.2"),
+        ("floating primary", "a.2", "a.2 phases=1 kv=7.2"),
+        ("floating bank", "b.2", "b.2 phases=1 kv=7.2"),
+        ("neutral on node 1", "b.3", "b.3.1 phases=1 kv=7.2"),
+        ("centre tap on node 3", "b.2", "b.2.3 phases=1 kv=0.12"),
+        ("neutral as its own line", "b.2", "b.2.4 phases=1 kv=7.2"),
         ("centre tap", "b.2", "b.2 phases=1 kv=0.12"),
         ("neutral wire", "b.3", "b.3.4 phases=1 kv=7.2"),
     ],
@@ -167,8 +212,8 @@ def test_slack_pu_is_that_of_each_source(tmp_path, case, slack_pu):
         (ON_B + "CalcVoltageBases\nOpen Line.ab 1", "b.1"),
         (ON_B + "CalcVoltageBases\nOpen Line.ab 2", "b.1"),
         (ON_B + "Disable Line.ab", "b.1"),
-        (LINE + TO_EARTH.format(7.2) + "CalcVoltageBases\nOpen Line.ab 1 1", "b.1"),
-        (LINE + TO_EARTH.format(7.2) + "CalcVoltageBases\nOpen Line.ab 2 1", "b.1"),
+        (LINE + "CalcVoltageBases\nOpen Line.ab 1 1", "b.1"),
+        (LINE + "CalcVoltageBases\nOpen Line.ab 2 1", "b.1"),
         (f"New Line.xy bus1=x bus2=y {WIRE}\nNew Load.y bus1=y kv=12.47 kw=40", "y.1"),
         ("New Load.y bus1=y kv=12.47 kw=40", "y.1"),
         (f"New Line.ab phases=1 bus1=a.2 bus2=b.2 {WIRE}\n" + TO_EARTH.format(7.2), "b.1"),

@@ -15,12 +15,12 @@ from flexwright.grid._circuit import read
 from flexwright.grid._phased import PhasedNetwork, Settings
 from flexwright.grid._readers.phases.equations import Equations, Switchboard
 from flexwright.grid._readers.phases.parts import EARTH, Element, Parts
+from flexwright.grid._readers.phases.roles import Roles
 from flexwright.grid._readers.phases.supply import supplied
 from flexwright.grid._readers.phases.terminals import Terminal, find_terminals
 
 _NO_LENGTH = 1e-9  # so that a child is always further out than its parent
 _ODD_PU = 0.25  # further from 1 with no load, a voltage is probably on the wrong base
-_CORNER_PU = 1.5  # to earth, where √3 shows that another phase is earthed
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
@@ -32,7 +32,8 @@ def assemble_phases(parts: Parts) -> tuple[PhasedNetwork, Switchboard]:
         no_load_pu = equations.circuit.in_setting(0).no_load(None)[0]
     except (RuntimeError, np.linalg.LinAlgError):
         raise InputError("a part of the feeder floats, so its voltages to earth are open. Earth it.") from None
-    layout = _Layout.of(parts, find_terminals(parts, no_load_pu))
+    found, roles = find_terminals(parts, no_load_pu)
+    layout = _Layout.of(parts, found)
     terminals, branches = layout.matrix(len(no_load_pu)), _branches(layout, equations)
     sequences, three_phase_buses = _sequences(layout, no_load_pu)
     circuit = replace(equations.circuit, terminals=terminals, currents=branches.pop("currents"), settings=())
@@ -40,7 +41,8 @@ def assemble_phases(parts: Parts) -> tuple[PhasedNetwork, Switchboard]:
     parent, sites = _parents(layout, equations.circuit.in_setting(0).admittance), layout.sites
     nodes = [[parts.nodes[node] for node in one.nodes[: 1 + one.is_between_phases]] for one in layout.terminals]
     buses = tuple(".".join([own[0].site, *(str(node.number) for node in own)]) for own in nodes)
-    neutral = [layout.terminals[own[0]] for own in layout.buses_at]
+    neutral = [layout.terminals[own[-1]] for own in layout.buses_at]
+    is_open = np.array([not (one.is_between_phases or roles.is_live[one.nodes[0]]) for one in layout.terminals])
     settings = equations.circuit.settings
     network = PhasedNetwork(
         buses=buses,
@@ -54,8 +56,8 @@ def assemble_phases(parts: Parts) -> tuple[PhasedNetwork, Switchboard]:
         synonyms=_aliases(layout, buses, parts.synonyms),
         notes=(
             *parts.notes,
-            *_omissions(layout, buses, no_load_pu),
-            *_odd_bases(buses, abs(read(terminals, no_load_pu))),
+            *_dead_phases(layout, roles, [buses[bus] for bus in np.flatnonzero(is_open)]),
+            *_odd_bases(buses, np.where(is_open, 1.0, abs(read(terminals, no_load_pu)))),
         ),
         equations=circuit,
         nodes=tuple(map(str, parts.nodes)),
@@ -209,7 +211,8 @@ def _branches(layout: _Layout, equations: Equations) -> dict[str, Any]:
 
 def _sequences(layout: _Layout, no_load_pu: np.ndarray) -> tuple[Sparse, Ints]:
     """V₁ = (Va + a Vb + a² Vc) / 3 and V₂ = (Va + a² Vb + a Vc) / 3, with the phases in their order of rotation."""
-    buses = [own for site, own in enumerate(layout.buses_at) if len(own) == 3 and layout.above[site] >= 0]
+    pairs = [[bus for bus in own if layout.terminals[bus].is_between_phases] or own for own in layout.buses_at]
+    buses = [own for site, own in enumerate(pairs) if len(own) == 3 and layout.above[site] >= 0]
     nodes = np.array([[layout.terminals[bus].nodes[0] for bus in own] for own in buses], np.int64).reshape(-1, 3)
     is_reversed = abs(no_load_pu[nodes] @ _TURNS) < abs(no_load_pu[nodes] @ _TURNS.conj())
     positive = np.where(is_reversed[:, None], _TURNS.conj(), _TURNS) / 3
@@ -225,25 +228,20 @@ def _nominal_loads(layout: _Layout) -> np.ndarray:
     for load in layout.parts.loads:
         phases = [node for node in load.nodes if node in phase_nodes] or load.nodes
         if touched := {layout.nearest_bus(node) for node in phases} - {-1}:
-            across = [bus for bus in touched if set(layout.terminals[bus].nodes) == set(load.nodes)] or [*touched]
+            beside = layout.buses_at[layout.site[min(touched)]]
+            across = [bus for bus in beside if set(layout.terminals[bus].nodes) == set(load.nodes)] or [*touched]
             nominal_kva[int(not load.is_scaled), across] += load.power_kva / len(across)
     return nominal_kva
 
 
-def _omissions(layout: _Layout, buses: tuple[str, ...], no_load_pu: np.ndarray) -> list[str]:
-    """Notes on the phases that are no part of any bus."""
+def _dead_phases(layout: _Layout, roles: Roles, open_buses: list[str]) -> list[str]:
+    """Notes on the phases that have no supply of their own."""
     wired = {node for one in layout.terminals for node in one.nodes}
-    loaded = {load.nodes[0] for load in layout.parts.loads}
-    dead = [
-        str(node)
-        for at, node in enumerate(layout.parts.nodes)
-        if at not in wired and (node.number <= 3 or at in loaded)
-    ]
-    lone = [own[0] for own in layout.buses_at if len(own) == 1 and layout.terminals[own[0]].is_between_phases]
-    cornered = [buses[bus] for bus in lone if abs(no_load_pu[[*layout.terminals[bus].nodes]]).min() > _CORNER_PU]
+    conductors = np.flatnonzero(~roles.is_neutral & ~roles.is_floating)
+    dead = [str(layout.parts.nodes[node]) for node in conductors if node not in wired]
     notes = {
-        "These phases have no voltage to speak of, so no limit applies to them": dead,
-        "A delta's third phase is at earth beside these buses, and the voltages to it have no limit": cornered,
+        "These phases have no load and no voltage to speak of, so no limit applies to them": dead,
+        "These phases have lost their supply, and are limited since they have a load": open_buses,
     }
     return [f"{note}: {listing(names, 6)}." for note, names in notes.items() if names]
 

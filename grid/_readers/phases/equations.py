@@ -118,7 +118,8 @@ class Equations:
         return np.asarray(np.outer(base_kv, base_kv) * 1000 / BASE_KVA)
 
     def _joins_sites(self, element: Element) -> bool:
-        return len({self._parts.nodes[node].site for node in element.nodes.flat if node != EARTH}) > 1
+        sites = {self._parts.nodes[node].site for node in element.nodes.flat if node != EARTH}
+        return len(sites) > 1 or element.kind == "line"  # a neutral may begin at earth
 
     def _new_nodes(self, count: int) -> Ints:
         self._width += count

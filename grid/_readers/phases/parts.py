@@ -14,7 +14,7 @@ EARTH = -1
 @dataclass(frozen=True)
 class Node:
     site: str
-    number: int  # 1 to 3 for the phases; a neutral usually has 4
+    number: int  # only a name: a phase or a neutral may have any
     base_kv: float  # to earth
 
     def __str__(self) -> str:

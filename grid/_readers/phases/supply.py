@@ -67,4 +67,11 @@ def _reached(parts: Parts) -> Mask:
     graph = sparse.csr_array((np.ones(len(first)), (first, second)), (len(parts.nodes),) * 2)
     _, island = connected_components(graph, directed=False)
     at_sources = np.concatenate([source.impedance.nodes.ravel() for source in parts.sources])
-    return np.isin(island, island[at_sources[at_sources != EARTH]])
+    is_fed = np.isin(island, island[at_sources[at_sources != EARTH]])
+    # A neutral that is drawn as a line of its own meets the source only through earth.
+    conductors = [one.nodes for one in parts.elements if one.kind in ("line", "reactor") and len(one.nodes) == 2]
+    ends = np.hstack([np.empty((2, 0), np.int64), *conductors])
+    earthed = ends.max(axis=0)[(ends == EARTH).sum(axis=0) == 1]
+    sites = np.array([node.site for node in parts.nodes])
+    is_neutral = np.isin(island, island[earthed]) & np.isin(sites, sites[is_fed])
+    return np.isin(island, island[is_fed | is_neutral])
