@@ -59,6 +59,12 @@ CIRCUITS = {  # what is added to the trunk, and the buses that it brings
     "corner at earth": (bank("delta delta", "b.1.2.0").replace("bus1=b ", "bus1=b.1.2.0 "), "b.1.2 b.1 b.2"),
     "floating star": (ON_B + "New Capacitor.f bus1=b bus2=b.4.4.4 kv=12.47 kvar=300", WYE),
     "star on its own bus": (ON_B + "New Capacitor.f bus1=b bus2=n.1.1.1 kv=12.47 kvar=300", WYE),
+    "earthed behind a floating star": (bank("wye wye").replace("[a ", "[a.1.2.3.4 "), DELTA),
+    "zigzag": (
+        bank("delta delta")
+        + "".join(single(f"z{at}", f"b.{at}.{at + 3}", f"b.0.{at % 3 + 4}", "0.16 0.16") for at in (1, 2, 3)),
+        WYE,
+    ),
     "floating bank": (
         LINE + "".join(single(f"t{at}", f"b.{at}.4", f"c.{at}.{at % 3 + 1}", "7.2 0.48") for at in (1, 2, 3)),
         f"{WYE} c.1.2 c.2.3 c.3.1",
@@ -159,7 +165,7 @@ def test_an_open_phase_with_a_load_is_limited(tmp_path, conn):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("case", ["delta-delta", "unearthed star"])
+@pytest.mark.parametrize("case", ["delta-delta", "unearthed star", "earthed behind a floating star"])
 def test_a_load_to_earth_needs_an_earthing(tmp_path, case):
     text = f"{TRUNK}{CIRCUITS[case][0]}New Load.e bus1=b kv=0.48 kw=30"
     with pytest.raises(fw.InputError, match=r"load\.e.*conn=delta"):

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from flexwright.dsl._base.errors import InputError
+from flexwright.grid._circuit import Conditions
+from flexwright.grid._iteration import newton
 from flexwright.grid._phased import PhasedNetwork
 from flexwright.grid._readers.opendss.controls import EngineControls, read_controls
 from flexwright.grid._readers.opendss.elements import complete_bases, read_elements, read_nodes, read_sources
@@ -78,6 +80,11 @@ def _require_agreement(network: PhasedNetwork, voltage_pu: np.ndarray, load_scal
     given[0, : len(voltage_pu)] = voltage_pu
     drawn = circuit.load_currents(given, circuit.loads.scaled_pu(np.array([load_scale])))
     found = circuit.no_load(None) - circuit.voltage_rise(drawn)
+    if abs(circuit.across(found - given)).max() > _AGREEMENT_PU:  # an open phase magnifies the engine's rounding
+        conditions = Conditions(np.array([load_scale]), np.zeros(1, np.int64))
+        with np.errstate(all="ignore"):
+            solved, _ = newton(circuit, found, np.zeros((1, len(network)), complex), conditions)
+        found = solved if np.isfinite(solved).all() else found
     error_pu = np.nan_to_num(abs(circuit.across(found - given))[0], nan=np.inf)
     if error_pu.max() > _AGREEMENT_PU:
         bus = network.buses[error_pu.argmax()]

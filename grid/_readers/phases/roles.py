@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from flexwright.grid._readers.phases.parts import EARTH, Parts
 
 _DEAD = 0.3  # of its site's highest voltage: a node below it is a neutral, or has lost its supply
 _NO_SUPPLY_PU = 1e-3
+_INNER = 0.7  # of its site's highest voltage: the windings of a zigzag meet at 1 / √3
 _LEAK = 1e-5  # of a star point's own admittance: less than this to earth only keeps the equations regular
 _TO_NEUTRAL_PU = 1.3  # a load that is rated for more is meant to sit between phases
 _CORNER_PU = 1.5  # the sum of two phases over the higher: √3 if the third is at earth, and 1 if a neutral is
@@ -114,11 +116,14 @@ def _returns(parts: Parts, is_live: Mask) -> Iterator[int]:
 def _centres_and_corners(
     parts: Parts, voltage_pu: np.ndarray, sites: list[list[int]], is_live: Mask, is_carried: Mask
 ) -> tuple[list[int], list[int]]:
-    """Of the nodes near earth: where single units meet amid their phases, and those that are a delta's third phase."""
+    """The nodes where single units meet amid their phases, and those near earth that are a delta's third phase."""
     ends = np.concatenate([np.empty(0, np.int64), *(one.nodes.ravel() for one in parts.elements if one.kind != "line")])
     is_junction = np.bincount(ends[ends != EARTH], minlength=len(is_live)) > 1
     centres, corners = [], []
     for nodes in sites:
+        is_inner = abs(voltage_pu[nodes]) < _INNER * abs(voltage_pu[nodes]).max()
+        if (~is_inner).sum() >= 3:
+            centres += [node for node in compress(nodes, is_inner) if is_junction[node]]
         if not (dead := [node for node in nodes if not is_live[node]]):
             continue
         live_pu = voltage_pu[[node for node in nodes if is_live[node]]]

@@ -108,18 +108,22 @@ def _require_returns(parts: Parts, zone: dict[str, int], earthed: set[int]) -> N
         raise InputError(
             f"there is no way back for the current to earth of {listing(list(stranded), 3)}, since no winding earths "
             f"bus {next(iter(stranded.values()))}. Connect each between phases, with `conn=delta` and the `kv` between "
-            'them (in pandapower, `type="delta"`), or earth the winding that feeds it.'
+            'them (in pandapower, `type="delta"`), or earth the star points of its transformer.'
         )
 
 
 def _star_connected(roles: Roles, element: Element) -> list[int]:
     """A node of each terminal that takes current when all of it rises together, but for an earthed neutral."""
-    found = []
+    found, admittance_s, ends = [], element.admittance_s, element.nodes.ravel()
+    if element.is_transformer:  # a floating star point lets no such current through the other windings either
+        for star in np.flatnonzero(roles.is_floating[ends] & (ends != EARTH) & (element.phases > 1)):
+            if own_s := admittance_s[star, star]:
+                admittance_s = admittance_s - np.outer(admittance_s[:, star], admittance_s[star]) / own_s
     for terminal, nodes in enumerate(element.nodes):
         is_held = (nodes == EARTH) | (roles.is_neutral[nodes] & roles.is_earthed[nodes])
         phases = np.flatnonzero(~is_held)
         own = terminal * len(nodes) + phases
-        block = element.admittance_s[np.ix_(own, own)]
+        block = admittance_s[np.ix_(own, own)]
         if abs(block.sum()) > _UNEARTHED * abs(block.trace()):
             found.append(int(nodes[phases[0]]))
     return found
