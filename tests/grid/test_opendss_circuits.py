@@ -315,3 +315,9 @@ def test_the_ieee_feeders(shared, tmp_path, master):
     dss, nodes = solved(path, 0.8), grid.network.nodes
     assert len(nodes) == dss.Circuit.NumNodes()
     assert abs(fixed_flows(grid).phasor_pu[0, : len(nodes)] - node_voltages_pu(dss, nodes)).max() < 1e-5
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_no_power_flow_gives_no_unbalance_and_no_warning(tmp_path):
+    grid = grid_of(tmp_path, TRUNK)
+    assert np.isnan(grid.network.unbalance(grid.flows(np.array([[-1e7]]), ["a.1"]).phasor_pu)).all()
