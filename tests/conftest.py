@@ -1,6 +1,9 @@
+import locale
 from pathlib import Path
 
 import pytest
+
+_LOCALE = locale.setlocale(locale.LC_ALL)
 
 
 @pytest.fixture(scope="session")
@@ -15,3 +18,4 @@ def shared():
 def _own_folders(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("FLEXWRIGHT_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
+    locale.setlocale(locale.LC_ALL, _LOCALE)  # a test that imports the OpenDSS engine itself changes it

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -62,10 +63,9 @@ def optimise_under_ac(run: Run, start: Verified | None = None, *, is_final: bool
     if found.ending == "converged" and is_final:
         state.prices_per_kwh = _nodal_prices(state.attempt)
     elif found.best.breach > 0 and not run.interrupted:
-        remedy = (
-            "There may be one. Widen the limits" if run.spare_s > 0 else "Raise the time limit, or widen the limits"
-        )
-        state.notes = [f"No schedule within the AC limits was reached. {remedy}."]
+        has_time = time.monotonic() < run.deadline - run.spare_s
+        remedy = "There may be one. Widen" if has_time else "Raise the time limit, or widen"
+        state.notes = [f"No schedule within the AC limits was reached. {remedy} the limits."]
     return state
 
 
@@ -183,7 +183,7 @@ class _Rounds:
             self.adjustments = replace(self.adjustments, expansion=expansion)
         self.count += 1
         log.info("AC round %d%s", self.count, f": cost {here.cost:,.6g}" * bool(np.isfinite(here.cost)))
-        effort = "fast" if is_held else "exact"
+        effort, radius = "fast" if is_held else "exact", np.inf if self.margin_pu else radius
         tried = self._solve(is_held=is_held, effort=effort, radius=radius)
         if tried.solution.status == "unbounded" and radius == np.inf:  # a linear model may be so where AC is not
             tried = self._solve(is_held=is_held, effort=effort, radius=(radius := 1.0))

@@ -320,3 +320,14 @@ def test_the_users_own_session_is_left_alone(tmp_path, monkeypatch):
     del dss
     gc.collect()
     assert context() is None
+
+
+def test_loading_the_engine_leaves_the_locale_as_it_was():
+    program = """if True:
+        import locale
+        from flexwright.grid._readers.opendss.engine import engine
+        before = locale.setlocale(locale.LC_ALL)
+        with engine([]):
+            assert locale.setlocale(locale.LC_ALL) == before
+    """
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import locale
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,10 +25,12 @@ _turn = threading.RLock()
 @contextmanager
 def engine(commands: Sequence[str], places: Sequence[str] = ()) -> Iterator[Any]:
     """With these commands run. What the engine objects to becomes an InputError. It is unusable after the block."""
+    users_locale = locale.setlocale(locale.LC_ALL)
     try:
         import opendssdirect
     except ImportError:
         raise InputError("reading OpenDSS needs its engine. Run: pip install 'flexwright[opendss]'") from None
+    locale.setlocale(locale.LC_ALL, users_locale)  # loading the engine changes it, which upsets SCIP among others
     with _confined(opendssdirect.Basic):
         dss = opendssdirect.NewContext()
         try:
