@@ -79,7 +79,7 @@ def _confined(settings: Any) -> Iterator[None]:
 
 
 def _dispose(dss: Any) -> None:
-    """The library's registries would keep every engine for good. Once out of them, it is freed like any object."""
+    """The library's registries would keep every engine for good."""
     from dss_python_backend.events import EventCallbackManager
 
     dss.Basic.ClearAll()
@@ -88,6 +88,7 @@ def _dispose(dss: Any) -> None:
     binding.unregister_callbacks = lambda: None  # its finaliser calls this, which would register the engine anew
     for registry in (type(dss)._ctx_to_dss, type(binding)._ctx_to_util, EventCallbackManager._ctx_to_manager):
         registry.pop(binding.ctx, None)
+    binding.ffi.release(binding.ctx)  # now: the collector may run in a solver's thread, where this crashes the process
 
 
 def as_complex(pairs: Sequence[float]) -> np.ndarray:
