@@ -63,6 +63,11 @@ class Circuit:
         return {item.name: getattr(self, item.name) for item in fields(self)}  # factors do not pickle
 
     @cached_property
+    def memory(self) -> dict[str, Any]:
+        """For what others derive from it."""
+        return {}
+
+    @cached_property
     def _settled(self) -> dict[int, Circuit]:
         return {}
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from scipy import sparse
 
@@ -19,17 +21,26 @@ _STALLED_PU = 1e-8  # switches of almost no impedance leave Newton's steps this 
 class Ports:
     """Where current enters a circuit: the `active` terminals, then the loads. Their voltages are U = A V.
 
-    Most nodes of a large feeder carry no load, so the rounds work on U alone. `solves` is about how many they take.
+    Most nodes of a large feeder carry no load, so the rounds work on U alone.
     """
 
-    def __init__(self, circuit: Circuit, active: Ints, solves: int) -> None:
+    def __init__(self, circuit: Circuit, active: Ints, is_dense: bool) -> None:
         self.circuit, self.active, self.held = circuit, active, np.searchsorted(active, circuit.held)
         loads = [] if circuit.loads is None else [circuit.loads.terminals]
         self._matrix = sparse.vstack([circuit.terminals[active], *loads], format="csr", dtype=complex)
         self._into_nodes, self._rises, self._impedance = self._matrix.T.tocsr(), None, None
-        if len(self) <= min(_DENSE_PORTS, solves):
+        if is_dense:
             self._rises = circuit.voltage_rise(self._matrix.toarray())
             self._impedance = self.across(self._rises)
+
+    @staticmethod
+    def of(circuit: Circuit, active: Ints, solves: int) -> Ports:
+        """`solves` is about how many rounds they will serve. The circuit's next flows mostly have the same ports."""
+        count = len(active) + (0 if circuit.loads is None else len(circuit.loads.power_pu))
+        key = active.tobytes(), count <= min(_DENSE_PORTS, solves)
+        if (last := circuit.memory.get("ports")) is None or last[0] != key:
+            last = circuit.memory["ports"] = key, Ports(circuit, active, key[1])
+        return cast(Ports, last[1])
 
     def __len__(self) -> int:
         return int(self._matrix.shape[0])

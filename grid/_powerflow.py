@@ -121,7 +121,7 @@ def power_flow(
     with np.errstate(all="ignore"):
         for setting in np.unique(conditions.setting):
             own = np.flatnonzero(conditions.setting == setting)
-            ports = Ports(circuit.in_setting(setting), active, _TYPICAL_ROUNDS * len(own))
+            ports = Ports.of(circuit.in_setting(setting), active, _TYPICAL_ROUNDS * len(own))
             _solve(ports, own, voltage, power, slack_pu, conditions, tolerance_pu)
     solved_kva = BASE_KVA * power.reshape(injection_kva.shape)
     return Flows(network, voltage.reshape(*points, voltage.shape[1]), solved_kva, injection_kva, conditions)

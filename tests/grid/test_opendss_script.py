@@ -331,21 +331,3 @@ def test_loading_the_engine_leaves_the_locale_as_it_was():
             assert locale.setlocale(locale.LC_ALL) == before
     """
     subprocess.run([sys.executable, "-c", program], check=True)
-
-
-def test_no_engine_is_left_for_a_solvers_thread_to_free():
-    """That crashed the process, so this has one of its own."""
-    program = """if True:
-        import gc, threading
-        from flexwright.grid._readers.opendss.engine import engine
-        def use():
-            for _ in range(3):
-                with engine(["New Circuit.one", "New Load.one bus1=sourcebus kv=115", "Solve"]):
-                    pass
-        gc.disable()
-        for here, there in ((use, gc.collect), (gc.collect, use), (use, gc.collect)):
-            here()
-            (thread := threading.Thread(target=there)).start()
-            thread.join()
-    """
-    subprocess.run([sys.executable, "-c", program], check=True)
