@@ -34,7 +34,9 @@ class _Pool:
     steps: Ints
 
     def broken_at(self, point: Floats, units: Floats) -> Rows:
-        return self.rows[worst_of_each_step(self.rows.excess(point, units), self.steps)]
+        outside = np.flatnonzero(self.rows.outside(point) > 0)  # sizing every row would take longer than the solve
+        rows = self.rows[outside]
+        return rows[worst_of_each_step(rows.excess(point, units), self.steps[outside])]
 
 
 def _record(ledger: Ledger, block: Rows | Cones, kept: int) -> None:

@@ -88,12 +88,21 @@ class Origins:
 
     @staticmethod
     def join(parts: Sequence[Origins]) -> Origins:
+        """The result `begins_with` the first part."""
+        parts = [*parts[:1], *(part._compact() for part in parts[1:])]
         firsts = np.cumsum([0, *(len(part.arrays) for part in parts)])
         return Origins(
             tuple(origin for part in parts for origin in part.arrays),
             joined([part.array + first for part, first in zip(parts, firsts, strict=False)], np.int64),
             joined([part.entry for part in parts], np.int64),
         )
+
+    def _compact(self) -> Origins:
+        """A few cuts still list every array of their pool, and each round would add them all again."""
+        if len(self.arrays) <= max(len(self), 1):
+            return self
+        present, array = np.unique(self.array, return_inverse=True)
+        return Origins(tuple(self.arrays[which] for which in present), array, self.entry)
 
     def __len__(self) -> int:
         return len(self.entry)
