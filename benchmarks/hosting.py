@@ -95,7 +95,7 @@ def run() -> Iterator[str]:
         result = fw.load(SPEC).solve()
         yield (
             f"The `hosting` example as written takes {work_s(result):.0f} s, training included, and accepts "
-            f"{accepted_kw(result.schedule):.0f} kW; a search under AC power flow finds 3366 kW. "
+            f"{accepted_kw(result.schedule):.0f} kW; the reference, from a search under AC power flow, is 3366 kW. "
             f"{result.verification.certificates[0].summary}"
         )
         for feeder, place in FEEDERS.items():

@@ -225,7 +225,8 @@ class _Rounds:
             step = Step(to, length, solution.cost, max(gap * solution.scale, least), supersedes=supersedes)
         if feeder.tangent.inputs.are_crowded and feeder.give_pu is None:  # a round costs more than the room
             cushion_pu = _MOST_CUSHION_PU * _CROWDED_CUSHIONS
-        if 0 < to.breach < np.inf and tried.formulated.model.columns().integer.any():
+        is_unforeseen = feeder.give_pu is None and 0 < to.breach < np.inf
+        if is_unforeseen and tried.formulated.model.columns().integer.any():
             if length > _SHORT and np.isclose(to.cost, self.broken_costs, rtol=_SAME_COST, atol=0).any():
                 self.margin_pu, self.dead_end = _CUSHION_GROWTH * max(self.margin_pu, to.breach), None
             self.broken_costs.append(to.cost)

@@ -139,7 +139,10 @@ class _Tuner:
             state = self.run.checked(
                 tried, state.rounds + (not any(validation.is_tuned for validation in self.validations))
             )
-        return repair(self.run, best or state)
+        repaired = repair(self.run, state := best or state)
+        if repaired.attempt.solution.point is None:  # under `model: ac`, a new linearisation may allow no schedule
+            return replace(state, is_converged=False)
+        return repaired
 
 
 def tune_and_certify(run: Run, state: Verified, validations: list[Validation]) -> Verified:

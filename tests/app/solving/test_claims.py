@@ -1,6 +1,7 @@
 """A status and a bound are about the declared problem, whatever was solved in its place."""
 
 import copy
+import dataclasses
 import warnings
 
 import numpy as np
@@ -8,9 +9,11 @@ import pandas as pd
 import pytest
 from sklearn.neural_network import MLPRegressor
 from sklearn.tree import DecisionTreeRegressor
-from support import MILP_BACKENDS
+from support import EXAMPLES, MILP_BACKENDS
 
 import flexwright as fw
+from flexwright._search.solution import Solution
+from flexwright._solving.run import Verified
 
 
 @pytest.mark.parametrize("backend", MILP_BACKENDS)
@@ -205,3 +208,23 @@ def test_a_gap_is_not_widened_by_a_distant_origin_beside_an_unbounded_term():
 
     pytest.importorskip("cvxpy")
     assert run_case(Case("logic", 122, "highs", "shifted")).faults == []
+
+
+def test_a_risk_that_no_switching_can_meet_under_ac_gets_a_verdict():
+    from crosscheck.runner import Case, run_case
+
+    outcome = run_case(Case("heating", 77, "default", "shifted"))
+    assert outcome.faults == []
+    assert "<Result infeasible" in outcome.remarks[-1]
+
+
+def test_a_tuned_schedule_outlives_last_ac_rounds_that_find_none(monkeypatch):
+    def finding_none(run, state):
+        return Verified(dataclasses.replace(state.attempt, solution=Solution("infeasible")))
+
+    monkeypatch.setattr("flexwright._solving.tuning.repair", finding_none)
+    problem = fw.load(EXAMPLES / "wind" / "spec.yaml", {"feeder.model": "ac", "risk.method": "auto"})
+    result = problem.solve()
+    assert result.status == "feasible"
+    assert result.verification.certificates[0].certified
+    assert problem.verify(result.schedule).cost == pytest.approx(result.objective)
