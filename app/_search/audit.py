@@ -16,7 +16,7 @@ SOURCE_TOLERANCE = 10 * TOLERANCE
 
 _RESOLUTION = 1e-5  # of the cost's unit: a little above the solvers' tolerances
 _LAST_DIGITS = 1e-14  # of a cost
-_NOISE = 1e-4  # of a row's unit; smaller terms are an interior point's zero
+_NOISE = 1e-4  # of a variable's unit; smaller values are an interior point's zero
 _LEAST_DIFFERENCE, _CANCELLED = 1e-11, 1e-4  # a limit between these shares of its terms is on their difference
 _OF_EXACT_TERMS = 1e-7  # times a tolerance, this leaves the rounding of their sum
 
@@ -41,9 +41,15 @@ def audit(compiled: Compiled, solution: Floats, to_beat: float = np.inf) -> Solu
         breach = first_breach(point, source.columns(), blocks, units, SOURCE_TOLERANCE)
     if breach:
         return Solution(note=f"The solver's point was rejected, because {breach}.")
+    return costed(compiled, point)
+
+
+def costed(compiled: Compiled, point: Floats) -> Solution:
+    """A feasible point with its cost, and with what a gap to that cost is measured against."""
+    total = compiled.source.total_cost()
     cost, prices, columns = float(total.at(point)), abs(total.matrix.data), total.matrix.indices
     stake = prices @ np.minimum(abs(point[columns]), compiled.spans[columns])
-    resolution = _RESOLUTION * cost_unit(program, compiled.units[compiled.kept]) + _LAST_DIGITS * abs(cost)
+    resolution = _RESOLUTION * cost_unit(compiled.program, compiled.units[compiled.kept]) + _LAST_DIGITS * abs(cost)
     return Solution("feasible", point, cost, stake=float(stake), resolution=resolution)
 
 
@@ -72,8 +78,9 @@ def leans_on_the_tolerance(compiled: Compiled, point: Floats, tolerance: float =
             limit = abs(
                 np.where(rows.matrix @ point[:width] > rows.upper, rows.upper, rows.lower) - rows.matrix @ whole
             )
-            terms, floor = sizes @ abs(point[:width] - whole), term_sizes(rows.matrix, units)
-            is_real = (terms > _NOISE * floor) | (limit > _LAST_DIGITS * floor)
+            continuous = abs(point[:width] - whole)
+            terms, is_nonzero = sizes @ continuous, continuous > _NOISE * units[:width]
+            is_real = (sizes @ is_nonzero > 0) | (limit > _LAST_DIGITS * term_sizes(rows.matrix, units))
             is_difference = (limit > _LEAST_DIFFERENCE * terms) & (limit < _CANCELLED * terms)
             size = np.where(is_difference, limit / _CANCELLED, np.maximum(terms, limit)) / 4
             size = np.max([size, sizes @ rounding[:width], _OF_EXACT_TERMS * (sizes @ abs(whole))], axis=0)

@@ -10,7 +10,13 @@ import numpy as np
 from flexwright._search.audit import audit, leans_on_the_tolerance
 from flexwright._search.open_solvers import solve_convex
 from flexwright._search.outer_approximation import OuterApproximation
-from flexwright._search.rescaling import is_blurred, with_prices_capped, with_squares_refitted, zoomed
+from flexwright._search.rescaling import (
+    is_blurred,
+    with_prices_capped,
+    with_prices_restored,
+    with_squares_refitted,
+    zoomed,
+)
 from flexwright._search.solution import Solution
 from flexwright._search.step_bound import split_by_step
 from flexwright.backends._backend import Backend, Settings
@@ -59,6 +65,9 @@ def optimise(
             return None
         return again
 
+    def is_sound(found: Solution) -> bool:
+        return found.point is not None and not leans_on_the_tolerance(compiled, found.point)
+
     for refits in range(_MOST_REFITS + 1):
         refitted = with_squares_refitted(compiled, search.latest)
         if refitted and refits == _MOST_REFITS and (refitted.units > compiled.units).any():
@@ -69,10 +78,10 @@ def optimise(
                 continue
             best = best.without_bound()
         break
-    if best.point is not None and (capped := with_prices_capped(compiled, best)):
+    if best.point is not None and (capped := with_prices_capped(compiled, best)) and is_sound(best):
         again = repeated(capped)
-        if again and again.best.point is not None and again.best.cost <= best.cost:
-            return again.best
+        if again and again.best.cost <= best.cost and is_sound(again.best):
+            return with_prices_restored(again.best, compiled.program.cost)
         best = replace(best, bound=again.best.bound if again else -np.inf, resolution=0.0)
         return replace(best, status="optimal" if best.gap <= options.gap else "feasible")
     judged = best

@@ -48,6 +48,16 @@ def with_prices_capped(compiled: Compiled, found: Solution) -> Compiled | None:
     return replace(compiled, program=replace(program, cost=cost))
 
 
+def with_prices_restored(found: Solution, cost: Floats) -> Solution:
+    """Capped columns rest at zero, so the rows' duals hold for the true `cost`. Their own rise by what was cut."""
+    if found.solved is None:
+        return found
+    program, outcome = found.solved
+    if outcome.column_duals is not None:
+        outcome = replace(outcome, column_duals=outcome.column_duals + cost - program.cost)
+    return replace(found, solved=(replace(program, cost=cost), outcome))
+
+
 def with_squares_refitted(compiled: Compiled, solution: Floats | None) -> Compiled | None:
     """`v² <= t` is only well posed near one size of `v`, and no common zoom changes which."""
     program, sizes = compiled.program, np.full(len(compiled.kept), np.nan)
