@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from flexwright._search.audit import SOURCE_TOLERANCE, audit
+from flexwright._search.audit import SOURCE_TOLERANCE, audit, costed
 from flexwright._search.solution import Solution, Status
 from flexwright._search.stepwise import Stepwise
 from flexwright.backends._backend import Backend
@@ -229,7 +229,7 @@ class Decomposition:
             best.bound = max(best.bound, float(bound))
             self._residuals_kw.append(float(abs((levels - wanted) * self._nominal_kw).max()))
             log.info("ST-D2 iteration %d: %.3g kW apart, bound %.6g", iteration, self._residuals_kw[-1], best.bound)
-            stalled = rise <= patience * self.gap * abs(bound) / 2
+            stalled = rise <= patience * self.gap * min(abs(bound), best.stake) / 2
             if best.gap > self.gap and (stalled or iteration == _MOST_ITERATIONS):
                 self._settle(self._prices, stiffness)
                 patience /= _PATIENCE_FACTOR
@@ -258,11 +258,12 @@ class Decomposition:
                 solution[np.searchsorted(self._compiled.kept, columns)] = values
         if audit(self._compiled, solution).point is None:
             return
-        point = replace(self._compiled, source=whole).settle(solution)
-        cost = float(whole.total_cost().at(point))
-        if cost < self._best.cost and not first_breach(
+        joint = replace(self._compiled, source=whole)
+        found = costed(joint, point := joint.settle(solution))
+        if found.cost < self._best.cost and not first_breach(
             point, whole.columns(), [*whole.rows], self._compiled.units, SOURCE_TOLERANCE
         ):
-            self._best.point, self._best.cost = point, cost
+            self._best.point, self._best.cost = point, found.cost
+            self._best.stake, self._best.resolution = found.stake, found.resolution
             if np.isfinite(self._marginal_costs).all():  # of the last problems in which the ensembles could move
                 self._best.solved = self._feeder.program, Outcome("optimal", column_duals=self._marginal_costs)
