@@ -72,6 +72,7 @@ def make_scip_interruptible() -> None:
 
         class Model(pyscipopt.Model):  # type: ignore[misc]
             def optimize(self) -> None:
+                _scip.set_ipopt_options(self)
                 self.optimizeNogil()
 
         pyscipopt.Model = Model

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,7 @@ STOPS: dict[str, Stop] = {
     "restartlimit": "limit",
     "userinterrupt": "interrupted",
 }
+_IPOPT_FILE = "nlpi/ipopt/optfile"
 
 
 def _build(scip: Any, program: Program) -> tuple[Any, list[Any]]:
@@ -72,6 +75,13 @@ def _build(scip: Any, program: Program) -> tuple[Any, list[Any]]:
     return model, variables
 
 
+def set_ipopt_options(model: Any) -> None:
+    """Unless the user has named a file."""
+    with suppress(KeyError):  # a build without Ipopt
+        if not model.getParam(_IPOPT_FILE):
+            model.setParam(_IPOPT_FILE, str(Path(__file__).with_name("ipopt.opt")))
+
+
 def _set_options(scip: Any, model: Any, program: Program, settings: Settings) -> None:
     options = {
         "limits/time": settings.time_limit_s,
@@ -87,6 +97,7 @@ def _set_options(scip: Any, model: Any, program: Program, settings: Settings) ->
         model.setHeuristics(scip.SCIP_PARAMSETTING.OFF)
         model.setSeparating(scip.SCIP_PARAMSETTING.FAST)
         options |= {"separating/maxroundsroot": 3, "separating/maxrounds": 0, "presolving/maxrestarts": 0}
+    set_ipopt_options(model)
     model.setParams(options | dict(settings.native))
     if settings.log:
         model.setLogfile(str(settings.log))
