@@ -29,7 +29,7 @@ def feeder_tables(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, St
         "substation_kw": _table(["substation_kw"], flows.substation_kw[..., None]),
     }
     if prices_per_kwh is not None:
-        tables["prices_per_kwh"] = _table(buses, prices_per_kwh[None, :, at_buses])
+        tables["prices_per_kwh"] = _table(buses, prices_per_kwh[None, :, at_buses], _price_decimals(prices_per_kwh))
     if isinstance(network, PhasedNetwork):
         if network.three_phase_buses.size:
             tables["unbalance"] = _table(network.three_phase_sites(), abs(network.unbalance(flows.phasor_pu)))
@@ -39,8 +39,14 @@ def feeder_tables(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, St
     return tables
 
 
-def _table(columns: list[str], values: Floats) -> StepTable:
-    return StepTable(columns, values.round(_DECIMALS) + 0.0)  # no -0.0
+def _table(columns: list[str], values: Floats, decimals: int = _DECIMALS) -> StepTable:
+    return StepTable(columns, values.round(decimals) + 0.0)  # no -0.0
+
+
+def _price_decimals(prices_per_kwh: Floats) -> int:
+    """Money has any unit, so small prices keep as many digits as usual ones."""
+    greatest = np.nanmax(abs(prices_per_kwh), initial=0.0)
+    return _DECIMALS + (int(-np.log10(greatest)) if 0 < greatest < 1 else 0)
 
 
 def feeder_charts(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, Any]:
@@ -72,5 +78,5 @@ def feeder_charts(check: AcCheck, prices_per_kwh: Floats | None) -> dict[str, An
         prices = prices_per_kwh[step]
         if isinstance(network, PhasedNetwork):
             prices = worst_phases(network, prices, float(prices[network.is_slack].mean()))
-        charts |= {"price_step": step, "bus_price_per_kwh": prices.round(_DECIMALS)}
+        charts |= {"price_step": step, "bus_price_per_kwh": prices.round(_price_decimals(prices))}
     return charts

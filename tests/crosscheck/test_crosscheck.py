@@ -33,6 +33,26 @@ def test_every_verdict_is_true(family):
     assert sum(outcome.counts["refused"] + outcome.counts["unproven"] for outcome in outcomes) < 0.8 * len(SEEDS)
 
 
+@pytest.mark.parametrize(
+    ("module", "case"),
+    [
+        pytest.param("scipy", Case("heating", 77, "default", "shifted"), id="tuning under AC ends with no schedule"),
+        pytest.param("scipy", Case("ensembles", 312, "clarabel", "shifted"), id="a constant hides ST-D2's gap"),
+        pytest.param("gurobipy", Case("meshes", 321, "gurobi", "units"), id="nodal prices in a large currency"),
+        pytest.param("opendssdirect", Case("phases", 396, "clarabel", "units"), id="nodal prices beside capped costs"),
+        pytest.param("pyscipopt", Case("rolling", 173, "scip", "loose"), id="a loose bound excuses a breach"),
+        pytest.param("pyscipopt", Case("phases", 187, "scip", "shifted"), id="METIS takes the process down"),
+    ],
+)
+def test_rare_problems_get_true_verdicts(module, case):
+    pytest.importorskip(module)
+    if not getattr(FAMILIES[case.family], "IS_AVAILABLE", True):
+        pytest.skip("its reference is not installed")
+    outcome = run_case(case)
+    assert outcome.lines() == []
+    assert not outcome.counts["refused"]
+
+
 def test_the_sweep_agrees_with_pandapower():
     rng = np.random.default_rng(0)
     feeder = Radial(rng, 1)

@@ -210,14 +210,6 @@ def test_a_gap_is_not_widened_by_a_distant_origin_beside_an_unbounded_term():
     assert run_case(Case("logic", 122, "highs", "shifted")).faults == []
 
 
-def test_a_risk_that_no_switching_can_meet_under_ac_gets_a_verdict():
-    from crosscheck.runner import Case, run_case
-
-    outcome = run_case(Case("heating", 77, "default", "shifted"))
-    assert outcome.faults == []
-    assert "<Result infeasible" in outcome.remarks[-1]
-
-
 def test_a_tuned_schedule_outlives_last_ac_rounds_that_find_none(monkeypatch):
     def finding_none(run, state):
         return Verified(dataclasses.replace(state.attempt, solution=Solution("infeasible")))

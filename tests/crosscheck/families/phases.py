@@ -161,6 +161,8 @@ def check(trial):
             worst = max(worst, *(drawn.play(step, kva)[1].max() for step, kva in enumerate(called)))
             bill -= drawn.capacity_price * abs(drawn.drawn_kw(called) - drawn.drawn_kw(plan)).sum()
         trial.counts["regulated"] = 1
+    elif bill > truth.best + trial.tolerance(truth.span):  # the claim is local, and phases can make several optima
+        truth = Truth(sum(map(drawn.optimum, range(STEPS), plan)), drawn.span)
     trial.judge(result, truth, bill, is_modelled=True)
     trial.expect(worst <= ROW_TOLERANCE, "broken constraint", f"OpenDSS finds a breach of {worst:.3g}")
     trial.expect_cost("wrong objective", result.objective, bill, truth.span)
@@ -170,7 +172,7 @@ def check(trial):
     if (
         result.status == "optimal"
         and not drawn.capacity_price
-        and abs(bill - truth.best) <= trial.tolerance(truth.span)
+        and abs(bill - sum(optima)) <= trial.tolerance(truth.span)
     ):
         check_price(drawn, result, plan[0], optima[0])
 
@@ -181,9 +183,7 @@ def check_price(drawn, result, start_kva, cost):
     if not np.isfinite(less + more):
         return
     slopes, price = np.diff([less, cost, more]), result.prices_per_kwh.loc[0, drawn.priced] / trial.variant.cost_unit
-    slack = (
-        _PRICE_TOLERANCE * max(abs(slopes).max(), drawn.buy.max()) + 1e-8 / trial.variant.cost_unit
-    )  # its last decimal
+    slack = _PRICE_TOLERANCE * max(abs(slopes).max(), drawn.buy.max())
     agrees = slopes.min() - slack <= price <= slopes.max() + slack
     trial.expect(agrees, "wrong price", f"{price:.6g} at {drawn.priced}, where differences give {slopes}")
     trial.counts["priced"] = 1
