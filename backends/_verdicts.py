@@ -22,6 +22,7 @@ from flexwright.dsl._base.errors import SolverError
 
 Referee = Callable[[Program, float], Outcome]  # takes the time limit in seconds
 
+_ROOM = 1e-7  # of a scaled row: the solvers' tolerance, and within the audit's
 _WIDE = 1e4  # a ratio of scaled numbers at which solvers' tolerances begin to decide
 _RUNAWAY = 1e12  # units from zero: the solver stopped at its own idea of infinity
 _REFUTED = 1e-6  # of the scaled cost, or of its unit
@@ -39,6 +40,10 @@ def confirmed(program: Program, claim: Outcome, referee: Referee, deadline: floa
     if found.stop != "optimal":
         return Outcome(found.stop)
     relaxed = _ask(referee, program.relaxed(), deadline)
+    if relaxed.stop == "infeasible":  # the point rests on the tolerance, and was found with no regard to cost
+        rows = replace(program.rows, lower=program.rows.lower - _ROOM, upper=program.rows.upper + _ROOM)
+        if (widened := _ask(referee, replace(program, rows=rows), deadline)).stop == "optimal":
+            return replace(widened, basis=None)
     # Integers do not bound a program that has a point (Meyer, 1974). SOS1 pairs and indicators may.
     is_logical = bool(program.features & {Feature.SOS1, Feature.INDICATORS})
     if relaxed.stop == "unbounded" and (claim.stop == "unbounded" or not is_logical):
