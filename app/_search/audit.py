@@ -16,7 +16,7 @@ SOURCE_TOLERANCE = 10 * TOLERANCE
 
 _RESOLUTION = 1e-5  # of the cost's unit: a little above the solvers' tolerances
 _LAST_DIGITS = 1e-14  # of a cost
-_NOISE = 1e-4  # of a variable's unit; smaller values are an interior point's zero
+_NOISE = 1e-4  # of a unit; smaller values are an interior point's zero
 _LEAST_DIFFERENCE, _CANCELLED = 1e-11, 1e-4  # a limit between these shares of its terms is on their difference
 _OF_EXACT_TERMS = 1e-7  # times a tolerance, this leaves the rounding of their sum
 
@@ -70,7 +70,7 @@ def leans_on_the_tolerance(compiled: Compiled, point: Floats, tolerance: float =
     outputs = joined([call.outputs.ravel() for call in calls], np.int64)
     rounding = np.zeros(len(units))  # a network multiplies the solver's rounding, however fine the units
     rounding[outputs] = units[outputs]
-    is_integer = compiled.source.columns().integer
+    is_integer, is_free = compiled.source.columns().integer, compiled.spans > 0
     for rows in compiled.source.rows:
         if len(rows) and rows.origins.origin(0) in limits and ((outside := rows.outside(point)) > 0).any():
             width, sizes = rows.matrix.shape[1], abs(rows.matrix)
@@ -79,8 +79,9 @@ def leans_on_the_tolerance(compiled: Compiled, point: Floats, tolerance: float =
                 np.where(rows.matrix @ point[:width] > rows.upper, rows.upper, rows.lower) - rows.matrix @ whole
             )
             continuous = abs(point[:width] - whole)
-            terms, is_nonzero = sizes @ continuous, continuous > _NOISE * units[:width]
-            is_real = (sizes @ is_nonzero > 0) | (limit > _LAST_DIGITS * term_sizes(rows.matrix, units))
+            terms, floor = sizes @ continuous, term_sizes(rows.matrix, units)
+            has_moved = is_free[:width] & (continuous > _NOISE * units[:width])  # however wide its neighbour's range
+            is_real = (terms > _NOISE * floor) | (sizes @ has_moved > 0) | (limit > _LAST_DIGITS * floor)
             is_difference = (limit > _LEAST_DIFFERENCE * terms) & (limit < _CANCELLED * terms)
             size = np.where(is_difference, limit / _CANCELLED, np.maximum(terms, limit)) / 4
             size = np.max([size, sizes @ rounding[:width], _OF_EXACT_TERMS * (sizes @ abs(whole))], axis=0)

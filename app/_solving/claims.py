@@ -17,6 +17,7 @@ from flexwright._solving.run import Run, Verified
 from flexwright.dsl._algebra.model import Model
 from flexwright.dsl._base.arrays import Floats
 from flexwright.dsl._base.errors import FlexwrightError
+from flexwright.dsl._scheduling.market import Market
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,8 @@ def claim(run: Run, state: Verified) -> Claim:
     if is_adjusted and np.isfinite(solution.bound):
         holds = feeder is not None and feeder.bounds_the_truth and not np.any(adjustments.unseen_loss_kw)
         solution.bound = run.first_bound if holds else -np.inf
+    if run.repairs and run.case.grid and feeder and not feeder.bounds_the_truth and _rewards_losses(run.case.market):
+        solution.bound = -np.inf  # the losses that the model leaves out earn money
     if is_priced_otherwise:
         is_secure = judgement is not None and judgement.is_secure
         solution.status = "optimal" if is_secure and solution.gap <= run.options.gap else "feasible"
@@ -74,6 +77,10 @@ def claim(run: Run, state: Verified) -> Claim:
     if solution.status == "optimal" and (adjustments.tightens or adjustments.scales):
         notes.append(f"This is optimal for {optimal_for}. A cheaper schedule may also keep the limits.")
     return Claim(solution, by_name(parts), optimal_for, notes)
+
+
+def _rewards_losses(market: Market | None) -> bool:
+    return market is not None and bool(market.price_is_negative.any())
 
 
 def _local_claim(solution: Solution, state: Verified) -> Claim:

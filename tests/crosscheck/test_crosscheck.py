@@ -38,6 +38,9 @@ def test_every_verdict_is_true(family):
     [
         pytest.param("scipy", Case("heating", 77, "default", "shifted"), id="tuning under AC ends with no schedule"),
         pytest.param("scipy", Case("ensembles", 312, "clarabel", "shifted"), id="a constant hides ST-D2's gap"),
+        pytest.param("scipy", Case("sites", 487, "clarabel", "shifted"), id="an idle schedule's residue is no breach"),
+        pytest.param("scipy", Case("charging", 288, "highs", "loose"), id="losses earn what LinDistFlow leaves out"),
+        pytest.param("pulp", Case("rolling", 289, "pulp", "permuted"), id="a plan that is only just feasible"),
         pytest.param("gurobipy", Case("meshes", 321, "gurobi", "units"), id="nodal prices in a large currency"),
         pytest.param("opendssdirect", Case("phases", 396, "clarabel", "units"), id="nodal prices beside capped costs"),
         pytest.param("pyscipopt", Case("rolling", 173, "scip", "loose"), id="a loose bound excuses a breach"),
