@@ -191,7 +191,7 @@ def _cbc(name: str, value: NativeValue) -> tuple[str, NativeValue]:
     value = ("on" if value else "off") if isinstance(value, bool) else value
     command = [find_cbc(), f"-{name}", str(value), "-quit"]
     said = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL, check=False).stdout
-    if re.search(r"No match|illegal|valid range|Possible options|[Uu]nrecognized|[Ii]nvalid", said):
+    if re.search(r"no match|illegal|valid range|possible options|unrecognized|invalid", said, re.IGNORECASE):
         raise _bad_value("CBC", name, value)
     return name, value
 

@@ -22,7 +22,7 @@ EARLY = {
     "highs": [{"mip_rel_gap": 0.5}, {"mip_max_improving_sols": 1}, {"mip_max_nodes": 1}],
     "scip": [{"limits/gap": 0.5}, {"limits/solutions": 1}, {"limits/nodes": 1}],
     "gurobi": [{"mipgap": 0.5}, {"SolutionLimit": 1}, {"NodeLimit": 0}],
-    "cbc": [{"ratioGap": 0.5}, {"maxSolutions": 1}, {"maxNodes": 0}],
+    "cbc": [{"ratioGap": 0.5}, {"maxSolutions": 1}, {"maxNodes": 1}],
     "glpk": [{"mipgap": 0.5, "dfs": True}],
 }
 PAIRS = [(name, name) for name in ("highs", "scip", "gurobi")] + list(itertools.product(("pulp", "pyomo"), EARLY))
