@@ -9,6 +9,7 @@ from flexwright.compilers._pipeline import Compiled
 from flexwright.compilers._program import TOLERANCE, first_breach
 from flexwright.compilers._scaling import cost_unit
 from flexwright.dsl._algebra.blocks import Cones, Rows, term_sizes
+from flexwright.dsl._algebra.expression import Expression
 from flexwright.dsl._base.arrays import Floats, joined
 
 SOURCE_TOLERANCE = 10 * TOLERANCE
@@ -41,12 +42,11 @@ def audit(compiled: Compiled, solution: Floats, to_beat: float = np.inf) -> Solu
         breach = first_breach(point, source.columns(), blocks, units, SOURCE_TOLERANCE)
     if breach:
         return Solution(note=f"The solver's point was rejected, because {breach}.")
-    return costed(compiled, point)
+    return costed(compiled, total, point)
 
 
-def costed(compiled: Compiled, point: Floats) -> Solution:
+def costed(compiled: Compiled, total: Expression, point: Floats) -> Solution:
     """A feasible point with its cost, and with what a gap to that cost is measured against."""
-    total = compiled.source.total_cost()
     cost, prices, columns = float(total.at(point)), abs(total.matrix.data), total.matrix.indices
     stake = prices @ np.minimum(abs(point[columns]), compiled.spans[columns])
     resolution = _RESOLUTION * cost_unit(compiled.program, compiled.units[compiled.kept]) + _LAST_DIGITS * abs(cost)

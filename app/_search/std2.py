@@ -258,8 +258,8 @@ class Decomposition:
                 solution[np.searchsorted(self._compiled.kept, columns)] = values
         if audit(self._compiled, solution).point is None:
             return
-        joint = replace(self._compiled, source=whole)
-        found = costed(joint, point := joint.settle(solution))
+        point = replace(self._compiled, source=whole).settle(solution)
+        found = costed(self._compiled, whole.total_cost(), point)
         if found.cost < self._best.cost and not first_breach(
             point, whole.columns(), [*whole.rows], self._compiled.units, SOURCE_TOLERANCE
         ):
