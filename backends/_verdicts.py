@@ -5,6 +5,7 @@ it so asks only whether it has a point:
 
     no point                                    infeasible
     a point, and an unbounded relaxation        unbounded
+    a point only within the tolerance           the optimum with that much room
     anything else, or no answer in time         no verdict
 """
 
